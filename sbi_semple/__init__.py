@@ -1,0 +1,33 @@
+"""Sequential mixture posterior and likelihood estimation (SeMPLE) for sbi."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sbi_semple._checks import SeMPLEWarning
+    from sbi_semple._infer import infer
+    from sbi_semple.gllim import GLLiM
+    from sbi_semple.inference import SeMPLE
+    from sbi_semple.posterior import SeMPLEPosterior
+
+__version__ = "0.1.0"
+__all__ = ["GLLiM", "SeMPLE", "SeMPLEPosterior", "SeMPLEWarning", "infer"]
+
+# Importing sbi takes seconds, so each name is loaded when it is first used.
+_MODULES = {
+    "GLLiM": "gllim",
+    "SeMPLE": "inference",
+    "SeMPLEPosterior": "posterior",
+    "SeMPLEWarning": "_checks",
+    "infer": "_infer",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,127 @@
+"""The EM loop and its k-means++ start."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sbi_semple.gllim.covariances import FAMILIES, Full
+from sbi_semple.gllim.features import Features
+from sbi_semple.gllim.mixture import Mixture, cholesky, in_blocks
+
+# Added to every variance of the standardised data, so that no component collapses to a point.
+REGULARIZATION = 1e-6
+# Far from the origin, raw moments carry rounding errors of about 1e-16 of their size.
+ROUNDING_MARGIN = 1e-6
+KMEANS_ROWS = 4_096
+KMEANS_ITERATIONS = 5
+# k-means++ seeks out far points; beyond this many spreads they all count as equally far.
+KMEANS_CLIP = 6.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted joint mixture in the data's units, and its mean log likelihood by iteration."""
+
+    mixture: Mixture
+    trace: list[float]
+    converged: bool
+
+
+def _nearest(z: Tensor, centres: Tensor) -> Tensor:
+    norms = centres.square().sum(1)
+    return in_blocks(lambda b: torch.addmm(norms, b, centres.T, alpha=-2).argmin(1), z, len(norms))
+
+
+def kmeans_labels(z: Tensor, num_clusters: int, weights: Tensor | None = None) -> Tensor:
+    """Cluster rows by k-means++ seeding and a few Lloyd steps on a subsample."""
+    z = z.clamp(-KMEANS_CLIP, KMEANS_CLIP)
+    if weights is None:
+        sample = z[torch.randperm(len(z), device=z.device)[:KMEANS_ROWS]]
+    else:
+        sample = z[torch.multinomial(weights, min(len(z), KMEANS_ROWS), replacement=True)]
+    centres = sample[:1]
+    distance = (sample - centres).square().sum(1)
+    for uniform in torch.rand(num_clusters - 1).tolist():  # Each seed depends on those before.
+        cumulative = distance.cumsum(0)
+        chosen = sample[torch.searchsorted(cumulative, uniform * cumulative[-1:])]
+        centres = torch.cat([centres, chosen])
+        distance = torch.minimum(distance, (sample - chosen).square().sum(1))
+    for _ in range(KMEANS_ITERATIONS):
+        labels = _nearest(sample, centres)
+        counts = labels.bincount(minlength=num_clusters)[:, None]
+        sums = torch.zeros_like(centres).index_add_(0, labels, sample)
+        centres = torch.where(counts > 0, sums / counts, centres)
+    return _nearest(z, centres)
+
+
+def maximise(
+    moments: Tensor, features: Features, family: Full, regularization: float, min_count: float
+) -> Mixture:
+    """The M step, from `Σₙ rₙₖ aₙaₙᵀ`. Components with under `min_count` rows are dropped."""
+    counts = moments[:, 0, 0]
+    if counts.min() < min_count:
+        moments = moments[counts >= counts.max().clamp(max=min_count)]
+        counts = moments[:, 0, 0]
+    moments = moments / counts[:, None, None]
+    means, raw = moments[:, 0, 1:], moments[:, 1:, 1:]
+    covariance = torch.addcmul(raw, means[:, :, None], means[:, None], value=-1)
+    covariance.diagonal(dim1=1, dim2=2).add_(
+        raw.diagonal(dim1=1, dim2=2), alpha=regularization * ROUNDING_MARGIN
+    ).add_(regularization)
+    log_weights = (counts / counts.sum()).log_()
+    if family == FAMILIES["full"]:
+        return Mixture(log_weights, means, cholesky(covariance))
+
+    # The factor's lower-left block is the regression of x on θ, its last block the noise.
+    d = features.dim_theta
+    tril = torch.zeros_like(covariance)
+    tril[:, :d, :d] = cholesky(covariance[:, :d, :d])
+    slope = torch.linalg.solve_triangular(tril[:, :d, :d], covariance[:, :d, d:], upper=False)
+    tril[:, d:, :d] = slope.mT
+    residual = covariance[:, d:, d:] - slope.mT @ slope
+    tril[:, d:, d:] = family.estimate(residual, counts, features.scale[d:])
+    return Mixture(log_weights, means, tril)
+
+
+def run_em(
+    features: Features,
+    start: int | Mixture,
+    family: Full = FAMILIES["full"],
+    *,
+    max_iter: int,
+    tol: float,
+    regularization: float = REGULARIZATION,
+    min_count: float = 0.5,
+) -> Fit:
+    """Fit a mixture by EM.
+
+    Args:
+        features: The data.
+        start: A number of components to start by k-means++, or a mixture to continue from.
+        family: The constraint on the noise covariances.
+        max_iter: The most E and M steps to run.
+        tol: Stop when the mean log likelihood changes by less than this.
+        regularization: Added to the variances of the standardised data.
+        min_count: Components that explain fewer rows are dropped.
+    """
+    if isinstance(start, Mixture):
+        mixture = start.affine(-features.shift / features.scale, 1 / features.scale)
+    else:
+        labels = kmeans_labels(features.z, start, features.weights)
+        moments = features.label_moments(labels, start)
+        mixture = maximise(moments, features, family, regularization, min_count)
+
+    log_jacobian = float(features.scale.log().sum())
+    trace: list[float] = []
+    converged, previous = False, -math.inf
+    for _ in range(max_iter):
+        moments, log_likelihood = features.expected_moments(mixture)
+        mixture = maximise(moments, features, family, regularization, min_count)
+        trace.append(log_likelihood - log_jacobian)
+        converged = abs(log_likelihood - previous) < tol
+        if converged:
+            break
+        previous = log_likelihood
+    return Fit(mixture.affine(features.shift, features.scale), trace, converged)
