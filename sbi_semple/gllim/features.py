@@ -9,16 +9,21 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sbi_semple.gllim.mixture import LOG_2PI, Mixture, invert, log_det
 
-# Blocks of Φ are kept between iterations up to this many values (400 MB), and rebuilt beyond.
-CACHE_VALUES = 50_000_000
+# Blocks of Φ are kept between iterations up to this size, and rebuilt beyond it.
+CACHE_BYTES = 250_000_000
+# A Φ with more values than this is multiplied in float32, at twice the speed, for as long as
+# rounding moves no component's log density by more than the tolerance.
+SINGLE_PRECISION_VALUES = 10_000_000
+SINGLE_PRECISION_TOLERANCE = 3e-3
 # A block is used for both products in turn, so it should fit the last-level cache.
 BLOCK_VALUES = 1_500_000
 MAX_BLOCK_ROWS = 8_192
-# Responsibilities below 2⁻⁹⁰ change no sum, and smaller ones become slow denormal numbers.
-MIN_LOG2_RESPONSIBILITY = -90.0
+# Responsibilities below 2⁻⁶⁰ change no sum, and smaller ones become slow denormal numbers.
+MIN_LOG2_RESPONSIBILITY = -60.0
 SCALE_ROWS = 2_048
 
 
@@ -36,7 +41,7 @@ def robust_location_scale(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Features:
-    """Standardised rows `z = (θ, x)` and their matrix `Φ`, in float64.
+    """Standardised rows `z = (θ, x)` and their matrix `Φ`.
 
     Args:
         rows: Shape `(N, D)`.
@@ -63,32 +68,56 @@ class Features:
         # Where each entry of aaᵀ lies in Φ. Entries left out read entry 0 and are never used.
         self._square = i.new_zeros(size, size)
         self._square[i, j] = self._square[j, i] = torch.arange(len(i), device=rows.device)
-        self._block_rows = min(MAX_BLOCK_ROWS, max(16, BLOCK_VALUES // len(i)))
+        # A block has one lane per thread: separate small products beat one shared product.
+        self._lanes = torch.get_num_threads()
+        num_blocks = math.ceil(len(rows) / min(MAX_BLOCK_ROWS, max(16, BLOCK_VALUES // len(i))))
+        self._lane_rows = math.ceil(len(rows) / (num_blocks * self._lanes))
+        self._weights = self._deal(rows.new_ones(len(rows)) if weights is None else weights)
         self._cache: list[Tensor] = []
+        self.single_precision = len(rows) * len(i) > SINGLE_PRECISION_VALUES
 
-    def _build(self, z: Tensor) -> Tensor:
-        a = torch.cat([z.new_ones(1, len(z)), z.T])
-        phi = z.new_empty(len(self._upper), len(z))
+    def _deal(self, values: Tensor) -> Tensor:
+        """One value a row, padded with zeros to shape `(blocks, lanes, 1, rows)`."""
+        padded = pad(values, (0, -len(values) % (self._lanes * self._lane_rows)))
+        return padded.view(-1, self._lanes, 1, self._lane_rows)
+
+    def _build(self, index: int, dtype: torch.dtype) -> Tensor:
+        num_rows = self._lanes * self._lane_rows
+        z = self.z[index * num_rows : (index + 1) * num_rows].to(dtype)
+        z = pad(z, (0, 0, 0, num_rows - len(z))).view(self._lanes, self._lane_rows, -1)
+        a = torch.cat([torch.ones_like(z.mT[:, :1]), z.mT], 1)
+        phi = z.new_empty(self._lanes, len(self._upper), self._lane_rows)
         start = 0
         for i in range(self._num_dense):
-            torch.mul(a[i], a[i:], out=phi[start : start + len(a) - i])
-            start += len(a) - i
-        phi[start:] = a[self._num_dense :].square()
+            stop = start + a.shape[1] - i
+            torch.mul(a[:, i : i + 1], a[:, i:], out=phi[:, start:stop])
+            start = stop
+        phi[:, start:] = a[:, self._num_dense :].square()
         return phi
 
-    def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        for index, start in enumerate(range(0, len(self.z), self._block_rows)):
-            rows = slice(start, start + self._block_rows)
-            if index < len(self._cache):
-                yield rows, self._cache[index]
+    def _blocks(self, dtype: torch.dtype) -> Iterator[tuple[Tensor, Tensor]]:
+        cached = (dtype == torch.float32) == self.single_precision
+        for index, weights in enumerate(self._weights):
+            if cached and index < len(self._cache):
+                yield self._cache[index], weights
                 continue
-            phi = self._build(self.z[rows])
-            if (index + 1) * self._block_rows * len(phi) <= CACHE_VALUES:
+            phi = self._build(index, dtype)
+            if cached and (index + 1) * phi.nbytes <= CACHE_BYTES:
                 self._cache.append(phi)
-            yield rows, phi
+            yield phi, weights
+
+    def _choose_precision(self, mixture: Mixture, coefficients: Tensor) -> torch.dtype:
+        """Leave float32 for good once a component is so tight or far off that its terms cancel."""
+        if self.single_precision:
+            size = pad(mixture.means.square() + mixture.tril.square().sum(2), (1, 0), value=1.0)
+            typical = (size[:, :, None] * size[:, None]).flatten(1)[:, self._upper].sqrt()
+            error = torch.finfo(torch.float32).eps * (coefficients * typical).norm(dim=1).max()
+            if not error < SINGLE_PRECISION_TOLERANCE:
+                self.single_precision, self._cache = False, []
+        return torch.float32 if self.single_precision else torch.float64
 
     def _unpack(self, statistics: Tensor) -> Tensor:
-        square = statistics.index_select(1, self._square.view(-1))
+        square = statistics.sum(0).index_select(1, self._square.view(-1))
         return square.view(-1, *self._square.shape)
 
     def _coefficients(self, mixture: Mixture) -> Tensor:
@@ -101,29 +130,27 @@ class Features:
 
     def label_moments(self, labels: Tensor, num_components: int) -> Tensor:
         """`Σₙ aₙaₙᵀ` within each label, shape `(K, D + 1, D + 1)`."""
-        statistics = self.z.new_zeros(len(self._upper), num_components)
-        for rows, phi in self._blocks():
-            weighted = phi if self.weights is None else phi * self.weights[rows]
-            statistics.index_add_(1, labels[rows], weighted)
-        return self._unpack(statistics.T)
+        statistics = self.z.new_zeros(self._lanes, num_components, len(self._upper))
+        components = torch.arange(num_components, device=labels.device)[:, None]
+        blocks = self._blocks(torch.float64)
+        for (phi, weights), block in zip(blocks, self._deal(labels), strict=True):
+            statistics.baddbmm_((block == components) * weights, phi.mT)
+        return self._unpack(statistics)
 
     def expected_moments(self, mixture: Mixture) -> tuple[Tensor, float]:
         """One E step: `Σₙ rₙₖ aₙaₙᵀ`, and the mean log likelihood of `z` under `mixture`."""
+        coefficients = self._coefficients(mixture)
+        dtype = self._choose_precision(mixture, coefficients)
+        statistics = coefficients.new_zeros(self._lanes, *coefficients.shape)
         # Base 2, because exp2 takes half the time of exp.
-        coefficients = self._coefficients(mixture).div_(math.log(2))
-        statistics = torch.zeros_like(coefficients)
+        coefficients = coefficients.div_(math.log(2)).to(dtype).repeat(self._lanes, 1, 1)
         log_likelihood = 0.0
-        for rows, phi in self._blocks():
-            shares = coefficients @ phi
-            peak = shares.amax(0)
+        for phi, weights in self._blocks(dtype):
+            shares = torch.bmm(coefficients, phi)
+            peak = shares.amax(1, keepdim=True)
             shares.sub_(peak).clamp_(min=MIN_LOG2_RESPONSIBILITY).exp2_()
-            total = shares.sum(0)
-            log_density = total.log().add_(peak, alpha=math.log(2))
-            factor = total.reciprocal_()
-            if self.weights is not None:
-                log_density *= self.weights[rows]
-                factor *= self.weights[rows]
-            statistics.addmm_(shares.mul_(factor), phi.T)
-            log_likelihood += float(log_density.sum())
-        mean = log_likelihood / self.total - 0.5 * self.z.shape[1] * LOG_2PI
+            total = shares.sum(1, keepdim=True)
+            statistics += torch.bmm(shares.mul_(weights.to(dtype) / total), phi.mT)
+            log_likelihood += float((total.log2_().add_(peak) * weights).sum())
+        mean = math.log(2) * log_likelihood / self.total - 0.5 * self.z.shape[1] * LOG_2PI
         return self._unpack(statistics), mean
