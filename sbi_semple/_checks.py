@@ -1,5 +1,6 @@
 """Conversion and checking of users' arrays and options."""
 
+import inspect
 import warnings
 from collections.abc import Collection
 from numbers import Integral
@@ -7,7 +8,6 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-import inspect
 import numpy as np
 import torch
 from torch import Tensor

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from tqdm.auto import trange
 
 from sbi_semple.gllim.covariances import FAMILIES, Full
 from sbi_semple.gllim.features import Features
@@ -94,6 +95,7 @@ def run_em(
     tol: float,
     regularization: float = REGULARIZATION,
     min_count: float = 0.5,
+    show_progress: bool = False,
 ) -> Fit:
     """Fit a mixture by EM.
 
@@ -105,6 +107,7 @@ def run_em(
         tol: Stop when the mean log likelihood changes by less than this.
         regularization: Added to the variances of the standardised data.
         min_count: Components that explain fewer rows are dropped.
+        show_progress: Show a bar if the fit takes more than a second.
     """
     if isinstance(start, Mixture):
         mixture = start.affine(-features.shift / features.scale, 1 / features.scale)
@@ -116,7 +119,8 @@ def run_em(
     log_jacobian = float(features.scale.log().sum())
     trace: list[float] = []
     converged, previous = False, -math.inf
-    for _ in range(max_iter):
+    steps = trange(max_iter, desc="EM", delay=1, leave=False) if show_progress else range(max_iter)
+    for _ in steps:
         moments, log_likelihood = features.expected_moments(mixture)
         mixture = maximise(moments, features, family, regularization, min_count)
         trace.append(log_likelihood - log_jacobian)

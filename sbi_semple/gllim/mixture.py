@@ -76,15 +76,15 @@ class Mixture:
         """The log density of rows `(n, D)`."""
         return self.component_log_prob(z).logsumexp(1)
 
-    def sample(self, num_samples: int, stretch: Tensor | float = 1.0) -> Tensor:
-        """Draw `(num_samples, D)` rows, each offset from its mean multiplied by `stretch`."""
+    def sample(self, num_samples: int) -> Tensor:
+        """Draw `(num_samples, D)` rows."""
         labels = torch.multinomial(self.log_weights.softmax(0), num_samples, replacement=True)
 
         def offsets(block: Tensor) -> Tensor:
             noise = torch.randn_like(self.means[block])
             return (self.tril[block] * noise[:, None]).sum(-1)
 
-        return self.means[labels] + stretch * in_blocks(offsets, labels, self.tril[0].numel())
+        return self.means[labels] + in_blocks(offsets, labels, self.tril[0].numel())
 
     def select(self, keep: Tensor) -> "Mixture":
         """The renormalised mixture of some components."""

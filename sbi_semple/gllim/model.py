@@ -184,7 +184,10 @@ class GLLiM:
         return self._mixture
 
     def _join(self, theta: Any, x: Any, match_fit: bool) -> tuple[Tensor, int]:
-        theta, x = checks.as_rows(theta, "theta", self._device), checks.as_rows(x, "x", self._device)
+        theta, x = (
+            checks.as_rows(theta, "theta", self._device),
+            checks.as_rows(x, "x", self._device),
+        )
         checks.check_paired(theta, x)
         checks.check_size(*x.shape)
         if match_fit and (theta.shape[1], x.shape[1]) != self._dims:
@@ -193,7 +196,9 @@ class GLLiM:
                 f"fitted to {self._dims[0]} and {self._dims[1]}. Pass the same columns."
             )
         rows = torch.cat([theta, x], 1)
-        checks.check_finite(rows, "The data", "Remove those rows, or use SeMPLE, which models them.")
+        checks.check_finite(
+            rows, "The data", "Remove those rows, or use SeMPLE, which models them."
+        )
         return rows, theta.shape[1]
 
     def _condition(self, value: Any, name: str, dim: int) -> Tensor:

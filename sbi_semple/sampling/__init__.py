@@ -1,0 +1,1 @@
+"""Independence Metropolis-Hastings, its proposals and its diagnostics. Not public."""

@@ -1,0 +1,195 @@
+"""A proposal fitted to its target by tempered importance sampling, and thinned chains from it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sbi_semple.gllim.em import run_em
+from sbi_semple.gllim.features import Features
+from sbi_semple.gllim.mixture import Mixture
+from sbi_semple.sampling.diagnostics import diagnose
+from sbi_semple.sampling.metropolis import (
+    LogDensity,
+    NoSupportError,
+    Proposal,
+    independence_mh,
+    propose,
+)
+from sbi_semple.sampling.space import FreeSpace
+
+MAX_STEPS = 30
+MIN_PARTICLES = 4_000
+MAX_PARTICLES = 64_000
+# Weights are tempered until this share of the particles is effective.
+TEMPERED_SHARE = 0.2
+MAX_COMPONENTS = 16
+PARTICLES_PER_PARAMETER = 6
+# The shares of a widened copy of the fit, which covers its tails, and of the starting proposal,
+# which keeps a mode that the fit missed within reach.
+WIDE_SHARE = 0.08
+DEFENSIVE_SHARE = 0.04
+REPEAT_SHARE = 0.01
+MAX_THIN = 100
+RETRY_FACTOR = 4
+NUM_CHAINS = 4
+
+
+@dataclass(frozen=True)
+class Blend:
+    """A mixture of proposals."""
+
+    parts: tuple[Proposal, ...]
+    shares: tuple[float, ...]
+
+    def sample(self, num_samples: int) -> Tensor:
+        labels = torch.multinomial(torch.tensor(self.shares), num_samples, replacement=True)
+        counts = labels.bincount(minlength=len(self.parts)).tolist()
+        draws = torch.cat([part.sample(n) for part, n in zip(self.parts, counts, strict=True) if n])
+        return draws[torch.randperm(num_samples, device=draws.device)]
+
+    def log_prob(self, z: Tensor) -> Tensor:
+        terms = [p.log_prob(z) + math.log(s) for p, s in zip(self.parts, self.shares, strict=True)]
+        return torch.stack(terms).logsumexp(0)
+
+
+@dataclass(frozen=True)
+class FreeProposal:
+    """A proposal in unbounded coordinates, as a distribution over parameters."""
+
+    base: Proposal
+    space: FreeSpace
+
+    def sample(self, num_samples: int) -> Tensor:
+        return self.space.inv(self.base.sample(num_samples))
+
+    def log_prob(self, z: Tensor) -> Tensor:
+        u = self.space(z)
+        return self.base.log_prob(u) + self.space.log_abs_det_jacobian(z, u)
+
+
+@dataclass(frozen=True)
+class Adapted:
+    """A proposal, with weighted particles drawn from it."""
+
+    proposal: Proposal
+    particles: Tensor
+    log_weights: Tensor
+
+    @property
+    def efficiency(self) -> float:
+        """The effective share of the particles."""
+        return float(effective_size(self.log_weights)) / len(self.log_weights)
+
+    def resample(self, num_samples: int) -> Tensor:
+        """Approximate draws from the target, with repeats."""
+        return self.particles[torch.multinomial(self.log_weights.softmax(0), num_samples, True)]
+
+    def thinning(self) -> int:
+        """The steps per draw after which a chain has almost always moved."""
+        weights = self.log_weights.softmax(0).sort().values
+        heavier = torch.arange(len(weights) - 1, -1, -1).to(weights)
+        stay = 1 - (weights.cumsum(0) / weights.clamp_min(1e-300) + heavier) / len(weights)
+        steps = torch.arange(1, MAX_THIN).to(weights)
+        repeats = torch.exp(steps[:, None] * stay.clamp_min(1e-9).log()) @ weights
+        return 1 + int((repeats > REPEAT_SHARE).sum())
+
+
+def effective_size(log_weights: Tensor) -> Tensor:
+    """Kish's effective sample size along the last axis."""
+    return 1 / log_weights.softmax(-1).square().sum(-1)
+
+
+def _temper(log_weights: Tensor) -> Tensor:
+    """The finite log weights, flattened just enough to leave many effective particles."""
+    low, high = -60.0, 0.0
+    wanted = TEMPERED_SHARE * len(log_weights)
+    if effective_size(log_weights) >= wanted:
+        return log_weights
+    for _ in range(12):
+        middle = (low + high) / 2
+        enough = effective_size(log_weights * math.exp(middle)) >= wanted
+        low, high = (middle, high) if enough else (low, middle)
+    return log_weights * math.exp(low)
+
+
+def _refit(current: Adapted, space: FreeSpace) -> Proposal:
+    inside = current.log_weights.isfinite()
+    log_weights = _temper(current.log_weights[inside])
+    weights, size = log_weights.softmax(0), float(effective_size(log_weights))
+    matters = weights > 1e-3 / len(weights)
+    u = space(current.particles[inside][matters])
+    dim = u.shape[1]
+    each = (dim + 1) * (dim + 2) // 2
+    num_components = max(1, min(MAX_COMPONENTS, int(size / (PARTICLES_PER_PARAMETER * each))))
+    features = Features(u, dim, weights=weights[matters] * size)
+    fit = run_em(features, num_components, max_iter=25, tol=3e-3, min_count=dim + 2).mixture
+    # A little more weight for light components keeps chains from sticking in minor modes.
+    fit = Mixture((0.8 * fit.log_weights).log_softmax(0), fit.means, fit.tril)
+    wide = fit.inflate(1 + 5 / math.sqrt(dim))
+    return FreeProposal(Blend((fit, wide), (1 - WIDE_SHARE, WIDE_SHARE)), space)
+
+
+def adapt(log_target: LogDensity, start: Proposal, space: FreeSpace, dim: int) -> Adapted:
+    """Move a Gaussian mixture from `start` toward the target until it stops improving."""
+    num_particles = min(MAX_PARTICLES, max(MIN_PARTICLES, 30 * dim * (dim + 3)))
+    current = Adapted(start, *propose(log_target, start, 2 * num_particles))
+    if not current.log_weights.isfinite().any():
+        raise NoSupportError
+    best, stalls = None, 0
+    for _ in range(MAX_STEPS):
+        proposal = Blend((_refit(current, space), start), (1 - DEFENSIVE_SHARE, DEFENSIVE_SHARE))
+        previous, current = (
+            current,
+            Adapted(proposal, *propose(log_target, proposal, num_particles)),
+        )
+        if not current.log_weights.isfinite().any():
+            return best or previous
+        if best is None or current.efficiency > best.efficiency:
+            best = current
+        improving = current.efficiency > 1.2 * previous.efficiency
+        if current.efficiency > 0.7 or (current.efficiency > 0.4 and not improving):
+            break
+        if not improving and best.efficiency > 0.01:
+            # More particles afford more components.
+            stalls += 1
+            if stalls > 4:
+                break
+            num_particles = min(MAX_PARTICLES, 2 * num_particles)
+    return best or current
+
+
+def sample_chains(
+    log_target: LogDensity,
+    adapted: Adapted,
+    num_samples: int,
+    on_progress: Callable[[int], object] | None = None,
+) -> tuple[Tensor, float]:
+    """At least `num_samples` nearly independent draws `(chains, steps, dim)`, and the acceptance."""
+    num_chains = NUM_CHAINS if num_samples >= 2_000 else 1
+    length, thin = math.ceil(num_samples / num_chains), adapted.thinning()
+    for steps in (thin, min(MAX_THIN, RETRY_FACTOR * thin)):
+        chains = [
+            independence_mh(
+                log_target,
+                adapted.proposal,
+                length,
+                start,
+                burn_in=10 * steps,
+                thin=steps,
+                on_progress=on_progress,
+            )
+            for start in adapted.resample(num_chains)
+        ]
+        draws = torch.stack([chain.draws for chain in chains])
+        acceptance_rate = sum(chain.acceptance_rate for chain in chains) / num_chains
+        # The particles can miss a rare region in which the chain then lingers.
+        if (
+            diagnose(draws, acceptance_rate).distinct_share > 1 - 3 * REPEAT_SHARE
+            or steps == MAX_THIN
+        ):
+            break
+        on_progress = None
+    return draws, acceptance_rate
