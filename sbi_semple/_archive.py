@@ -1,0 +1,122 @@
+"""The file format: a ZIP of NumPy arrays and one JSON tree, written atomically.
+
+Reading builds only tensors, plain values and the dataclasses that the caller lists.
+"""
+
+import dataclasses
+import io
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+FORMAT = "sbi-semple"
+VERSION = 1
+Types = Mapping[str, type]
+
+
+def write_atomically(path: str | PathLike[str], write: Any) -> None:
+    """Let `write(file)` fill a temporary file, then put that in place of `path` in one step."""
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: create the folder {path.parent} first.")
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _encode(value: Any, names: Mapping[type, str], arrays: list[np.ndarray]) -> Any:
+    def encode(item: Any) -> Any:
+        return _encode(item, names, arrays)
+
+    if isinstance(value, Tensor):
+        arrays.append(value.detach().cpu().numpy())
+        return {"array": len(arrays) - 1}
+    if type(value) in names:
+        fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"type": names[type(value)], "fields": fields}
+    if isinstance(value, dict):
+        return {"dict": {key: encode(item) for key, item in value.items()}}
+    if isinstance(value, tuple):
+        return {"tuple": list(map(encode, value))}
+    if isinstance(value, list):
+        return list(map(encode, value))
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    raise TypeError(f"A {type(value).__name__} cannot be saved. Use plain values, or pickle.")
+
+
+def _decode(node: Any, types: Types, archive: zipfile.ZipFile, device: torch.device | str) -> Any:
+    def decode(item: Any) -> Any:
+        return _decode(item, types, archive, device)
+
+    if isinstance(node, list):
+        return list(map(decode, node))
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        # Reading the member whole verifies its checksum before anything is parsed.
+        content = io.BytesIO(archive.read(f"{node['array']}.npy"))
+        return torch.from_numpy(np.lib.format.read_array(content, allow_pickle=False)).to(device)
+    if "tuple" in node:
+        return tuple(map(decode, node["tuple"]))
+    if "dict" in node:
+        return {key: decode(item) for key, item in node["dict"].items()}
+    return types[node["type"]](**{key: decode(item) for key, item in node["fields"].items()})
+
+
+def write(path: str | PathLike[str], kind: str, content: Any, types: Types) -> None:
+    """Save `content`, which may nest tensors, plain values and the dataclasses in `types`."""
+    arrays: list[np.ndarray] = []
+    tree = _encode(content, {cls: name for name, cls in types.items()}, arrays)
+    header = {"format": FORMAT, "version": VERSION, "kind": kind, "content": tree}
+
+    def fill(file: Any) -> None:
+        with zipfile.ZipFile(file, "w") as archive:
+            archive.writestr("metadata.json", json.dumps(header))
+            for index, array in enumerate(arrays):
+                with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
+
+    write_atomically(path, fill)
+
+
+def read(
+    path: str | PathLike[str], kind: str, types: Types, device: torch.device | str = "cpu"
+) -> Any:
+    """Return what `write` saved, or raise a `ValueError` that says why it cannot be read."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                header = json.loads(archive.read("metadata.json"))
+                if header["format"] != FORMAT or header["version"] < 1:
+                    raise KeyError("format")
+                if header["version"] > VERSION:
+                    problem = (
+                        f"has format version {header['version']}, from a newer sbi-semple; this one "
+                        f"reads up to version {VERSION}. Upgrade sbi-semple."
+                    )
+                elif header["kind"] != kind:
+                    problem = f"holds a {header['kind']}, not a {kind}. Load it as what it is."
+                else:
+                    return _decode(header["content"], types, archive, device)
+        except Exception as error:  # Damage shows up as almost any exception of zipfile or NumPy.
+            problem = (
+                f"is truncated, damaged or not an sbi-semple file ({type(error).__name__}). Restore "
+                "it from a copy, or save it again. Pickles are opened with pickle, not with load."
+            )
+    raise ValueError(f"{os.fspath(path)} {problem}")

@@ -1,0 +1,187 @@
+"""The default method: which simulations to fit, what to fit to them, and the resulting surrogate."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from sbi_semple._data import TrainingData
+from sbi_semple._priors import Prior
+from sbi_semple._surrogate import Selection, Surrogate
+from sbi_semple.experts.coverage import Coverage, Region, subsample
+from sbi_semple.experts.model import Experts, augment
+from sbi_semple.experts.reduction import Representation
+from sbi_semple.experts.search import FIRST_SIZE, SIZES, Candidate, Effort, Search
+from sbi_semple.experts.validity import Validity
+from sbi_semple.experts.warp import outlier_rows
+from sbi_semple.gllim.features import robust_location_scale
+from sbi_semple.gllim.mixture import Mixture
+from sbi_semple.sampling.metropolis import LogDensity
+
+EFFORTS = {
+    "quick": Effort(search_rows=4_000, search_steps=10, final_steps=20, members=1),
+    "default": Effort(search_rows=10_000, search_steps=20, final_steps=50, members=3),
+    "thorough": Effort(search_rows=40_000, search_steps=50, final_steps=100, members=8),
+}
+# The latest rounds that hold this many simulations per parameter say where the posterior is.
+MIN_LATEST_ROWS = 30
+# Earlier simulations are kept down to this many nats beyond the edge of the latest ones.
+FOCUS_MARGIN = 4.0
+MAX_MEMBER_VALUES = 20_000_000
+
+
+def focus(data: TrainingData) -> tuple[Tensor, Tensor]:
+    """Masks of the latest simulations, and of all simulations near them.
+
+    The choice depends on `θ` alone, so it does not bias the likelihood.
+    """
+    enough = min(int(data.valid.sum()), MIN_LATEST_ROWS * (data.theta.shape[1] + 2))
+    latest = data.rounds >= data.rounds[data.valid].topk(enough).values[-1]
+    if latest.all():
+        return latest, latest
+    return latest, latest | (Region.fit(data.theta[latest]).depth(data.theta) > -FOCUS_MARGIN)
+
+
+def _describe(candidate: Candidate, members: list[Experts], covariance: str | None) -> str:
+    experts = members[0]
+    noise = covariance or "full"
+    if experts.tails is not None and float(experts.tails.median()) > 0.05:
+        noise += " Student-t"
+    varying = experts.varying_parts
+    noise += " noise" + (f" with θ-dependent {' and '.join(varying)}" if varying else "")
+    count = f"{len(experts)} expert{'s' * (len(experts) > 1)}"
+    count = f"{len(members)} × {count}" if len(members) > 1 else count
+    return f"{count}, {noise}, on {candidate.representation.description}"
+
+
+@dataclass(frozen=True)
+class Automatic:
+    """The user's settings; None leaves a choice to the held-out simulations."""
+
+    num_components: int | None
+    covariance: str | None
+    effort: str
+    reduce_x: bool
+
+    def fit(
+        self, data: TrainingData, previous: Surrogate | None, prior: Prior, show_progress: bool
+    ) -> "AutomaticSurrogate":
+        """Choose a model for the simulations near the latest ones, and average several fits."""
+        latest, near = focus(data)
+        usable = near & data.valid
+        # A few enormous values count as failures, which keeps the likelihood of the rest right.
+        usable[usable.clone()] = ~outlier_rows(data.x[usable])
+        theta, x = data.theta[usable], data.x[usable]
+        shift, scale = robust_location_scale(theta)
+        effort = EFFORTS[self.effort]
+        first = previous.size if isinstance(previous, AutomaticSurrogate) else FIRST_SIZE
+        with tqdm(
+            desc="Fitting", unit=" models", disable=not show_progress, delay=1, leave=False
+        ) as bar:
+            search = Search(
+                (theta - shift) / scale, x, latest[usable], self.covariance, effort, bar.update
+            )
+            probe = search.representation(self.num_components or first, self.reduce_x)
+            probe = search.noise(probe)
+            if self.num_components is None:
+                tried = search.sizes(probe)
+            else:
+                tried = {self.num_components: search.resize(probe, self.num_components)}
+            best = max(tried.values(), key=lambda fit: fit.score)
+            members = self._members(search, best, effort)
+
+        representation, rows = best.representation, search.order[:2_000]
+        a, y = augment(search.theta[rows]), representation(x[rows])[0].T.float()
+        curve = [[float(size), fit.score] for size, fit in tried.items()]
+        return AutomaticSurrogate(
+            shift=shift,
+            scale=scale,
+            representation=representation,
+            members=tuple(members),
+            joint=best.joint,
+            size=best.size,
+            validity=Validity.fit(data.theta[near], usable[near]),
+            coverage=Coverage.fit(theta, x, _average(members, a, y)),
+            guarded=not bool(near.all()) or int(data.rounds.min()) > 0,
+            selection=Selection(
+                _describe(best, members, self.covariance), len(x), best.score, curve
+            ),
+        )
+
+    def _members(self, search: Search, best: Candidate, effort: Effort) -> list[Experts]:
+        """Fits to all simulations from different starts."""
+        size = best.size
+        if self.num_components is None and size > 2:
+            # The search may have seen only some of the rows; all of them carry more experts.
+            seen = len(search.train) + len(search.held)
+            size = min(2 * SIZES[-1], round(size * math.sqrt(len(search.order) / seen)))
+        stopped_early = best.steps < effort.search_steps
+        steps = best.steps + 5 if stopped_early else effort.final_steps
+        num_rows = max(100_000, MAX_MEMBER_VALUES // (size * best.experts.mean.shape[1]))
+        return [
+            search.final(best, size, subsample(search.order, num_rows), steps)
+            for _ in range(effort.members if size > 1 else 1)
+        ]
+
+
+def _average(members: tuple[Experts, ...] | list[Experts], a: Tensor, y: Tensor) -> Tensor:
+    each = torch.stack([member.log_prob(a, y) for member in members])
+    return each.logsumexp(0).double() - math.log(len(members))
+
+
+@dataclass(frozen=True, repr=False)
+class AutomaticSurrogate(Surrogate):
+    """An average of mixtures of experts, over `(θ − shift) / scale` and a representation of `x`.
+
+    Attributes:
+        joint: One EM fit, whose closed-form posterior starts the sampler.
+        size: The number of experts that the search chose.
+        guarded: Whether part of the prior has no simulations in the fit.
+    """
+
+    shift: Tensor
+    scale: Tensor
+    representation: Representation
+    members: tuple[Experts, ...]
+    joint: Mixture
+    size: int
+    validity: Validity
+    coverage: Coverage
+    guarded: bool
+    selection: Selection
+
+    @property
+    def num_parameters(self) -> int:
+        return sum(member.num_parameters for member in self.members)
+
+    @property
+    def discards_data(self) -> bool:
+        return self.representation.rotation is not None
+
+    def _by_trial(self, theta: Tensor, y: Tensor) -> Tensor:
+        a = augment((theta - self.shift) / self.scale)
+        return torch.stack([_average(self.members, a, trial[:, None]) for trial in y.float()])
+
+    def likelihood_at(self, x: Tensor) -> LogDensity:
+        y, offset = self.representation(x)
+        constant = offset.sum()
+        return lambda theta: (
+            self._by_trial(theta, y).sum(0) + len(y) * self.validity.log_prob(theta) + constant
+        )
+
+    def joint_at(self, x: Tensor, prior: Prior) -> LogDensity:
+        joint = super().joint_at(x, prior)
+        if not self.guarded:
+            return joint
+        # Extrapolation errors add up over trials, and so does the guard against them.
+        return lambda theta: joint(theta) + len(x) * self.coverage.region.guard(theta)
+
+    def posterior_at(self, x: Tensor) -> Mixture:
+        y = self.representation(x[None])[0][0]
+        return self.joint.swap(len(self.shift)).given(y).affine(self.shift, self.scale)
+
+    def concerns(self, x: Tensor, draws: Tensor) -> list[str]:
+        best = self._by_trial(draws[:200], self.representation(x)[0]).amax(1)
+        return self.coverage.concerns(x, draws, best, self.guarded)

@@ -1,0 +1,1 @@
+"""Calling users' simulators: conventions, seeds, workers and checkpoints. Not public."""

@@ -1,0 +1,118 @@
+"""Time one EM iteration beside xllim and scikit-learn, and a whole published run.
+
+Needs `pip install xllim scikit-learn`. Run it on an otherwise idle machine.
+"""
+
+import argparse
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import torch
+import xllim
+from sklearn.mixture import GaussianMixture
+
+from sbi_semple import GLLiM, SeMPLE
+from sbi_semple._demo import OBSERVATION, two_moons, two_moons_prior
+
+# name: rows, components, parameters, data values
+SIZES = {
+    "two moons": (7_500, 30, 2, 2),
+    "Bernoulli GLM": (5_000, 10, 10, 10),
+    "hyperboloid": (30_000, 40, 2, 10),
+    "Ornstein-Uhlenbeck": (30_000, 20, 3, 50),
+}
+
+
+def seconds(function: Callable[..., object], *args: object) -> float:
+    start = time.perf_counter()
+    function(*args)
+    return time.perf_counter() - start
+
+
+def per_iteration(fit: Callable[[int], object], iterations: int, repeats: int) -> float:
+    """Milliseconds an iteration: a long fit less a short one, so that set-up cancels."""
+    fit(1)
+    extra = [seconds(fit, 1 + iterations) - seconds(fit, 1) for _ in range(repeats)]
+    return 1e3 * statistics.median(extra) / iterations
+
+
+def product_rate() -> float:
+    """The best float64 rate, in flop/s, of torch's and NumPy's large square matrix products."""
+    matrix = np.random.default_rng(0).normal(size=(2_000, 2_000))
+    operands = [torch.from_numpy(matrix), matrix]
+    return 2 * 2_000**3 / min(seconds(m.__matmul__, m) for m in operands for _ in range(4))
+
+
+def compare(rows: int, components: int, dim_theta: int, dim_x: int, repeats: int) -> list[float]:
+    rng = np.random.default_rng(0)
+    theta = rng.normal(size=(rows, dim_theta))
+    x = np.sin(theta @ rng.normal(size=(dim_theta, dim_x))) + 0.3 * rng.normal(size=(rows, dim_x))
+
+    def ours(iterations: int) -> None:
+        model = GLLiM(components, seed=0).fit(theta, x, max_iter=iterations, tol=0)
+        assert (model.num_components, len(model.trace)) == (components, iterations)
+
+    def cpp(iterations: int) -> None:
+        model = xllim.GLLiM(components, dim_x, dim_theta, "full", "full")
+        model.trainJGMM(theta.T.copy(), x.T.copy(), 2, iterations, 1e-6, 0)
+
+    def sklearn(iterations: int) -> None:
+        options = {"max_iter": iterations, "tol": 0, "init_params": "k-means++", "random_state": 0}
+        GaussianMixture(components, **options).fit(np.hstack([theta, x]))
+
+    few = 20 if rows < 10_000 else 4
+    return [per_iteration(f, n, repeats) for f, n in [(ours, 8 * few), (cpp, few), (sklearn, few)]]
+
+
+def published_run() -> None:
+    prior = proposal = two_moons_prior()
+    inference = SeMPLE.published(
+        prior,
+        num_components=30,
+        covariance="full",
+        prune_threshold=0.0,
+        inflation=1.2,
+        show_progress_bars=False,
+    )
+    for _ in range(4):
+        theta = proposal.sample((2_500,))
+        inference.append_simulations(theta, two_moons(theta), proposal=proposal).train()
+        proposal = inference.build_posterior().set_default_x(OBSERVATION)
+    proposal.sample((10_000,))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3)
+    repeats = parser.parse_args().repeats
+    warnings.simplefilter("ignore")
+    torch.manual_seed(0)
+    runs = [seconds(published_run) for _ in range(5)]
+    rate = product_rate()
+    lines = [
+        "| size | N | K | D | ours | xllim | scikit-learn | faster peer ÷ ours | ours ÷ floor |",
+        "|---" * 9 + "|",
+    ]
+    for name, (rows, components, dim_theta, dim_x) in SIZES.items():
+        ours, cpp, sklearn = compare(rows, components, dim_theta, dim_x, repeats)
+        dim = dim_theta + dim_x
+        floor = 1e3 * 4 * rows * components * ((dim + 1) * (dim + 2) // 2) / rate
+        lines.append(
+            f"| {name} | {rows:,} | {components} | {dim} | {ours:.2f} | {cpp:.1f} | {sklearn:.1f} "
+            f"| {min(cpp, sklearn) / ours:.1f} | {ours / floor:.2f} |"
+        )
+    print(
+        f"Milliseconds per EM iteration; {torch.get_num_threads()} threads, {rate / 1e9:.0f} Gflop/s"
+    )
+    print("\n".join(lines))
+    print(
+        "Published algorithm, two moons, 10,000 simulations and 10,000 draws: "
+        f"median {statistics.median(runs):.2f} s of five runs ({min(runs):.2f} to {max(runs):.2f})"
+    )
+
+
+if __name__ == "__main__":
+    main()
