@@ -1,0 +1,134 @@
+"""Reading users' tables of numbers, however a spreadsheet or a person wrote them."""
+
+import codecs
+import csv
+import math
+import re
+from os import PathLike
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf", "+inf", "infinity"}
+Row = tuple[int, list[str]]
+
+
+def _text(path: Path) -> str:
+    content = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    # Numbers are ASCII in every code page, so a header's undecodable letters do no harm.
+    text = content.decode(encoding, errors="replace").replace("\N{MINUS SIGN}", "-")
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file in a known encoding. Save it as UTF-8 CSV.")
+    return text.rstrip("\x1a")
+
+
+def _is_text(cell: str) -> bool:
+    return cell.lower() not in _MISSING and not re.match(r"[+-]?[.,]?\d", cell)
+
+
+def _split(text: str, delimiter: str | None) -> list[Row]:
+    rows = []
+    for number, line in enumerate(text.splitlines(), 1):
+        cells = (
+            line.split()
+            if delimiter is None
+            else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        )
+        cells = [cell.strip() for cell in cells]
+        if any(cells) and not cells[0].startswith("#"):
+            rows.append((number, cells))
+    return rows
+
+
+def _rows(text: str) -> list[Row]:
+    """Split at the delimiter that the last line of data uses."""
+    lines = [line.strip() for line in text.splitlines() if re.search(r"\d", line)]
+    last = re.sub(r'"[^"]*"', "0", lines[-1]) if lines else ""
+    delimiter = next((mark for mark in ";\t|," if mark in last), None)
+    return _split(text, "," if delimiter is None and len(last.split()) < 2 else delimiter)
+
+
+def _strip_labels(rows: list[Row], width: int) -> list[Row]:
+    """Remove titles, the header, and the row labels that pandas and R write."""
+    header: list[str] = []
+    while (
+        rows
+        and not any(_NUMBER.fullmatch(cell) for cell in rows[0][1])
+        and any(map(_is_text, rows[0][1]))
+    ):
+        header, rows = rows[0][1], rows[1:]
+    # pandas names unnamed columns 0, 1, 2, …
+    if len(rows) > 1 and width > 1 and [c for c in rows[0][1] if c] == list(map(str, range(width))):
+        header, rows = rows[0][1], rows[1:]
+    while (
+        rows
+        and all(cells and not cells[-1] for _, cells in rows)
+        and len(header) != len(rows[0][1])
+    ):
+        rows = [(number, cells[:-1]) for number, cells in rows]
+    while rows and header and not header[-1] and all(not cells[-1] for _, cells in rows):
+        header, rows = header[:-1], [(number, cells[:-1]) for number, cells in rows]
+    if header and not header[0]:
+        rows = [(number, cells[1:]) for number, cells in rows]
+    return rows
+
+
+def _value(cell: str, path: Path, line: int) -> float:
+    value = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan
+    if not math.isfinite(value):
+        raise ValueError(
+            f"{path}, line {line}: {cell!r} is not a finite number. Give every cell a plain number, "
+            "without units or thousands separators."
+        )
+    return value
+
+
+def read_table(path: str | PathLike[str], width: int, single: bool = False) -> Tensor:
+    """Read a CSV file as float64 rows of `width` values.
+
+    Args:
+        path: The file, with or without a header.
+        width: The expected number of columns.
+        single: Expect one row, which may also be written as one column.
+    """
+    path = Path(path)
+    text = _text(path)
+    rows = _strip_labels(_rows(text), width)
+    if not rows:
+        raise ValueError(f"{path} holds no numbers. Write one row of {width} values per line.")
+    if (single and width > 1 and len(rows) >= width) or (width == 1 and len(rows[0][1]) == 2):
+        # One column with decimal commas looks like two columns of whole numbers.
+        lines = _strip_labels(_split(text, ";"), 1)
+        if all(len(cells) == 1 and _NUMBER.fullmatch(cells[0]) for _, cells in lines):
+            rows = lines
+    if single and len(rows) == width + 1 and rows[0][1] == ["0"]:
+        raise ValueError(
+            f"{path} holds {width + 1} values, not {width}. If the first, 0, is pandas' column name, "
+            "write the file with header=False."
+        )
+    cells = [cell for _, row in rows for cell in row]
+    if any("," in cell for cell in cells) and any("." in cell for cell in cells):
+        raise ValueError(f"{path} mixes '.' and ',' in its numbers. Use one, as the decimal mark.")
+    values = [[_value(cell, path, line) for cell in row] for line, row in rows]
+    if single and len(values) == width and all(len(row) == 1 for row in values):
+        values, rows = [[row[0] for row in values]], rows[:1]
+    for (line, _), row in zip(rows, values, strict=True):
+        if len(row) != width:
+            raise ValueError(
+                f"{path}, line {line}: found {len(row)} value(s) where the task needs {width}. Remove "
+                "any index column; with decimal commas, separate the values by semicolons."
+            )
+    if single and len(values) > 1:
+        raise ValueError(
+            f"{path} holds {len(values)} rows. An observation is one row or one column."
+        )
+    return torch.tensor(values, dtype=torch.float64)

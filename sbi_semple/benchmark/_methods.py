@@ -1,0 +1,120 @@
+"""The methods under comparison, behind the two calls that the round loop makes."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import torch
+from sbi.inference import SMCABC
+from torch import Tensor
+from torch.distributions import biject_to
+
+from sbi_semple import _compat
+from sbi_semple.inference import SeMPLE
+
+METHODS = ("semple", "published", "snl", "snpe", "smc_abc")
+
+
+def _settings(size: int, covariance: str, inflation: float, prune: float) -> dict[str, Any]:
+    names = ("num_components", "covariance", "inflation", "prune_threshold")
+    return dict(zip(names, (size, covariance, inflation, prune), strict=True))
+
+
+# The paper's experiments: simulations, rounds, and the settings of `SeMPLE.published`.
+PAPER = {
+    "two_moons": (10_000, 4, _settings(30, "full", 1.2, 0.0)),
+    "hyperboloid": (40_000, 4, _settings(40, "isotropic", 1.2, 0.005)),
+    "bernoulli_glm": (10_000, 2, _settings(10, "full", 1.2, 0.03)),
+    "ornstein_uhlenbeck": (40_000, 4, _settings(20, "full", 1.2, 0.005)),
+    "lotka_volterra_mjp": (30_000, 3, _settings(15, "full", 1.0, 0.005)),
+    "mrna": (30_000, 3, _settings(10, "full", 1.0, 0.005)),
+    "twisted_prior": (20_000, 2, _settings(10, "isotropic", 1.0, 0.03)),
+}
+# What the paper advises for other problems.
+GENERAL_SETTINGS = _settings(20, "full", 1.2, 0.005)
+
+
+def published_settings(task_name: str) -> dict[str, Any]:
+    """The authors' settings for a task."""
+    return PAPER[task_name][2] if task_name in PAPER else GENERAL_SETTINGS
+
+
+class Method(Protocol):
+    """A sequential method."""
+
+    def fit(self, theta: Tensor, x: Tensor, index: int) -> int:
+        """Train on one more round, and return the model's number of parameters."""
+
+    def draw(self, num_samples: int) -> tuple[Tensor, dict[str, float]]:
+        """Posterior draws, and what is known about their quality."""
+
+
+class Semple:
+    """The default or the published SeMPLE."""
+
+    def __init__(self, inference: SeMPLE, x_o: Tensor) -> None:
+        self.inference, self.x_o = inference, x_o
+
+    def fit(self, theta: Tensor, x: Tensor, index: int) -> int:
+        surrogate = self.inference.append_simulations(theta, x, from_round=index).train()
+        self.posterior = self.inference.build_posterior().set_default_x(self.x_o)
+        return surrogate.num_parameters
+
+    def draw(self, num_samples: int) -> tuple[Tensor, dict[str, Any]]:
+        samples = self.posterior.sample((num_samples,))
+        model = self.inference._state.history[-1].selection.description
+        return samples, dict(self.posterior.diagnostics, model=model)
+
+
+class Neural:
+    """sbi's SNL or SNPE-C, with its own training defaults."""
+
+    def __init__(self, kind: str, prior: Any, x_o: Tensor, options: dict[str, Any]) -> None:
+        self.kind, self.x_o, self.options, self.posterior = kind, x_o.float(), options, prior
+        self.trainer = _compat.neural_trainer(kind, prior)
+
+    def fit(self, theta: Tensor, x: Tensor, index: int) -> int:
+        origin = {"from_round": index} if self.kind == "snl" else {"proposal": self.posterior}
+        self.trainer.append_simulations(theta, x, exclude_invalid_x=True, **origin)
+        network = self.trainer.train(**self.options)
+        self.posterior = _compat.neural_posterior(self.kind, self.trainer).set_default_x(self.x_o)
+        return sum(weights.numel() for weights in network.parameters())
+
+    def draw(self, num_samples: int) -> tuple[Tensor, dict[str, Any]]:
+        return self.posterior.sample((num_samples,), show_progress_bars=False), {}
+
+
+def make_method(name: str, task: Any, x_o: Tensor, options: dict[str, Any]) -> Method:
+    """A fresh method for a task; `options` go to SeMPLE, or to a neural method's `train`."""
+    prior = task.get_prior_dist()
+    if name in ("snl", "snpe"):
+        return Neural(name, prior, x_o, options)
+    options = {"show_progress_bars": False} | options
+    if name == "semple":
+        return Semple(SeMPLE(prior, **options), x_o)
+    return Semple(SeMPLE.published(prior, **published_settings(task.name) | options), x_o)
+
+
+def smc_abc(
+    simulator: Callable[[Tensor], Tensor],
+    prior: Any,
+    x_o: Tensor,
+    num_simulations: int,
+    options: dict[str, Any],
+) -> Callable[[int], Tensor]:
+    """Run sbi's SMC-ABC with sbibm's population sizes; returns a sampler of its smoothed result."""
+    particles = min(100 if num_simulations <= 10_000 else 1_000, num_simulations // 10)
+    settings = {
+        "num_particles": particles,
+        "num_initial_pop": 5 * particles,
+        "epsilon_decay": 0.2,
+        "distance_based_decay": True,
+        "kernel_variance_scale": 0.5,
+        "kde_kwargs": {"transform": biject_to(prior.support).inv},
+    }
+
+    def finite(theta: Tensor) -> Tensor:
+        return simulator(theta).nan_to_num(1e15, 1e15, -1e15)
+
+    method = SMCABC(finite, prior, simulation_batch_size=1_000, show_progress_bars=False)
+    density = method(x_o.float(), num_simulations=num_simulations, kde=True, **settings | options)
+    return lambda num_samples: torch.as_tensor(density.sample(num_samples)).float()
