@@ -9,10 +9,10 @@ import json
 import os
 import uuid
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -23,7 +23,7 @@ VERSION = 1
 Types = Mapping[str, type]
 
 
-def write_atomically(path: str | PathLike[str], write: Any) -> None:
+def write_atomically(path: str | PathLike[str], write: Callable[[BinaryIO], object]) -> None:
     """Let `write(file)` fill a temporary file, then put that in place of `path` in one step."""
     path = Path(path)
     if not path.parent.is_dir():
@@ -85,7 +85,7 @@ def write(path: str | PathLike[str], kind: str, content: Any, types: Types) -> N
     tree = _encode(content, {cls: name for name, cls in types.items()}, arrays)
     header = {"format": FORMAT, "version": VERSION, "kind": kind, "content": tree}
 
-    def fill(file: Any) -> None:
+    def fill(file: BinaryIO) -> None:
         with zipfile.ZipFile(file, "w") as archive:
             archive.writestr("metadata.json", json.dumps(header))
             for index, array in enumerate(arrays):
@@ -107,7 +107,7 @@ def read(
                     raise KeyError("format")
                 if header["version"] > VERSION:
                     problem = (
-                        f"has format version {header['version']}, from a newer sbi-semple; this one "
+                        f"has format version {header['version']}, from a newer release; this one "
                         f"reads up to version {VERSION}. Upgrade sbi-semple."
                     )
                 elif header["kind"] != kind:
@@ -116,7 +116,7 @@ def read(
                     return _decode(header["content"], types, archive, device)
         except Exception as error:  # Damage shows up as almost any exception of zipfile or NumPy.
             problem = (
-                f"is truncated, damaged or not an sbi-semple file ({type(error).__name__}). Restore "
-                "it from a copy, or save it again. Pickles are opened with pickle, not with load."
+                f"is truncated, damaged or not an sbi-semple file ({type(error).__name__}). "
+                "Restore it from a copy, or save it again. Open pickles with pickle, not with load."
             )
     raise ValueError(f"{os.fspath(path)} {problem}")

@@ -1,6 +1,7 @@
-"""The default method: which simulations to fit, what to fit to them, and the resulting surrogate."""
+"""The default method: which simulations to fit, what to fit to them, and the result."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -126,7 +127,7 @@ class Automatic:
         ]
 
 
-def _average(members: tuple[Experts, ...] | list[Experts], a: Tensor, y: Tensor) -> Tensor:
+def _average(members: Sequence[Experts], a: Tensor, y: Tensor) -> Tensor:
     each = torch.stack([member.log_prob(a, y) for member in members])
     return each.logsumexp(0).double() - math.log(len(members))
 

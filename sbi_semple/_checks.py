@@ -1,5 +1,6 @@
 """Conversion and checking of users' arrays and options."""
 
+import difflib
 import inspect
 import warnings
 from collections.abc import Collection
@@ -42,7 +43,7 @@ def as_tensor(value: Any, name: str, device: torch.device | str = "cpu") -> Tens
             if hasattr(value, "iloc"):
                 value = value.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
             elif np.ma.isMaskedArray(value):
-                value = value.astype(float).filled(np.nan)
+                value = np.ma.filled(value.astype(float), np.nan)
             value = torch.from_numpy(np.array(value, dtype=float, order="C"))
         if value.is_complex():
             raise TypeError("it is complex")
@@ -93,6 +94,17 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def check_names(
+    options: Collection[str], known: Collection[str], caller: str, others: Collection[str] = ()
+) -> None:
+    """Raise at an option that is not `known`, suggesting the nearest of those and `others`."""
+    for name in options:
+        if name not in known:
+            close = difflib.get_close_matches(name, [*known, *others], 1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            raise TypeError(f"{caller}() got an unexpected option {name!r}.{hint}")
 
 
 def check_size(num_rows: int, dim_x: int) -> None:

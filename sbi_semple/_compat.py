@@ -41,6 +41,21 @@ NEURAL_TRAIN_OPTIONS = frozenset(
         "validation_fraction",
     }
 )
+SAMPLE_OPTIONS = frozenset(
+    {
+        "init_strategy",
+        "init_strategy_parameters",
+        "max_sampling_batch_size",
+        "method",
+        "mp_context",
+        "num_chains",
+        "num_workers",
+        "oversampling_factor",
+        "reject_outside_prior",
+        "thin",
+        "warmup_steps",
+    }
+)
 # The releases' own defaults differ, and those of 0.21 run a single slow chain.
 MCMC_DEFAULTS = {"method": "slice_np_vectorized", "num_chains": 20, "thin": 1, "warmup_steps": 50}
 

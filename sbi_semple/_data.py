@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sbi_semple import _checks as checks
 
-SummaryFn = Callable[[Tensor], Any]
+SummaryFn = Callable[[Any], Any]
 
 
 def column_names(value: Any) -> tuple[str, ...] | None:
@@ -22,7 +22,7 @@ def column_names(value: Any) -> tuple[str, ...] | None:
 
 @dataclass(frozen=True)
 class Batch:
-    """Simulations of one round: float64 `theta` `(n, L)` and flat `x` `(n, d)`, failures included."""
+    """Simulations of one round, failures included: `theta` `(n, L)` and flat `x` `(n, d)`."""
 
     theta: Tensor
     x: Tensor
@@ -80,9 +80,21 @@ class Layout:
         ):
             return values.reshape(-1, *self.shape)
         raise ValueError(
-            f"{name} has shape {shape}, but one simulation has shape {self.shape}. Pass that shape, "
-            "or stack several along a new first axis."
+            f"{name} has shape {shape}, but one simulation has shape {self.shape}. Pass that "
+            "shape, or stack several along a new first axis."
         )
+
+
+def _apply(summary_fn: SummaryFn, values: Tensor) -> Any:
+    """Call the function on the first kind of array that it accepts, the most precise first."""
+    errors = []
+    for convert in (Tensor.clone, Tensor.float, lambda v: v.cpu().numpy().copy()):
+        try:
+            with torch.no_grad():
+                return summary_fn(convert(values))
+        except (RuntimeError, TypeError, AttributeError) as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def summarise(values: Tensor, summary_fn: SummaryFn | None) -> Tensor:
@@ -90,12 +102,7 @@ def summarise(values: Tensor, summary_fn: SummaryFn | None) -> Tensor:
     if summary_fn is None:
         return values.reshape(len(values), -1)
     valid = values.reshape(len(values), -1).isfinite().all(1, keepdim=True)
-    # A torch module expects its own precision; plain functions get all there is.
-    weight = (
-        next(summary_fn.parameters(), None) if isinstance(summary_fn, torch.nn.Module) else None
-    )
-    with torch.no_grad():
-        result = summary_fn(values.clone() if weight is None else values.to(weight))
+    result = _apply(summary_fn, values)
     rows = checks.as_rows(result, "The result of summary_fn", values.device)
     if len(rows) != len(values):
         raise ValueError(

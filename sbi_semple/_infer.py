@@ -194,8 +194,8 @@ class _Run:
         """Stop after one batch, not after a round, if the data can never be used."""
         if self.shape is not None:
             raise ValueError(
-                f"The simulator returned shape {tuple(x.shape[1:])} after {tuple(self.shape)}. Return "
-                "one shape always; after changing the simulator, use a new checkpoint."
+                f"The simulator returned shape {tuple(x.shape[1:])} after {tuple(self.shape)}. "
+                "Return one shape always; after changing the simulator, use a new checkpoint."
             )
         self.shape, summary_fn = x.shape[1:], self.inference._summary_fn
         Layout(tuple(self.shape), None, None).read(self.x_o, "x_o", "cpu")

@@ -28,14 +28,18 @@ def _support(prior: Any) -> Any:
         return None
 
 
+def _is_discrete(prior: Any) -> bool:
+    return getattr(_support(prior), "is_discrete", False) is True
+
+
 def _bounds(support: Any, dim: int) -> Tensor:
     """The bounds `(2, dim)` that a torch constraint states, infinite where it states none."""
     if isinstance(support, constraints.independent):
         return _bounds(support.base_constraint, dim)
     if isinstance(support, constraints.cat) and sum(support.lengths) == dim:
         return torch.cat(list(map(_bounds, support.cseq, support.lengths)), 1)
-    sides = [getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)]
-    sides = [as_tensor(side, "A bound of the prior").flatten() for side in sides]
+    limits = [getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)]
+    sides = [as_tensor(side, "A bound of the prior").flatten() for side in limits]
     if any(len(side) not in (1, dim) for side in sides):
         return _bounds(None, dim)
     return torch.stack([side.expand(dim) for side in sides])
@@ -47,14 +51,14 @@ class _Factor:
     def __init__(self, prior: Any) -> None:
         self.prior = prior
         self.scipy = hasattr(prior, "rvs")
-        if self.scipy and hasattr(prior, "pmf"):
+        if hasattr(prior, "pmf") if self.scipy else _is_discrete(prior):
             raise ValueError(DISCRETE)
         if not all(
             hasattr(prior, n) for n in (["logpdf"] if self.scipy else ["sample", "log_prob"])
         ):
             raise TypeError(
                 f"{type(prior).__name__} is not a prior. Pass a torch distribution, a frozen SciPy "
-                "distribution, a list of those, or an object with sample(shape) and log_prob(theta)."
+                "distribution, a list of those, or an object with sample and log_prob."
             )
         probes = self._draw(NUM_PROBES)
         # log_prob is given what sample returns: the same kind of array, shape and precision.
@@ -62,7 +66,7 @@ class _Factor:
         rows = as_tensor(probes, "A draw from the prior")
         if rows.ndim == 0 or len(rows) != NUM_PROBES or not rows.isfinite().all():
             raise ValueError(
-                f"prior.sample(({NUM_PROBES},)) gave shape {tuple(rows.shape)} or non-finite values. "
+                f"prior.sample(({NUM_PROBES},)) gave shape {tuple(rows.shape)} or NaN. "
                 f"It must return {NUM_PROBES} finite rows of parameters."
             )
         self.probes = rows.reshape(NUM_PROBES, -1)
@@ -142,7 +146,7 @@ class Prior:
         self.dim = self.probes.shape[1]
         if self.dim > MAX_PARAMETERS:
             raise ValueError(
-                f"The prior has {self.dim:,} parameters, and at most {MAX_PARAMETERS} are supported. "
+                f"The prior has {self.dim:,} parameters; at most {MAX_PARAMETERS} are supported. "
                 "Fix some, or draw nuisance parameters inside the simulator."
             )
         simplex = any(factor.simplex for factor in self._factors)

@@ -41,8 +41,8 @@ class Target:
     ) -> None:
         if direct and len(x) > 1:
             raise ValueError(
-                f"x holds {len(x)} trials, but direct draws exist for one only. Build the posterior "
-                "without sample_with='direct'."
+                f"x holds {len(x)} trials, but direct draws exist for one only. Build the "
+                "posterior without sample_with='direct'."
             )
         self.surrogate, self.prior, self.x, self._seed = surrogate, prior, x, seed
         self._plan = None if direct else surrogate.chain_plan(x)

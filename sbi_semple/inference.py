@@ -1,6 +1,5 @@
 """The trainer, which stands where sbi's `NLE` or `NPE` does."""
 
-import difflib
 import math
 import time
 from collections.abc import Collection
@@ -24,6 +23,16 @@ from sbi_semple.gllim.covariances import FAMILIES
 from sbi_semple.posterior import SeMPLEPosterior
 
 _SAMPLERS = ("imh", "direct", "mcmc", "importance")
+_OWN_OPTIONS = (
+    "num_components",
+    "covariance",
+    "effort",
+    "summary_fn",
+    "reduce_x",
+    "seed",
+    "show_progress_bars",
+    "show_train_summary",
+)
 
 
 class SeMPLE:
@@ -157,8 +166,8 @@ class SeMPLE:
             data_device: Accepted as in sbi; the data stay on the trainer's device.
         """
         state, device = self._state, self._prior.device
-        if self._summary_fn is None and len(shape := getattr(x, "shape", ())):
-            checks.check_size(shape[0], math.prod(shape[1:]))
+        if self._summary_fn is None and getattr(x, "ndim", 0) > 0:
+            checks.check_size(len(x), math.prod(x.shape[1:]))
         names, theta = column_names(theta), self._read_theta(theta)
         if state.layout is None:
             values = torch.atleast_1d(checks.as_tensor(x, "x", device))
@@ -255,6 +264,8 @@ class SeMPLE:
         options = dict(importance_sampling_parameters or {}) if sample_with == "importance" else {}
         if sample_with == "mcmc":
             options = dict(mcmc_parameters or {}) | ({"method": mcmc_method} if mcmc_method else {})
+        elif mcmc_method or mcmc_parameters:
+            checks.warn("mcmc_method and mcmc_parameters do nothing without sample_with='mcmc'.")
         if posterior_parameters is not None:
             sample_with, options = _compat.sampler_options(posterior_parameters)
         checks.check_choice(sample_with, "sample_with", _SAMPLERS)
@@ -337,11 +348,7 @@ class SeMPLE:
         return state.batches[-1].round if proposal is None else max(latest, 1)
 
     def _ignore(self, options: dict[str, Any], known: Collection[str], caller: str) -> None:
-        for name in options.keys() - set(known):
-            own = ["num_components", "covariance", "effort", "summary_fn", "show_progress_bars"]
-            close = difflib.get_close_matches(name, [*known, *own, "show_train_summary"], 1)
-            hint = f" Did you mean {close[0]!r}?" if close else ""
-            raise TypeError(f"{caller}() got an unexpected option {name!r}.{hint}")
+        checks.check_names(options, known, caller, _OWN_OPTIONS)
         if options.keys() - self._ignored_options:
             self._ignored_options |= options.keys()
             checks.warn(f"SeMPLE has no neural network, so these do nothing: {', '.join(options)}.")

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from sbi_semple import _checks as checks
 from sbi_semple import _storage
 from sbi_semple._compat import (
+    SAMPLE_OPTIONS,
     AsDistribution,
     NeuralPosterior,
     Potential,
@@ -37,6 +38,9 @@ class SeMPLEPosterior(NeuralPosterior):
     Get one from `SeMPLE.build_posterior` or `infer`. Wherever a method takes `x`, it defaults to
     the observation given to `set_default_x`, and several rows are independent trials.
     """
+
+    potential_fn: Potential
+    _map: Tensor | None
 
     def __init__(self, state: PosteriorState, prior: Prior, summary_fn: SummaryFn | None) -> None:
         self._state, self._prior, self._summary_fn = state, prior, summary_fn
@@ -72,9 +76,17 @@ class SeMPLEPosterior(NeuralPosterior):
         return self
 
     def sample(
-        self, sample_shape: Any = (), x: Any = None, show_progress_bars: bool | None = None
+        self,
+        sample_shape: Any = (),
+        x: Any = None,
+        show_progress_bars: bool | None = None,
+        **options: Any,
     ) -> Tensor:
-        """Draw parameters of shape `(*sample_shape, L)`."""
+        """Draw parameters of shape `(*sample_shape, L)`.
+
+        The `options` of sbi's samplers, such as `thin`, are ignored with a warning.
+        """
+        _ignore(options)
         shape, values = _as_shape(sample_shape), self._x_else_default_x(x)
         if shape.numel() == 0:
             return torch.empty(*shape, self._prior.dim, device=self._prior.device)
@@ -84,9 +96,10 @@ class SeMPLEPosterior(NeuralPosterior):
         return draws.reshape(*shape, -1)
 
     def sample_batched(
-        self, sample_shape: Any, x: Any, show_progress_bars: bool | None = None
+        self, sample_shape: Any, x: Any, show_progress_bars: bool | None = None, **options: Any
     ) -> Tensor:
         """Draw for each of `B` observations in `x` separately; shape `(*sample_shape, B, L)`."""
+        _ignore(options)
         shape, observations = _as_shape(sample_shape), self._process_x(x)
         if shape.numel() == 0:
             return torch.empty(
@@ -97,7 +110,7 @@ class SeMPLEPosterior(NeuralPosterior):
         draws, concerns = zip(*(self._draw(row, shape.numel(), False) for row in rows), strict=True)
         if doubtful := [index for index, found in enumerate(concerns) if found]:
             checks.warn(
-                f"For {len(doubtful)} of {len(draws)} observations, the first in row {doubtful[0]}: "
+                f"For {len(doubtful)} of {len(draws)} observations, first in row {doubtful[0]}: "
                 + concerns[doubtful[0]][0]
             )
         return torch.stack(draws, 1).reshape(*shape, len(draws), -1)
@@ -172,7 +185,7 @@ class SeMPLEPosterior(NeuralPosterior):
             )
         best = best.detach().reshape(1, -1)
         if x is None:
-            self._map: Tensor | None = best
+            self._map = best
         return best
 
     def to_arviz(self, num_samples: int = 4_000, x: Any = None, parameter_names: Any = None) -> Any:
@@ -207,6 +220,12 @@ class SeMPLEPosterior(NeuralPosterior):
         A custom prior or a summary function is not in the file and must be passed again.
         """
         return cls(*_storage.load(path, "SeMPLEPosterior", prior, summary_fn, device), summary_fn)
+
+    def to(self, device: torch.device | str) -> Self:
+        """Return this posterior if it is on `device`; `load` is the way to move one."""
+        if torch.device(device) != self._prior.device:
+            raise ValueError("To move a posterior, save it and call load(path, device=...).")
+        return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (replace(self._state), self._prior, self._summary_fn)
@@ -314,6 +333,15 @@ class SeMPLEPosterior(NeuralPosterior):
                 "of simulations, or use build_posterior(sample_with='mcmc')."
             )
         return draws.float(), concerns
+
+
+def _ignore(options: dict[str, Any]) -> None:
+    checks.check_names(options, SAMPLE_OPTIONS, "sample")
+    if options:
+        checks.warn(
+            f"These options do nothing here: {', '.join(options)}. To tune sbi's MCMC, pass them "
+            "as build_posterior(sample_with='mcmc', mcmc_parameters=...)."
+        )
 
 
 def _as_shape(sample_shape: Any) -> torch.Size:

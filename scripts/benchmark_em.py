@@ -8,6 +8,7 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,17 +33,20 @@ def seconds(function: Callable[..., object], *args: object) -> float:
     return time.perf_counter() - start
 
 
-def per_iteration(fit: Callable[[int], object], iterations: int, repeats: int) -> float:
-    """Milliseconds an iteration: a long fit less a short one, so that set-up cancels."""
-    fit(1)
-    extra = [seconds(fit, 1 + iterations) - seconds(fit, 1) for _ in range(repeats)]
-    return 1e3 * statistics.median(extra) / iterations
+def per_iteration(fits: list[tuple[Callable[[int], object], int]], repeats: int) -> list[float]:
+    """Milliseconds an iteration: a long fit less a short one, so that set-up cancels.
+
+    The programs take turns and each keeps its best times, so that a busy moment favours none.
+    """
+    times = [[(seconds(fit, 1), seconds(fit, 1 + n)) for fit, n in fits] for _ in range(repeats)]
+    short, long = np.min(times, 0).T
+    return list(1e3 * (long - short) / [n for _, n in fits])
 
 
 def product_rate() -> float:
     """The best float64 rate, in flop/s, of torch's and NumPy's large square matrix products."""
     matrix = np.random.default_rng(0).normal(size=(2_000, 2_000))
-    operands = [torch.from_numpy(matrix), matrix]
+    operands: list[Any] = [torch.from_numpy(matrix), matrix]
     return 2 * 2_000**3 / min(seconds(m.__matmul__, m) for m in operands for _ in range(4))
 
 
@@ -63,8 +67,8 @@ def compare(rows: int, components: int, dim_theta: int, dim_x: int, repeats: int
         options = {"max_iter": iterations, "tol": 0, "init_params": "k-means++", "random_state": 0}
         GaussianMixture(components, **options).fit(np.hstack([theta, x]))
 
-    few = 20 if rows < 10_000 else 4
-    return [per_iteration(f, n, repeats) for f, n in [(ours, 8 * few), (cpp, few), (sklearn, few)]]
+    few = 15 if rows < 10_000 else 3
+    return per_iteration([(ours, 6 * few), (cpp, few), (sklearn, few)], repeats)
 
 
 def published_run() -> None:
@@ -104,9 +108,7 @@ def main() -> None:
             f"| {name} | {rows:,} | {components} | {dim} | {ours:.2f} | {cpp:.1f} | {sklearn:.1f} "
             f"| {min(cpp, sklearn) / ours:.1f} | {ours / floor:.2f} |"
         )
-    print(
-        f"Milliseconds per EM iteration; {torch.get_num_threads()} threads, {rate / 1e9:.0f} Gflop/s"
-    )
+    print(f"ms per EM iteration; {torch.get_num_threads()} threads, {rate / 1e9:.0f} Gflop/s")
     print("\n".join(lines))
     print(
         "Published algorithm, two moons, 10,000 simulations and 10,000 draws: "

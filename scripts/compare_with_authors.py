@@ -59,7 +59,11 @@ def main() -> None:
         torch.manual_seed(0)
         task, (budget, rounds, _) = get_task(name), PAPER[name]
         for number, (x_o, reference) in enumerate(list(cases(task, args.data)), 1):
-            options = {"observation": x_o, "num_rounds": rounds, "published": not args.default}
+            options: dict[str, Any] = {
+                "observation": x_o,
+                "num_rounds": rounds,
+                "published": not args.default,
+            }
             runs = [
                 run_semple(task, 10_000, budget, seed=seed, **options)[0]
                 for seed in range(args.seeds)

@@ -158,10 +158,14 @@ def test_invalid_rows_can_be_refused():
         trainer().append_simulations(theta, x, exclude_invalid_x=False)
 
 
-def test_a_summary_function_serves_simulations_and_observations():
+@pytest.mark.parametrize(
+    "summary",
+    [lambda x: x.mean(1), lambda x: np.mean(x, axis=1), lambda x: torch.full((4,), 0.25) @ x],
+)
+def test_a_summary_function_serves_simulations_and_observations(summary):
     theta = PRIOR.sample((4000,))
     x = torch.stack([simulate(theta) for _ in range(4)], 1)
-    posterior = fitted(theta, x, summary_fn=lambda x: x.mean(1)).build_posterior()
+    posterior = fitted(theta, x, summary_fn=summary).build_posterior()
     assert_posterior(posterior.sample((4000,), x[0]), exact_posterior(x[0]))
 
 
@@ -171,3 +175,5 @@ def test_oversized_data_are_refused_before_allocating():
         trainer().append_simulations(huge[:, :2], huge)
     with pytest.raises(ValueError, match="supported total"):
         trainer().append_simulations(huge[:, :2], huge[:, :1000])
+    with pytest.raises(ValueError, match="at most 500. Use summary"):
+        fitted(PRIOR.sample((6000,)), torch.randn(6000, 500), published=True)

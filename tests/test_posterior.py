@@ -217,3 +217,12 @@ def test_plots(tmp_path):
     curve = plots.plot_selection(posterior).axes[1].lines[0].get_ydata()
     assert max(curve) == posterior._state.history[1].selection.score
     assert len(plots.plot_predictive(posterior, simulate).axes) == 3
+
+
+def test_sbis_sampler_options_warn_and_misspelt_ones_raise(inference, posterior):
+    with pytest.warns(SeMPLEWarning, match="do nothing here: thin"):
+        posterior.sample((1,), thin=5)
+    with pytest.raises(TypeError, match="Did you mean 'num_chains'"):
+        posterior.sample((1,), num_chain=5)
+    with pytest.warns(SeMPLEWarning, match="without sample_with='mcmc'"):
+        inference.build_posterior(mcmc_method="slice_np")

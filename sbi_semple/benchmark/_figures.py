@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 
 from sbi_semple.benchmark import _results as results
 from sbi_semple.benchmark._metrics import LABELS, METRICS
@@ -17,6 +18,15 @@ MAX_POINTS = 4_000
 
 def _plain(text: str) -> str:
     return text.replace("$", r"\$")
+
+
+def _label(text: str) -> str:
+    """sbibm's labels are TeX; one that does not parse is shown as it is."""
+    try:
+        MathTextParser("path").parse(text)
+    except ValueError:
+        return _plain(text)
+    return text
 
 
 def _band(axis: Any, simulations: np.ndarray, values: np.ndarray, **style: Any) -> None:
@@ -66,15 +76,16 @@ def posteriors(done: list[Record]) -> Figure | None:
     grid = figure.subplots(len(runs), shown + 1, squeeze=False, sharex="col")
     for index, ((label, run), file, axes) in enumerate(zip(runs.items(), files, grid, strict=True)):
         samples, second = np.load(file), min(1, shown - 1)
+        labels = list(map(_label, run["labels"]))
         for draws, colour in ((reference, "0.65"), (samples, f"C{index}")):
             some = draws[:: 1 + len(draws) // MAX_POINTS]
             axes[0].scatter(some[:, 0], some[:, second], s=2, c=colour, alpha=0.4, linewidths=0)
         axes[0].set_title(_plain(label), loc="left", fontsize=9)
-        axes[0].set(xlabel=run["labels"][0], ylabel=run["labels"][second])
+        axes[0].set(xlabel=labels[0], ylabel=labels[second])
         for column, axis in enumerate(axes[1:]):
             axis.hist(reference[:, column], 50, density=True, color="0.8")
             axis.hist(samples[:, column], 50, density=True, histtype="step", color=f"C{index}")
-            axis.set(xlabel=run["labels"][column], yticks=[])
+            axis.set(xlabel=labels[column], yticks=[])
     figure.suptitle(_plain(f"Observation {stored[0]['observation']}; reference in grey"))
     return figure
 

@@ -86,8 +86,8 @@ def _value(cell: str, path: Path, line: int) -> float:
     value = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan
     if not math.isfinite(value):
         raise ValueError(
-            f"{path}, line {line}: {cell!r} is not a finite number. Give every cell a plain number, "
-            "without units or thousands separators."
+            f"{path}, line {line}: {cell!r} is not a finite number. Give every cell a plain "
+            "number, without units or thousands separators."
         )
     return value
 
@@ -112,8 +112,8 @@ def read_table(path: str | PathLike[str], width: int, single: bool = False) -> T
             rows = lines
     if single and len(rows) == width + 1 and rows[0][1] == ["0"]:
         raise ValueError(
-            f"{path} holds {width + 1} values, not {width}. If the first, 0, is pandas' column name, "
-            "write the file with header=False."
+            f"{path} holds {width + 1} values, not {width}. If the first, 0, is pandas' column "
+            "name, write the file with header=False."
         )
     cells = [cell for _, row in rows for cell in row]
     if any("," in cell for cell in cells) and any("." in cell for cell in cells):
@@ -124,8 +124,8 @@ def read_table(path: str | PathLike[str], width: int, single: bool = False) -> T
     for (line, _), row in zip(rows, values, strict=True):
         if len(row) != width:
             raise ValueError(
-                f"{path}, line {line}: found {len(row)} value(s) where the task needs {width}. Remove "
-                "any index column; with decimal commas, separate the values by semicolons."
+                f"{path}, line {line}: found {len(row)} value(s) where the task needs {width}. "
+                "Remove any index column; with decimal commas, separate the values by semicolons."
             )
     if single and len(values) > 1:
         raise ValueError(

@@ -1,10 +1,11 @@
 """Distances between two sets of draws. Each takes the reference first, and equal sizes."""
 
-import math
 import warnings
 
 import torch
 from torch import Tensor
+
+from sbi_semple.benchmark._transport import w2
 
 MMD_MAX_DRAWS = 5_000
 
@@ -37,18 +38,6 @@ def quick_c2st(reference: Tensor, samples: Tensor) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         return float(classifier.fit(train, train_labels).score(test, test_labels))
-
-
-def w2(reference: Tensor, samples: Tensor) -> float:
-    """The exact 2-Wasserstein distance."""
-    import ot
-
-    centre = reference.double().mean(0)
-    cost = ot.dist((reference - centre).numpy(), (samples - centre).numpy())
-    value, log = ot.emd2([], [], cost, numItermax=10**9, log=True)
-    if log["warning"] is not None:
-        raise RuntimeError(f"The transport problem was not solved: {log['warning']}")
-    return math.sqrt(value)
 
 
 def mmd(reference: Tensor, samples: Tensor) -> float:

@@ -9,8 +9,9 @@ from sbi_semple.benchmark import _results as results
 from sbi_semple.benchmark import _tables as tables
 from sbi_semple.benchmark._results import Record
 
-NOTES = """Figures are medians over runs, with ranges in brackets, for the last round. C2ST is sbibm's:
-0.5 means indistinguishable from the reference. The quick C2ST is a cheaper classifier whose figures
+NOTES = """\
+Figures are medians over runs, with ranges in brackets, for the last round. C2ST is sbibm's: 0.5
+means indistinguishable from the reference. The quick C2ST is a cheaper classifier whose figures
 are not comparable with it. The W₂ floor is the distance between two disjoint parts of the
 reference; where those are smaller than the scored sets, it overstates the noise a little."""
 

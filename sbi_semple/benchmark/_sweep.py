@@ -93,7 +93,12 @@ class _Launcher:
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir()
         settings = asdict(run) | {"options": {name: repr(v) for name, v in run.options.items()}}
-        record = {"version": results.VERSION, "status": "unfinished", **settings, "rounds": []}
+        record: results.Record = {
+            "version": results.VERSION,
+            "status": "unfinished",
+            **settings,
+            "rounds": [],
+        }
         record |= {"task": case.task.name, "observation": case.label, "runs_at_once": self.jobs}
         record["reference_is_exact"] = getattr(case.task, "reference_is_exact", True)
         record["labels"] = case.task.get_labels_parameters()

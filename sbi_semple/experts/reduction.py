@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from scipy.special import chdtri
@@ -49,7 +50,11 @@ class Representation:
     num_kept: int = 0
     radius: Tensor | None = None
 
-    @property
+    @cached_property
+    def _log_det(self) -> Tensor:
+        return torch.linalg.slogdet(self.rotation).logabsdet
+
+    @cached_property
     def mixes_columns(self) -> bool:
         """Whether `y` holds combinations of columns, and not a choice of them."""
         return self.rotation is not None and int(self.rotation.count_nonzero()) > len(self.rotation)
@@ -61,7 +66,7 @@ class Representation:
         if self.mean is None or self.rotation is None:
             return y, offset
         y, rest = ((y - self.mean) @ self.rotation).tensor_split([self.num_kept], 1)
-        offset = offset + torch.linalg.slogdet(self.rotation).logabsdet
+        offset = offset + self._log_det
         dim = rest.shape[1]
         if self.radius is None:
             return y, offset - 0.5 * (rest.square().sum(1) + dim * LOG_2PI)

@@ -92,7 +92,7 @@ def shift_gates(gates: Gates, frames: Tensor, correction: Tensor) -> Gates:
 
 
 def _signal_variance(score: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
-    """From scores and their variances `(K, rows, L)`: each row's effect variance and χ² statistic."""
+    """Each row's effect variance and χ² statistic, from scores and variances `(K, rows, L)`."""
     statistic = (score.square() / information.clamp_min(1e-6)).sum((0, 2))
     excess = (statistic - score.shape[0] * score.shape[2]).clamp_min(0)
     return excess / information.sum((0, 2)).clamp_min(1.0), statistic
@@ -153,10 +153,12 @@ class _Corrections:
                 parts[name] = (self._widths(POOLED_SHARE * variance.mean() + variance), 2.0)
         if dim > 1:
             residual = (residual / self.spread[..., None]).clamp(-5, 5)
-            weighted = [z * column[:, None] for column in u.unbind(1)]
-            score = torch.stack([(w @ residual.mT).flatten(1) for w in weighted], 2)
             squares = residual.square().mT
-            information = torch.stack([(w.square() @ squares).flatten(1) for w in weighted], 2)
+            sums = [
+                ((w @ residual.mT).flatten(1), (w.square() @ squares).flatten(1))
+                for w in (z * column[:, None] for column in u.unbind(1))
+            ]
+            score, information = (torch.stack(part, 2) for part in zip(*sums, strict=True))
             variance, by_pair = _signal_variance(score, information)
             by_pair = by_pair.view(dim, dim).tril(-1).flatten()
             strength, index = by_pair.topk(min(MAX_PAIRS_PER_COLUMN * dim, len(by_pair)))

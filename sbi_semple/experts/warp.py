@@ -91,7 +91,7 @@ class Warp:
 
     @classmethod
     def logarithmic(cls, x: Tensor, basis: Tensor, allowed: Tensor) -> "Warp":
-        """Per `allowed` column, the shifted logarithm under which a regression on `basis` is likeliest."""
+        """Give each `allowed` column the logarithm that best suits a regression on `basis`."""
 
         def profile(y: Tensor, log_derivative: Tensor) -> Tensor:
             y = y - y.mean(0)

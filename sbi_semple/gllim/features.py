@@ -25,6 +25,7 @@ MAX_BLOCK_ROWS = 8_192
 # Responsibilities below 2⁻⁶⁰ change no sum, and smaller ones become slow denormal numbers.
 MIN_LOG2_RESPONSIBILITY = -60.0
 SCALE_ROWS = 2_048
+MAX_COLUMNS = 500
 
 
 def robust_location_scale(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,6 +54,11 @@ class Features:
     def __init__(
         self, rows: Tensor, dim_theta: int, cross_terms: bool = True, weights: Tensor | None = None
     ) -> None:
+        if rows.shape[1] > MAX_COLUMNS:
+            raise ValueError(
+                f"theta and x have {rows.shape[1]:,} columns together, and a mixture takes at most "
+                f"{MAX_COLUMNS}. Use summary statistics, or let SeMPLE(prior) reduce x."
+            )
         self.shift, self.scale = robust_location_scale(rows)
         self.z = (rows - self.shift).div_(self.scale)
         self.dim_theta = dim_theta

@@ -189,7 +189,6 @@ class GLLiM:
             checks.as_rows(x, "x", self._device),
         )
         checks.check_paired(theta, x)
-        checks.check_size(*x.shape)
         if match_fit and (theta.shape[1], x.shape[1]) != self._dims:
             raise ValueError(
                 f"theta and x have {theta.shape[1]} and {x.shape[1]} columns, but the model was "

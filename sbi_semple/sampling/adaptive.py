@@ -167,7 +167,7 @@ def sample_chains(
     num_samples: int,
     on_progress: Callable[[int], object] | None = None,
 ) -> tuple[Tensor, float]:
-    """At least `num_samples` nearly independent draws `(chains, steps, dim)`, and the acceptance."""
+    """`num_samples` or a few more draws `(chains, steps, dim)`, and the acceptance rate."""
     num_chains = NUM_CHAINS if num_samples >= 2_000 else 1
     length, thin = math.ceil(num_samples / num_chains), adapted.thinning()
     for steps in (thin, min(MAX_THIN, RETRY_FACTOR * thin)):

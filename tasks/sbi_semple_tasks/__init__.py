@@ -39,7 +39,7 @@ def get_task(name: str, **options: Any) -> Any:
     if not all(find_spec(module) for module in ("sbibm", "numba", "pyro")):
         raise ImportError(
             "The tasks need sbibm. Install sbi-semple with its extra `sbibm` (which brings sbi "
-            "0.21), or keep your sbi: install the extra `bench`, then `pip install --no-deps sbibm`."
+            "0.21), or keep your sbi: add the extra `bench`, then `pip install --no-deps sbibm`."
         )
     if name in _UNCHANGED:
         return import_module("sbibm").get_task(name, **options)

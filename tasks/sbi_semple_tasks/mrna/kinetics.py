@@ -37,7 +37,7 @@ def signals(parameters: np.ndarray, seeds: np.ndarray, out: np.ndarray) -> None:
 
 @compiled
 def _advance(moments: np.ndarray, delta: float, gamma: float, k: float, steps: float) -> None:
-    """Move `(E m, E p, Var m, Cov, Var p)` by Euler steps; the drift is linear, so this is exact."""
+    """Move `(E m, E p, Var m, Cov, Var p)` by Euler steps, exactly, as the drift is linear."""
     m, p, mm, mp, pp = moments
     for done in range(math.ceil(steps)):
         h = STEP * min(1.0, steps - done)

@@ -1,0 +1,91 @@
+"""Small problems with exact posteriors, of other kinds than the tasks that shaped the default."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch import distributions as d
+
+NUM_EXACT_BATCHES = 400
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A prior, the distribution of the data given rows of `θ`, and the true parameters."""
+
+    prior: d.Distribution
+    model: Callable[[Tensor], d.Distribution]
+    truth: tuple[float, ...]
+
+    def simulate(self, theta: Tensor) -> Tensor:
+        return self.model(theta).sample()
+
+    def exact(self, x_o: Tensor, count: int) -> Tensor:
+        """Independent draws by rejection from the prior, under the largest likelihood found."""
+
+        def draw() -> tuple[Tensor, Tensor]:
+            theta = self.prior.sample((50_000,))
+            return theta, self.model(theta).log_prob(x_o).reshape(len(theta), -1).sum(1)
+
+        bound = draw()[1].max() + 0.2
+        kept: list[Tensor] = []
+        for _ in range(NUM_EXACT_BATCHES):
+            theta, log_likelihood = draw()
+            if log_likelihood.max() > bound:
+                bound, kept = log_likelihood.max() + 0.2, []
+            kept.append(theta[torch.rand(len(theta)).log() < log_likelihood - bound])
+            if sum(map(len, kept)) >= count:
+                return torch.cat(kept)[:count]
+        raise RuntimeError("Too few draws were accepted.")
+
+
+def _box(low: list[float], high: list[float]) -> d.Distribution:
+    return d.Independent(d.Uniform(torch.tensor(low), torch.tensor(high)), 1)
+
+
+def _decay_counts(theta: Tensor) -> d.Distribution:
+    return d.Poisson(theta[:, :1] * torch.exp(-theta[:, 1:] * torch.arange(8)) + 0.2)
+
+
+def _lifetimes(theta: Tensor) -> d.Distribution:
+    return d.Weibull(theta[:, :1].expand(-1, 12), theta[:, 1:])
+
+
+def _ring(theta: Tensor) -> d.Distribution:
+    return d.Normal(theta.norm(dim=1, keepdim=True), 0.15)
+
+
+def _wave(theta: Tensor) -> d.Distribution:
+    return d.Normal(torch.sin(theta[:, :1] * torch.arange(6) + theta[:, 1:]), 0.4)
+
+
+def _lighthouse(theta: Tensor) -> d.Distribution:
+    return d.Cauchy(theta[:, :1].expand(-1, 4), theta[:, 1:])
+
+
+def _genotypes(theta: Tensor) -> d.Distribution:
+    p, inbreeding = theta.T
+    mixed = 2 * p * (1 - p) * (1 - inbreeding)
+    return d.Multinomial(60, torch.stack([p - mixed / 2, mixed, 1 - p - mixed / 2], 1))
+
+
+def _enzyme(theta: Tensor) -> d.Distribution:
+    substrate = torch.logspace(-1, 1, 10)
+    return d.LogNormal((theta[:, :1] * substrate / (theta[:, 1:2] + substrate)).log(), theta[:, 2:])
+
+
+PROBLEMS = {
+    "decay_counts": Problem(_box([1.0, 0.0], [30.0, 1.5]), _decay_counts, (12.0, 0.5)),
+    "weibull_lifetimes": Problem(_box([0.5, 0.7], [4.0, 4.0]), _lifetimes, (2.0, 1.5)),
+    "spherical_shell": Problem(
+        d.MultivariateNormal(torch.zeros(3), torch.eye(3)), _ring, (1.0, 1.0, 0.5)
+    ),
+    "aliased_wave": Problem(_box([0.0, -math.pi], [2 * math.pi, math.pi]), _wave, (1.0, 0.5)),
+    "cauchy_lighthouse": Problem(_box([-3.0, 0.2], [3.0, 2.0]), _lighthouse, (1.0, 0.7)),
+    "genotype_counts": Problem(_box([0.02, 0.0], [0.98, 0.95]), _genotypes, (0.3, 0.1)),
+    "enzyme_kinetics": Problem(
+        d.Independent(d.LogNormal(torch.tensor([0.0, 0.0, -1.5]), 0.5), 1), _enzyme, (1.3, 0.8, 0.2)
+    ),
+}

@@ -1,0 +1,33 @@
+"""The quick ones of the problems in `scripts/benchmark_unseen.py`, and the demo."""
+
+import pytest
+import torch
+
+from _problems import PROBLEMS
+from sbi_semple import infer
+from sbi_semple._cli import main
+from sbi_semple._demo import OBSERVATION, exact_posterior, two_moons, two_moons_prior
+from sbi_semple.benchmark._metrics import quick_c2st
+
+
+@pytest.mark.parametrize("name", ["decay_counts", "spherical_shell", "genotype_counts"])
+def test_the_default_is_accurate(name):
+    problem = PROBLEMS[name]
+    x_o = problem.simulate(torch.tensor([problem.truth]))
+    posterior = infer(problem.simulate, problem.prior, x_o, 10_000, batched=True)
+    assert quick_c2st(problem.exact(x_o, 5000), posterior.sample((5000,))) < 0.56
+
+
+def test_the_demos_exact_posterior_equals_rejection_abc():
+    theta = two_moons_prior().sample((4_000_000,))
+    accepted = theta[(two_moons(theta) - OBSERVATION).norm(dim=1) < 0.01]
+    assert (
+        quick_c2st(accepted, exact_posterior(len(accepted)))
+        < 0.5 + 2 / (0.6 * len(accepted)) ** 0.5
+    )
+
+
+def test_the_demo(tmp_path, capsys):
+    assert main(["demo", "--quiet"]) == 0
+    assert "R-hat 1.0" in capsys.readouterr().out
+    assert (tmp_path / "two_moons.png").read_bytes().startswith(b"\x89PNG")
