@@ -14,13 +14,14 @@ def run_tests(session: nox.Session) -> None:
 
 @nox.session
 def current(session: nox.Session) -> None:
-    """Today's sbi, with sbibm's tasks but not its pins; also the linter and the type checker."""
+    """Today's sbi, with sbibm's tasks but not its pins; also lint, types and docs."""
     session.install(TORCH)
-    session.install("-e", ".[bench,dask,arviz,dev]", "sbi>=0.28")
+    session.install("-e", ".[bench,dask,arviz,dev,docs]", "sbi>=0.28")
     session.install("--no-deps", "sbibm==1.1.0")
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
     session.run("mypy")
+    session.run("mkdocs", "build", "--strict", "--quiet")
     run_tests(session)
 
 

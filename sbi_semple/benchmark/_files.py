@@ -4,6 +4,7 @@ import codecs
 import csv
 import math
 import re
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -44,7 +45,7 @@ def _split(text: str, delimiter: str | None) -> list[Row]:
             else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
         )
         cells = [cell.strip() for cell in cells]
-        if any(cells) and not cells[0].startswith("#"):
+        if any(cells) and not re.match(r"#(\s|$)", cells[0]):
             rows.append((number, cells))
     return rows
 
@@ -57,8 +58,8 @@ def _rows(text: str) -> list[Row]:
     return _split(text, "," if delimiter is None and len(last.split()) < 2 else delimiter)
 
 
-def _strip_labels(rows: list[Row], width: int) -> list[Row]:
-    """Remove titles, the header, and the row labels that pandas and R write."""
+def _strip_labels(rows: list[Row], width: int) -> tuple[list[str], list[Row]]:
+    """The header and the data, without titles and the row labels that pandas and R write."""
     header: list[str] = []
     while (
         rows
@@ -78,8 +79,8 @@ def _strip_labels(rows: list[Row], width: int) -> list[Row]:
     while rows and header and not header[-1] and all(not cells[-1] for _, cells in rows):
         header, rows = header[:-1], [(number, cells[:-1]) for number, cells in rows]
     if header and not header[0]:
-        rows = [(number, cells[1:]) for number, cells in rows]
-    return rows
+        header, rows = header[1:], [(number, cells[1:]) for number, cells in rows]
+    return header, rows
 
 
 def _value(cell: str, path: Path, line: int) -> float:
@@ -92,22 +93,25 @@ def _value(cell: str, path: Path, line: int) -> float:
     return value
 
 
-def read_table(path: str | PathLike[str], width: int, single: bool = False) -> Tensor:
+def read_table(
+    path: str | PathLike[str], width: int, single: bool = False, labels: Sequence[str] = ()
+) -> Tensor:
     """Read a CSV file as float64 rows of `width` values.
 
     Args:
         path: The file, with or without a header.
         width: The expected number of columns.
         single: Expect one row, which may also be written as one column.
+        labels: The columns' names. A header of exactly these may list them in any order.
     """
     path = Path(path)
     text = _text(path)
-    rows = _strip_labels(_rows(text), width)
+    header, rows = _strip_labels(_rows(text), width)
     if not rows:
         raise ValueError(f"{path} holds no numbers. Write one row of {width} values per line.")
     if (single and width > 1 and len(rows) >= width) or (width == 1 and len(rows[0][1]) == 2):
         # One column with decimal commas looks like two columns of whole numbers.
-        lines = _strip_labels(_split(text, ";"), 1)
+        _, lines = _strip_labels(_split(text, ";"), 1)
         if all(len(cells) == 1 and _NUMBER.fullmatch(cells[0]) for _, cells in lines):
             rows = lines
     if single and len(rows) == width + 1 and rows[0][1] == ["0"]:
@@ -131,4 +135,7 @@ def read_table(path: str | PathLike[str], width: int, single: bool = False) -> T
         raise ValueError(
             f"{path} holds {len(values)} rows. An observation is one row or one column."
         )
-    return torch.tensor(values, dtype=torch.float64)
+    table = torch.tensor(values, dtype=torch.float64)
+    if len(set(labels)) == width and sorted(header) == sorted(labels):
+        return table[:, [header.index(label) for label in labels]]
+    return table

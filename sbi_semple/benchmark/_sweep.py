@@ -48,9 +48,13 @@ def _digest(content: bytes) -> str:
 
 def _cases(task: Any, observations: Sequence[int], observation: Any, reference: Any) -> list[_Case]:
     task = get_task(task) if isinstance(task, str) else task
-    given = None if reference is None else read_table(reference, task.dim_parameters).float()
+    given = (
+        None
+        if reference is None
+        else read_table(reference, task.dim_parameters, labels=task.get_labels_parameters()).float()
+    )
     if observation is not None:
-        x_o = read_table(observation, task.dim_data, single=True)
+        x_o = read_table(observation, task.dim_data, single=True, labels=task.get_labels_data())
         return [
             _Case(task, f"{Path(observation).stem}-{_digest(x_o.numpy().tobytes())}", x_o, given)
         ]

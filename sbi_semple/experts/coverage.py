@@ -19,7 +19,7 @@ MAX_SHARE_OUTSIDE = 0.3
 # Proposals can end where the posterior does not. It is then cut off, and crowds the rim of the
 # region, where only this share of the simulations lies.
 RIM_QUANTILE = 0.05
-MAX_SHARE_ON_RIM = 0.35
+MAX_SHARE_ON_RIM = 0.2
 MIN_SHARE_CUT_OFF = 0.01
 # How far below the worst simulation, in nats, an observation's log likelihood may fall.
 LIKELIHOOD_MARGIN = 6.0

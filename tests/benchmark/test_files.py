@@ -47,6 +47,7 @@ def test_an_observation_is_a_row_or_a_column(content):
     [
         (b"", "no numbers"),
         (b"1,2,3\n4,5\n", "line 2: found 2"),
+        (b"#DIV/0!,2,3\n1,2,3\n", "line 1: '#DIV/0!'"),
         (b"1,,3\n", "line 1: '' is not"),
         (b"1,oops,3\n1,2,3\n", "line 1: 'oops'"),
         (b"NaN,NaN,NaN\n1,2,3\n", "line 1: 'NaN'"),
@@ -59,3 +60,8 @@ def test_an_observation_is_a_row_or_a_column(content):
 def test_errors_name_the_cause(content, message):
     with pytest.raises(ValueError, match=message):
         read(content, single=True)
+
+
+def test_columns_named_like_the_tasks_are_put_in_its_order():
+    assert read(b"c,a,b\n3,1,2\n", labels="abc") == [[1, 2, 3]]
+    assert read(b"z,a,b\n3,1,2\n", labels="abc") == [[3, 1, 2]]
