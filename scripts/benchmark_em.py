@@ -28,6 +28,7 @@ SIZES = {
 
 
 def seconds(function: Callable[..., object], *args: object) -> float:
+    time.sleep(0.2)  # Idle threads of the previous program spin for a while.
     start = time.perf_counter()
     function(*args)
     return time.perf_counter() - start
@@ -68,7 +69,7 @@ def compare(rows: int, components: int, dim_theta: int, dim_x: int, repeats: int
         GaussianMixture(components, **options).fit(np.hstack([theta, x]))
 
     few = 15 if rows < 10_000 else 3
-    return per_iteration([(ours, 6 * few), (cpp, few), (sklearn, few)], repeats)
+    return per_iteration([(ours, 10 * few), (cpp, few), (sklearn, few)], repeats)
 
 
 def published_run() -> None:

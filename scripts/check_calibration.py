@@ -33,7 +33,7 @@ def main() -> None:
         coverage, levels = run_tarp(
             theta, x, posterior, num_posterior_samples=300, show_progress_bar=False
         )
-        area, p_value = check_tarp(coverage, levels)
+        area, p_value = check_tarp(coverage, levels, NUM_OBSERVATIONS)
         print(
             f"{name}: SBC smallest KS p of {theta.shape[1]} = {smallest:.3f} ({seconds:.0f} s); "
             f"TARP area {area:.3f}, p = {p_value:.2f}, "

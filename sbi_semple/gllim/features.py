@@ -80,6 +80,7 @@ class Features:
         self._lane_rows = math.ceil(len(rows) / (num_blocks * self._lanes))
         self._weights = self._deal(rows.new_ones(len(rows)) if weights is None else weights)
         self._cache: list[Tensor] = []
+        self._shares = rows.new_empty(0)
         self.single_precision = len(rows) * len(i) > SINGLE_PRECISION_VALUES
 
     def _deal(self, values: Tensor) -> Tensor:
@@ -122,6 +123,10 @@ class Features:
                 self.single_precision, self._cache = False, []
         return torch.float32 if self.single_precision else torch.float64
 
+    def _has_singular(self, counts: Tensor) -> bool:
+        """Whether a component has too few rows to span the space, so that its moments cancel."""
+        return bool(((counts > 0.1) & (counts <= self.z.shape[1])).any())
+
     def _unpack(self, statistics: Tensor) -> Tensor:
         square = statistics.sum(0).index_select(1, self._square.view(-1))
         return square.view(-1, *self._square.shape)
@@ -150,13 +155,20 @@ class Features:
         statistics = coefficients.new_zeros(self._lanes, *coefficients.shape)
         # Base 2, because exp2 takes half the time of exp.
         coefficients = coefficients.div_(math.log(2)).to(dtype).repeat(self._lanes, 1, 1)
+        # Reused, because fresh memory of this size costs as much as the arithmetic on it.
+        shares = self._shares = self._shares.to(dtype).resize_(
+            self._lanes, len(mixture), self._lane_rows
+        )
         log_likelihood = 0.0
         for phi, weights in self._blocks(dtype):
-            shares = torch.bmm(coefficients, phi)
+            torch.bmm(coefficients, phi, out=shares)
             peak = shares.amax(1, keepdim=True)
             shares.sub_(peak).clamp_(min=MIN_LOG2_RESPONSIBILITY).exp2_()
             total = shares.sum(1, keepdim=True)
             statistics += torch.bmm(shares.mul_(weights.to(dtype) / total), phi.mT)
             log_likelihood += float((total.log2_().add_(peak) * weights).sum())
+        if self.single_precision and self._has_singular(statistics[..., 0].sum(0)):
+            self.single_precision, self._cache = False, []
+            return self.expected_moments(mixture)
         mean = math.log(2) * log_likelihood / self.total - 0.5 * self.z.shape[1] * LOG_2PI
         return self._unpack(statistics), mean

@@ -32,10 +32,10 @@ def invert(tril: Tensor) -> Tensor:
 def cholesky(covariance: Tensor) -> Tensor:
     """Cholesky factors, with the smallest jitter that makes each matrix positive definite."""
     tril, info = torch.linalg.cholesky_ex(covariance)
-    for exponent in range(-12, 1, 2):
+    for exponent in range(-12, 5, 2):
         if not info.any():
             return tril
-        size = covariance.diagonal(dim1=-2, dim2=-1).abs().amax(-1, keepdim=True).clamp_min(1e-3)
+        size = covariance.abs().sum(-1).amax(-1, keepdim=True).clamp_min(1e-3)
         jitter = (info > 0)[..., None] * size * 10.0**exponent
         covariance = covariance + torch.diag_embed(jitter.expand(covariance.shape[:-1]))
         tril, info = torch.linalg.cholesky_ex(covariance)

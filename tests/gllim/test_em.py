@@ -119,6 +119,18 @@ def test_float32_is_used_only_where_it_is_safe(monkeypatch, far_and_tight):
     assert (first.log_prob(rows) - second.log_prob(rows)).abs().max() < 3e-3
 
 
+def test_a_component_that_collapses_in_one_float32_step(monkeypatch):
+    rows = torch.cat(curved(3000, 30), 1)
+    start = run_em(Features(rows, 2), 3, max_iter=1, tol=0).mixture
+    start.means[0], start.tril[0] = 500, 100 * torch.eye(32)
+    rows[0] = 500 + torch.randn(32)
+    expected = run_em(Features(rows, 2), start, max_iter=1, tol=0).mixture
+    monkeypatch.setattr(features_module, "SINGLE_PRECISION_VALUES", 0)
+    torch.testing.assert_close(
+        run_em(Features(rows, 2), start, max_iter=1, tol=0).mixture.tril, expected.tril
+    )
+
+
 def test_row_weights_equal_repeated_rows():
     rows, counts = torch.cat(curved(300), 1), torch.randint(1, 4, (300,))
     start = run_em(Features(rows, 2), 3, max_iter=1, tol=0).mixture
