@@ -168,11 +168,11 @@ def neural_trainer(kind: str, prior: Distribution) -> Any:
     return trainer(prior, density_estimator=network, show_progress_bars=False)
 
 
-def neural_posterior(kind: str, trainer: Any) -> Any:
+def neural_posterior(kind: str, trainer: Any, mcmc_parameters: dict[str, Any]) -> Any:
     """The trainer's posterior. SNL runs sbibm's 100 slice chains, on sbi 0.28's other defaults."""
     if kind != "snl":
         return trainer.build_posterior()
-    options = {"num_chains": 100, "thin": 1, "warmup_steps": 200}
+    options = {"num_chains": 100, "thin": 1, "warmup_steps": 200} | mcmc_parameters
     if hasattr(sbi.inference, "NLE"):
         parameters = import_module("sbi.inference.posteriors.posterior_parameters")
         return trainer.build_posterior(

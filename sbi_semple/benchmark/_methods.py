@@ -69,14 +69,16 @@ class Neural:
     """sbi's SNL or SNPE-C, with its own training defaults."""
 
     def __init__(self, kind: str, prior: Any, x_o: Tensor, options: dict[str, Any]) -> None:
-        self.kind, self.x_o, self.options, self.posterior = kind, x_o.float(), options, prior
+        self.kind, self.x_o, self.options, self.posterior = kind, x_o.float(), dict(options), prior
+        self.mcmc_parameters = self.options.pop("mcmc_parameters", {})
         self.trainer = _compat.neural_trainer(kind, prior)
 
     def fit(self, theta: Tensor, x: Tensor, index: int) -> int:
         origin = {"from_round": index} if self.kind == "snl" else {"proposal": self.posterior}
         self.trainer.append_simulations(theta, x, exclude_invalid_x=True, **origin)
         network = self.trainer.train(**self.options)
-        self.posterior = _compat.neural_posterior(self.kind, self.trainer).set_default_x(self.x_o)
+        posterior = _compat.neural_posterior(self.kind, self.trainer, self.mcmc_parameters)
+        self.posterior = posterior.set_default_x(self.x_o)
         return sum(weights.numel() for weights in network.parameters())
 
     def draw(self, num_samples: int) -> tuple[Tensor, dict[str, Any]]:
