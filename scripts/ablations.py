@@ -43,13 +43,17 @@ ABLATIONS: dict[str, tuple[list[str], dict[str, Any], dict[str, Any]]] = {
         {f"{SEARCH}.Search.noise": lambda s, c: s._fit(c.representation, c.size, Noise.CONSTANT)},
     ),
     "varying noise always": (["bernoulli_glm"], {}, {f"{SEARCH}.Search.noise": lambda _, c: c}),
-    "Gaussian tails": (["slcp", "hyperboloid"], {}, {"sbi_semple.experts.refine.MAX_TAILS": 1e-6}),
+    "Gaussian tails": (
+        ["slcp", "hyperboloid", "lotka_volterra_mjp"],
+        {},
+        {"sbi_semple.experts.refine.MAX_TAILS": 1e-6},
+    ),
     "no covariance shrinkage": (
         ["slcp", "bernoulli_glm"],
         {},
         {"sbi_semple.gllim.covariances.Shrunk.strength": 0.0},
     ),
-    "no log warp": (["sir"], {}, {"sbi_semple.experts.warp.MIN_GAIN": 1e30}),
+    "no log warp": (["sir", "lotka_volterra_mjp"], {}, {"sbi_semple.experts.warp.MIN_GAIN": 1e30}),
     "no reduction": (["hyperboloid", "lotka_volterra"], {"reduce_x": False}, {}),
     "all principal components": (
         ["hyperboloid"],
@@ -90,11 +94,14 @@ def simulate(task: Any, number: int) -> list[Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--observations", nargs="+", type=int, default=[1, 2])
-    numbers = parser.parse_args().observations
+    parser.add_argument("--observations", nargs="+", type=int, default=[1])
+    everything = sorted({name for tasks, _, _ in ABLATIONS.values() for name in tasks})
+    parser.add_argument("--tasks", nargs="+", choices=everything, default=everything)
+    args = parser.parse_args()
     warnings.simplefilter("ignore")
-    for name in sorted({name for tasks, _, _ in ABLATIONS.values() for name in tasks}):
+    for name in args.tasks:
         task = get_task(name)
+        numbers = [number for number in args.observations if number <= task.num_observations]
         data = {number: simulate(task, number) for number in numbers}
         base = {number: score(task, number, batches) for number, batches in data.items()}
         for label, (tasks, options, replacements) in ABLATIONS.items():

@@ -83,8 +83,9 @@ def posteriors(done: list[Record]) -> Figure | None:
         axes[0].set_title(_plain(label), loc="left", fontsize=9)
         axes[0].set(xlabel=labels[0], ylabel=labels[second])
         for column, axis in enumerate(axes[1:]):
-            axis.hist(reference[:, column], 50, density=True, color="0.8")
-            axis.hist(samples[:, column], 50, density=True, histtype="step", color=f"C{index}")
+            bins = np.histogram_bin_edges(np.r_[reference[:, column], samples[:, column]], 60)
+            axis.hist(reference[:, column], bins, density=True, color="0.8")
+            axis.hist(samples[:, column], bins, density=True, histtype="step", color=f"C{index}")
             axis.set(xlabel=labels[column], yticks=[])
     figure.suptitle(_plain(f"Observation {stored[0]['observation']}; reference in grey"))
     return figure

@@ -22,35 +22,11 @@ SMALL = {"num_simulations": 300, "num_rounds": 2, "num_samples": 100, "threads":
 
 
 def test_one_command_compares_all_methods_and_resumes():
-    command = [
-        "bench",
-        "--tasks",
-        "hyperboloid",
-        "two_moons",
-        "--methods",
-        "semple",
-        "published",
-        "snl",
-        "snpe",
-        "smc_abc",
-        "--num-simulations",
-        "300",
-        "--num-rounds",
-        "2",
-        "--num-samples",
-        "100",
-        "--metrics",
-        "quick_c2st",
-        "w2",
-        "mmd",
-        "--option",
-        "snl.max_num_epochs=1",
-        "--option",
-        "snpe.max_num_epochs=1",
-        "--threads",
-        "1",
-        "--quiet",
-    ]
+    line = """bench --tasks hyperboloid two_moons --methods semple published snl snpe smc_abc
+        --num-simulations 300 --num-rounds 2 --num-samples 100 --metrics quick_c2st w2 mmd
+        --option snl.max_num_epochs=1 --option snpe.max_num_epochs=1 --threads 1 --quiet
+        --option snl.mcmc_parameters={"num_chains":10,"warmup_steps":2} --last-round-only"""
+    command = line.split()
     assert main(command) == 0
     files = sorted(Path("results").glob("*/*/*/run.json"))
     records = [json.loads(file.read_text()) for file in files]
