@@ -151,8 +151,14 @@ def test_version_1_files_open_whole(name):
         assert potential.tolist() == pytest.approx(expected["potential"], abs=1e-3)
     assert posterior.sample((10,)).isfinite().all()
     assert len(inference.get_simulations()[0]) == 800
+    assert inference.summary() == posterior.summary()
     inference.train()
-    assert len(inference.summary().splitlines()) == 4
+    assert [line.split()[1] for line in inference.summary().splitlines()[1:]] == [
+        "400",
+        "600",
+        "800",
+        "800",
+    ]
 
 
 def test_a_version_1_checkpoint_resumes():

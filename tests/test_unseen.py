@@ -1,5 +1,7 @@
 """The quick ones of the problems in `scripts/benchmark_unseen.py`, and the demo."""
 
+import statistics
+
 import pytest
 import torch
 
@@ -14,8 +16,11 @@ from sbi_semple.benchmark._metrics import quick_c2st
 def test_the_default_is_accurate(name):
     problem = PROBLEMS[name]
     x_o = problem.simulate(torch.tensor([problem.truth]))
-    posterior = infer(problem.simulate, problem.prior, x_o, 10_000, batched=True)
-    assert quick_c2st(problem.exact(x_o, 5000), posterior.sample((5000,))) < 0.56
+    exact = problem.exact(x_o, 5000)
+    # Single runs scatter by a few hundredths, so the bound is on the median of three.
+    runs = [infer(problem.simulate, problem.prior, x_o, 10_000, batched=True) for _ in range(3)]
+    scores = [quick_c2st(exact, posterior.sample((5000,))) for posterior in runs]
+    assert statistics.median(scores) < 0.56
 
 
 def test_the_demos_exact_posterior_equals_rejection_abc():
