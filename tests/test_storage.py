@@ -149,9 +149,9 @@ def test_version_1_files_open_whole(name):
         inference.build_posterior().potential(theta, x_o),
     ):
         assert potential.tolist() == pytest.approx(expected["potential"], abs=1e-3)
+    assert inference.summary() == posterior.summary()
     assert posterior.sample((10,)).isfinite().all()
     assert len(inference.get_simulations()[0]) == 800
-    assert inference.summary() == posterior.summary()
     inference.train()
     assert [line.split()[1] for line in inference.summary().splitlines()[1:]] == [
         "400",
