@@ -57,7 +57,8 @@ SAMPLE_OPTIONS = frozenset(
     }
 )
 # The releases' own defaults differ, and those of 0.21 run a single slow chain.
-MCMC_DEFAULTS = {"method": "slice_np_vectorized", "num_chains": 20, "thin": 1, "warmup_steps": 50}
+MCMC_DEFAULTS = {"method": "slice_np_vectorized", "num_chains": 20, "thin": 1, "warmup_steps": 100}
+MODERN = hasattr(sbi.inference, "NLE")
 
 
 class AsDistribution(Distribution):
@@ -124,6 +125,12 @@ def sampler_options(parameters: Any) -> tuple[str, dict[str, Any]]:
     return sampler, {k: v for k, v in dataclasses.asdict(parameters).items() if v is not None}
 
 
+def _past_tuning(options: dict[str, Any]) -> dict[str, Any]:
+    """MCMC options whose warm-up covers the 51 steps that sbi 0.21 returns uninitialised."""
+    shortest = 0 if MODERN else -(-51 // max(1, options["thin"]))
+    return options | {"warmup_steps": max(shortest, options["warmup_steps"])}
+
+
 def sample_with_sbi(
     sampler: str,
     options: dict[str, Any],
@@ -135,7 +142,9 @@ def sample_with_sbi(
 ) -> Tensor:
     """Draw with sbi's MCMC or importance sampler, from a potential bound to an observation."""
     kind = MCMCPosterior if sampler == "mcmc" else ImportanceSamplingPosterior
-    options = MCMC_DEFAULTS | options if sampler == "mcmc" else options | {"method": "sir"}
+    options = (
+        _past_tuning(MCMC_DEFAULTS | options) if sampler == "mcmc" else options | {"method": "sir"}
+    )
     posterior = kind(potential.bind(None), proposal, theta_transform=transform, **options)
     posterior.set_default_x(potential.x_o)
     # sbi rounds the observation to float32; the potential keeps the original.
@@ -157,13 +166,12 @@ class _AtObservation:
 
 def neural_trainer(kind: str, prior: Distribution) -> Any:
     """sbi's `"snl"` with a MAF or `"snpe"` (NPE-C) with a spline flow, 50 hidden features each."""
-    modern = hasattr(sbi.inference, "NLE")
-    builders = import_module("sbi.neural_nets" if modern else "sbi.utils")
+    builders = import_module("sbi.neural_nets" if MODERN else "sbi.utils")
     if kind == "snl":
-        trainer = sbi.inference.NLE if modern else sbi.inference.SNLE
+        trainer = sbi.inference.NLE if MODERN else sbi.inference.SNLE
         network = builders.likelihood_nn("maf", hidden_features=50)
     else:
-        trainer = sbi.inference.NPE if modern else sbi.inference.SNPE
+        trainer = sbi.inference.NPE if MODERN else sbi.inference.SNPE
         network = builders.posterior_nn("nsf", hidden_features=50)
     return trainer(prior, density_estimator=network, show_progress_bars=False)
 
@@ -172,8 +180,8 @@ def neural_posterior(kind: str, trainer: Any, mcmc_parameters: dict[str, Any]) -
     """The trainer's posterior. SNL runs sbibm's 100 slice chains, on sbi 0.28's other defaults."""
     if kind != "snl":
         return trainer.build_posterior()
-    options = {"num_chains": 100, "thin": 1, "warmup_steps": 200} | mcmc_parameters
-    if hasattr(sbi.inference, "NLE"):
+    options = _past_tuning({"num_chains": 100, "thin": 1, "warmup_steps": 200} | mcmc_parameters)
+    if MODERN:
         parameters = import_module("sbi.inference.posteriors.posterior_parameters")
         return trainer.build_posterior(
             posterior_parameters=parameters.MCMCPosteriorParameters(**options)

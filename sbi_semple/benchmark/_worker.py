@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from sbi_semple._checks import check_finite
 from sbi_semple.benchmark import _results as results
 from sbi_semple.benchmark._loop import Run, run_rounds
 from sbi_semple.benchmark._methods import published_settings
@@ -42,6 +43,7 @@ def work(folder: Path, task: Any, x_o: torch.Tensor, run: Run, with_bic: bool) -
     meter = EnergyMeter()
     for index, (entry, samples) in enumerate(run_rounds(task, x_o, run)):
         if samples is not None:
+            check_finite(samples, "The method's result", "It cannot be scored.")
             results.write_array(results.samples_file(folder, index), samples)
         record["rounds"].append(entry)
         record |= {"peak_memory_mb": peak_memory_mb(), "energy_joules": meter.read()}
