@@ -109,6 +109,8 @@ def run_em(
         min_count: Components that explain fewer rows are dropped.
         show_progress: Show a bar if the fit takes more than a second.
     """
+    if regularization == 0:  # Nothing then absorbs rounding errors.
+        features.use_double_precision()
     if isinstance(start, Mixture):
         mixture = start.affine(-features.shift / features.scale, 1 / features.scale)
     else:

@@ -17,7 +17,7 @@ from sbi_semple.gllim.mixture import LOG_2PI, Mixture, invert, log_det
 CACHE_BYTES = 250_000_000
 # A Φ with more values than this is multiplied in float32, at twice the speed, for as long as
 # rounding moves no component's log density by more than the tolerance.
-SINGLE_PRECISION_VALUES = 10_000_000
+SINGLE_PRECISION_VALUES = 1_000_000
 SINGLE_PRECISION_TOLERANCE = 3e-3
 # A block is used for both products in turn, so it should fit the last-level cache.
 BLOCK_VALUES = 1_500_000
@@ -113,6 +113,11 @@ class Features:
                 self._cache.append(phi)
             yield phi, weights
 
+    def use_double_precision(self) -> None:
+        """Multiply in float64 from now on."""
+        if self.single_precision:
+            self.single_precision, self._cache = False, []
+
     def _choose_precision(self, mixture: Mixture, coefficients: Tensor) -> torch.dtype:
         """Leave float32 for good once a component is so tight or far off that its terms cancel."""
         if self.single_precision:
@@ -120,7 +125,7 @@ class Features:
             typical = (size[:, :, None] * size[:, None]).flatten(1)[:, self._upper].sqrt()
             error = torch.finfo(torch.float32).eps * (coefficients * typical).norm(dim=1).max()
             if not error < SINGLE_PRECISION_TOLERANCE:
-                self.single_precision, self._cache = False, []
+                self.use_double_precision()
         return torch.float32 if self.single_precision else torch.float64
 
     def _has_singular(self, counts: Tensor) -> bool:
@@ -165,10 +170,14 @@ class Features:
             peak = shares.amax(1, keepdim=True)
             shares.sub_(peak).clamp_(min=MIN_LOG2_RESPONSIBILITY).exp2_()
             total = shares.sum(1, keepdim=True)
-            statistics += torch.bmm(shares.mul_(weights.to(dtype) / total), phi.mT)
+            factor = weights.to(dtype) / total
+            if phi.shape[1] < shares.shape[1]:  # Normalise whichever matrix is smaller.
+                statistics += torch.bmm(shares, (phi * factor).mT)
+            else:
+                statistics += torch.bmm(shares.mul_(factor), phi.mT)
             log_likelihood += float((total.log2_().add_(peak) * weights).sum())
         if self.single_precision and self._has_singular(statistics[..., 0].sum(0)):
-            self.single_precision, self._cache = False, []
+            self.use_double_precision()
             return self.expected_moments(mixture)
         mean = math.log(2) * log_likelihood / self.total - 0.5 * self.z.shape[1] * LOG_2PI
         return self._unpack(statistics), mean

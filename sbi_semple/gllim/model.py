@@ -28,7 +28,7 @@ def count_parameters(num_components: int, dim_theta: int, dim_x: int, covariance
 class GLLiM:
     """A mixture of affine maps that gives a likelihood and a posterior from one EM fit.
 
-    `q(θ, x) = Σₖ πₖ N(θ; cₖ, Γₖ) N(x; Aₖθ + bₖ, Σₖ)`. All arithmetic is in float64.
+    `q(θ, x) = Σₖ πₖ N(θ; cₖ, Γₖ) N(x; Aₖθ + bₖ, Σₖ)`. Results are in float64.
 
     Args:
         num_components: The number of components to start from. Empty ones are dropped.
