@@ -177,10 +177,10 @@ def neural_trainer(kind: str, prior: Distribution) -> Any:
 
 
 def neural_posterior(kind: str, trainer: Any, mcmc_parameters: dict[str, Any]) -> Any:
-    """The trainer's posterior. SNL runs sbibm's 100 slice chains, on sbi 0.28's other defaults."""
+    """The trainer's posterior. SNL samples with sbi 0.28's defaults in either release."""
     if kind != "snl":
         return trainer.build_posterior()
-    options = _past_tuning({"num_chains": 100, "thin": 1, "warmup_steps": 200} | mcmc_parameters)
+    options = _past_tuning({"num_chains": 20, "thin": 1, "warmup_steps": 200} | mcmc_parameters)
     if MODERN:
         parameters = import_module("sbi.inference.posteriors.posterior_parameters")
         return trainer.build_posterior(

@@ -13,8 +13,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardtanh, pad
 
-from sbi_semple.gllim.mixture import log_det
+from sbi_semple.gllim.mixture import LOG_2PI, log_det
 
 # Log scales are linear in θ, so they are bounded to keep extrapolation from making a spike.
 MAX_LOG_SCALE = 6.0
@@ -26,10 +27,26 @@ def augment(theta: Tensor) -> Tensor:
     return torch.cat([torch.ones_like(theta.T[:1]), theta.T]).float()
 
 
+@dataclass(frozen=True)
+class Columns:
+    """Simulations as float32 columns: `a = (1, θ)`, shape `(L + 1, n)`, and `y`, shape `(d, n)`."""
+
+    a: Tensor
+    y: Tensor
+
+    def __len__(self) -> int:
+        return self.a.shape[1]
+
+    def __getitem__(self, index: Tensor | slice) -> "Columns":
+        return Columns(self.a[:, index], self.y[:, index])
+
+    def blocks(self, size: int) -> list["Columns"]:
+        size = math.ceil(len(self) / math.ceil(len(self) / size))
+        return [self[start : start + size] for start in range(0, len(self), size)]
+
+
 def linear(maps: Tensor, a: Tensor) -> Tensor:
-    """Apply maps `(K, m, L + 1)` to columns `(L + 1, n)` or `(K, L + 1, n)`; shape `(K, m, n)`."""
-    if a.ndim == 3:
-        return torch.bmm(maps, a)
+    """Apply maps `(K, m, L + 1)` to columns `(L + 1, n)`; shape `(K, m, n)`."""
     return (maps.flatten(0, 1) @ a).unflatten(0, maps.shape[:2])
 
 
@@ -43,6 +60,13 @@ class Gates:
     def scores(self, a: Tensor) -> Tensor:
         """`g·a − ½‖Ga‖²`, shape `(K, n)`."""
         return torch.addmm(linear(self.curvature, a).square().sum(1), self.slope, a, beta=-0.5)
+
+    def coefficients(self) -> Tensor:
+        """The scores' coefficients on the upper triangle of `aaᵀ`, row by row."""
+        size = self.slope.shape[1]
+        i, j = torch.triu_indices(size, size, device=self.slope.device)
+        form = (self.curvature.mT @ self.curvature).flatten(1).index_select(1, i * size + j)
+        return form * torch.where(i == j, -0.5, -1.0) + pad(self.slope, (0, len(i) - size))
 
 
 @dataclass(frozen=True)
@@ -91,48 +115,50 @@ class Experts:
         """How many columns to evaluate at once."""
         return max(256, BLOCK_VALUES // (len(self) * max(self.mean.shape[1:])))
 
+    def log_constant(self) -> Tensor:
+        """The part of each expert's log density that depends on neither `θ` nor `y`."""
+        dim = self.mean.shape[1]
+        if self.tails is None:
+            return log_det(self.whitener) - dim / 2 * LOG_2PI
+        half = 0.5 / self.tails.double()
+        constant = (half + dim / 2).lgamma() - half.lgamma() - dim / 2 * (half.log() + LOG_2PI)
+        return log_det(self.whitener) + constant.float()
+
     def noise(self, a: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Scaled residuals and `z`, both `(K, d, n)`, and the log Jacobian of `y ↦ z`."""
-        residual = y - linear(self.mean, a)
-        log_jacobian = log_det(self.whitener)[:, None]
+        """Scaled residuals and `z`, both `(K, d, n)`, and `log q(k, y | θ)`, shape `(K, n)`."""
+        residual, scores = y - linear(self.mean, a), self.log_constant()[:, None]
         if self.outer_scale is not None:
             residual, log_factor = _rescale(residual, self.outer_scale, a)
-            log_jacobian = log_jacobian + log_factor
+            scores = scores + log_factor
         z = self.whitener @ residual
         if self.pairs is not None and self.coupling is not None:
             coupled = linear(self.coupling, a) * residual.index_select(1, self.pairs[1])
             z = z.index_add_(1, self.pairs[0], coupled)
         if self.inner_scale is not None:
             z, log_factor = _rescale(z, self.inner_scale, a)
-            log_jacobian = log_jacobian + log_factor
-        return residual, z, log_jacobian
-
-    def noise_scores(self, z: Tensor, log_jacobian: Tensor) -> Tensor:
-        """`log q(y | θ, k)` from the result of `noise`, shape `(K, n)`."""
-        dim, squares = z.shape[1], (z * z).sum(1)
+            scores = scores + log_factor
+        squares = (z * z).sum(1)
         if self.tails is None:
-            scores = -0.5 * (squares + dim * math.log(2 * math.pi))
+            scores = scores - 0.5 * squares
         else:
-            half = 0.5 / self.tails.double()[:, None]
-            constant = (
-                (half + dim / 2).lgamma() - half.lgamma() - dim / 2 * (2 * math.pi * half).log()
-            )
-            decay = torch.log(1 + self.tails[:, None] * squares)
-            scores = torch.addcmul(constant.float(), (half + dim / 2).float(), decay, value=-1)
-        return scores + log_jacobian
+            tails = self.tails[:, None]
+            decay = torch.log1p(tails * squares)
+            scores = torch.addcmul(scores, 0.5 / tails + z.shape[1] / 2, decay, value=-1)
+        if len(self) > 1:
+            scores = scores + self.gates.scores(a).log_softmax(0)
+        return residual, z, scores
 
-    def joint_scores(self, a: Tensor, z: Tensor, log_jacobian: Tensor) -> Tensor:
-        """`log q(k, y | θ)` from the result of `noise`, shape `(K, n)`."""
-        scores = self.noise_scores(z, log_jacobian)
-        return scores if len(self) == 1 else scores + self.gates.scores(a).log_softmax(0)
+    def scores(self, a: Tensor, y: Tensor) -> Tensor:
+        """`log q(k, y | θ)`, shape `(K, n)`."""
+        return self.noise(a, y)[2]
 
     def log_prob(self, a: Tensor, y: Tensor) -> Tensor:
         """`log q(y | θ)` for columns `a` and as many columns `y`, or a single one."""
         results = []
         for start in range(0, a.shape[1], self.block_columns):
             block = slice(start, start + self.block_columns)
-            _, z, log_jacobian = self.noise(a[:, block], y if y.shape[1] == 1 else y[:, block])
-            results.append(log_sum_exp(self.joint_scores(a[:, block], z, log_jacobian)))
+            scores = self.scores(a[:, block], y if y.shape[1] == 1 else y[:, block])
+            results.append(log_sum_exp(scores))
         return torch.cat(results)
 
 
@@ -146,7 +172,7 @@ def log_sum_exp(scores: Tensor) -> Tensor:
 
 def _rescale(values: Tensor, log_scale: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
     bound = MAX_LOG_SCALE / math.log(2)
-    exponent = torch.nn.functional.hardtanh(
+    exponent = hardtanh(
         linear(log_scale * (-1 / math.log(2)), a), -bound, bound
     )
     return values * exponent.exp2(), exponent.sum(1) * math.log(2)

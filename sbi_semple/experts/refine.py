@@ -16,8 +16,8 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from sbi_semple.experts.lbfgs import descend
-from sbi_semple.experts.model import Experts, Gates, linear
-from sbi_semple.experts.sparse import SparseBlock
+from sbi_semple.experts.model import Columns, Experts, Gates, linear
+from sbi_semple.experts.objective import Objective
 from sbi_semple.gllim.mixture import Mixture, invert, log_det
 
 # Prior standard deviations of the corrections, in whitened coordinates.
@@ -37,7 +37,6 @@ MAX_PAIRS_PER_COLUMN = 3
 VARIANCE_FACTOR = 3.0
 POOLED_SHARE = 0.3
 TEST_VALUES = 4_000_000
-SPARSE_BLOCK_FACTOR = 4
 CHECK_EVERY = 5
 # Stop when a step gains less than this much total log likelihood, or this much a row.
 TOTAL_TOL = 0.3
@@ -50,24 +49,6 @@ class Noise(Enum):
     FIXED = "keep the EM fit's Gaussian covariance"
     CONSTANT = "refit the covariance and the weight of the tails"
     VARYING = "also let scales and correlations depend on θ"
-
-
-@dataclass(frozen=True)
-class Columns:
-    """Simulations as float32 columns: `a = (1, θ)`, shape `(L + 1, n)`, and `y`, shape `(d, n)`."""
-
-    a: Tensor
-    y: Tensor
-
-    def __len__(self) -> int:
-        return self.a.shape[1]
-
-    def __getitem__(self, index: Tensor | slice) -> "Columns":
-        return Columns(self.a[:, index], self.y[:, index])
-
-    def blocks(self, size: int) -> list["Columns"]:
-        size = math.ceil(len(self) / math.ceil(len(self) / size))
-        return [self[start : start + size] for start in range(0, len(self), size)]
 
 
 def local_frames(marginal: Mixture) -> Tensor:
@@ -98,7 +79,7 @@ def _signal_variance(score: Tensor, information: Tensor) -> tuple[Tensor, Tensor
     return excess / information.sum((0, 2)).clamp_min(1.0), statistic
 
 
-class _Corrections:
+class Corrections:
     """The experts as a function of one flat vector of scaled corrections."""
 
     def __init__(self, joint: Mixture, data: Columns, noise_model: Noise) -> None:
@@ -138,8 +119,8 @@ class _Corrections:
         """Prior widths, by empirical Bayes, for the parts of the noise that depend on `θ`."""
         count, dim = self.spread.shape
         data = data[:: math.ceil(len(data) * count * dim / TEST_VALUES)]
-        residual, z, log_jacobian = self.base.noise(data.a, data.y)
-        shares = self.base.joint_scores(data.a, z, log_jacobian).softmax(0)
+        residual, z, log_shares = self.base.noise(data.a, data.y)
+        shares = log_shares.softmax(0)
         u = linear(self.frames[:, 1:], data.a) * torch.where(shares > 1e-4, shares, 0.0)[:, None]
         z = z.clamp(-5, 5)
         parts, dof = {}, count * u.shape[1]
@@ -199,13 +180,6 @@ class _Corrections:
         return Experts(gates, mean, whitener, tails, pairs=self.pairs, **varying)
 
 
-def _block_likelihoods(start: Experts, data: Columns) -> list[Callable[[Experts], Tensor]]:
-    if SparseBlock.pays(start):
-        blocks = data.blocks(SPARSE_BLOCK_FACTOR * start.block_columns)
-        return [SparseBlock(start, block.a, block.y).log_prob for block in blocks]
-    return [partial(Experts.log_prob, a=b.a, y=b.y) for b in data.blocks(start.block_columns)]
-
-
 def refine(
     joint: Mixture,
     train: Columns,
@@ -225,21 +199,16 @@ def refine(
     Returns:
         The experts, and the number of steps that led to them.
     """
-    corrections = _Corrections(joint, train, noise)
+    corrections = Corrections(joint, train, noise)
     best, best_steps = torch.zeros_like(corrections.penalty), 0
-    blocks = _block_likelihoods(corrections.experts(best), train)
+    log_likelihood = Objective(corrections.experts(best), train)
 
     def objective(vector: Tensor) -> tuple[float, Tensor]:
-        gradient = corrections.penalty * vector
-        value = 0.5 * float(gradient @ vector)
+        pull = corrections.penalty * vector
         with torch.enable_grad():
-            vector = vector.detach().requires_grad_()
-            experts = corrections.experts(vector)
-            for log_likelihood in blocks:
-                loss = -log_likelihood(experts).double().sum()
-                gradient += torch.autograd.grad(loss, vector, retain_graph=True)[0]
-                value += loss.item()
-        return value, gradient
+            free = vector.detach().requires_grad_()
+            value, gradient = log_likelihood(corrections.experts(free), free)
+        return 0.5 * float(pull @ vector) - value, pull - gradient
 
     best_score, last_value = -math.inf, math.inf
     tolerance = CHECK_EVERY * max(TOTAL_TOL, ROW_TOL * len(train))

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from sbi_semple._random import seeded
-from sbi_semple.experts.model import Experts, augment
+from sbi_semple.experts.model import Columns, Experts, augment
 from sbi_semple.experts.reduction import Representation, informative_columns
-from sbi_semple.experts.refine import Columns, Noise, refine
+from sbi_semple.experts.refine import Noise, refine
 from sbi_semple.experts.warp import Warp, distinct_columns, lattice_steps, theta_basis
 from sbi_semple.gllim.covariances import FAMILIES, Shrunk
-from sbi_semple.gllim.em import run_em
+from sbi_semple.gllim.em import REGULARIZATION, run_em
 from sbi_semple.gllim.features import Features
 from sbi_semple.gllim.mixture import Mixture, in_blocks
 
@@ -131,7 +131,7 @@ class Search:
             family,
             max_iter=max_iter if size > 1 else 1,
             tol=2e-4,
-            regularization=1e-6 + 1e-2 * max(0.0, 1 - len(train) / (5 * features.z.shape[1])),
+            regularization=REGULARIZATION + 1e-2 * max(0.0, 1 - len(train) / (5 * features.z.shape[1])),
             min_count=2 * (dim + 2),
         ).mixture
 

@@ -17,10 +17,10 @@ from problems import (
     trainer,
 )
 from sbi_semple.experts.lbfgs import descend
-from sbi_semple.experts.model import augment
+from sbi_semple.experts.model import Columns, augment
+from sbi_semple.experts.objective import Objective
 from sbi_semple.experts.reduction import Representation, informative_columns
-from sbi_semple.experts.refine import Columns, Noise, refine
-from sbi_semple.experts.sparse import SparseBlock
+from sbi_semple.experts.refine import Corrections, Noise, refine
 from sbi_semple.experts.warp import Warp, lattice_steps, theta_basis
 from sbi_semple.gllim.em import run_em
 from sbi_semple.gllim.features import Features
@@ -67,10 +67,22 @@ def test_constant_noise_is_left_constant_and_heavy_tails_are_found():
     assert float(experts.tails) == pytest.approx(1 / 5, abs=0.03)
 
 
-def test_the_sparse_likelihood_is_a_tight_lower_bound():
-    _, experts, data = fit(*varying_noise(3000), 16, 10, Noise.VARYING)
-    gap = experts.log_prob(data.a, data.y) - SparseBlock(experts, data.a, data.y).log_prob(experts)
-    assert -1e-4 < gap.min() <= gap.max() < 2e-3
+@pytest.mark.parametrize("noise", Noise)
+@pytest.mark.parametrize("size", [1, 3, 16])
+@pytest.mark.parametrize("bound", [6.0, 0.1])
+def test_the_objective_and_its_gradient_match_autograd(size, noise, bound, monkeypatch):
+    for module in ("model", "objective"):
+        monkeypatch.setattr(f"sbi_semple.experts.{module}.MAX_LOG_SCALE", bound)
+    monkeypatch.setattr("sbi_semple.experts.model.BLOCK_VALUES", 30_000)
+    joint, _, data = fit(*varying_noise(3000), size, 0, Noise.FIXED)
+    corrections = Corrections(joint, data, noise)
+    vector = torch.randn_like(corrections.penalty).requires_grad_()
+    expected = corrections.experts(vector).log_prob(data.a, data.y).double().sum()
+    (expected_gradient,) = torch.autograd.grad(expected, vector)
+    experts = corrections.experts(vector)
+    value, gradient = Objective(experts, data)(experts, vector)
+    assert -0.02 < expected.item() - value < 0.5  # A lower bound, but for rounding.
+    torch.testing.assert_close(gradient, expected_gradient, atol=0.1, rtol=1e-3)
 
 
 def test_lbfgs_finds_rosenbrocks_minimum():
