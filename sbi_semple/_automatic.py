@@ -12,9 +12,10 @@ from sbi_semple._data import TrainingData
 from sbi_semple._priors import Prior
 from sbi_semple._surrogate import Selection, Surrogate
 from sbi_semple.experts.coverage import Coverage, Region, subsample
+from sbi_semple.experts.fitting import Candidate, Effort, Fitter
 from sbi_semple.experts.model import Experts, augment
 from sbi_semple.experts.reduction import Representation
-from sbi_semple.experts.search import FIRST_SIZE, SIZES, Candidate, Effort, Search
+from sbi_semple.experts.search import FIRST_SIZE, SIZES, Search
 from sbi_semple.experts.validity import Validity
 from sbi_semple.experts.warp import outlier_rows
 from sbi_semple.gllim.features import robust_location_scale
@@ -81,20 +82,20 @@ class Automatic:
         with tqdm(
             desc="Fitting", unit=" models", disable=not show_progress, delay=1, leave=False
         ) as bar:
-            search = Search(
+            fitter = Fitter(
                 (theta - shift) / scale, x, latest[usable], self.covariance, effort, bar.update
             )
-            probe = search.representation(self.num_components or first, self.reduce_x)
-            probe = search.noise(probe)
+            search = Search(fitter)
+            probe = search.noise(search.representation(self.num_components or first, self.reduce_x))
             if self.num_components is None:
-                tried = search.sizes(probe)
+                tried = search.sizes(probe, first)
             else:
                 tried = {self.num_components: search.resize(probe, self.num_components)}
-            best = max(tried.values(), key=lambda fit: fit.score)
-            members = self._members(search, best, effort)
+            best = search.best_size(tried, first)
+            members = self._members(fitter, best)
 
-        representation, rows = best.representation, search.order[:2_000]
-        a, y = augment(search.theta[rows]), representation(x[rows])[0].T.float()
+        representation, rows = best.representation, fitter.order[:2_000]
+        a, y = augment(fitter.theta[rows]), representation(x[rows])[0].T.float()
         curve = [[float(size), fit.score] for size, fit in tried.items()]
         return AutomaticSurrogate(
             shift=shift,
@@ -111,20 +112,17 @@ class Automatic:
             ),
         )
 
-    def _members(self, search: Search, best: Candidate, effort: Effort) -> list[Experts]:
-        """Fits to all simulations from different starts."""
-        size = best.size
+    def _members(self, fitter: Fitter, best: Candidate) -> list[Experts]:
+        """Fits of the best form from different starts."""
+        size, effort, num_rows = best.size, fitter.effort, len(fitter.order)
+        count = effort.members if size > 1 else 1
         if self.num_components is None and size > 2:
-            # The search may have seen only some of the rows; all of them carry more experts.
-            seen = len(search.train) + len(search.held)
-            size = min(2 * SIZES[-1], round(size * math.sqrt(len(search.order) / seen)))
-        stopped_early = best.steps < effort.search_steps
-        steps = best.steps + 5 if stopped_early else effort.final_steps
-        num_rows = max(100_000, MAX_MEMBER_VALUES // (size * best.experts.mean.shape[1]))
-        return [
-            search.final(best, size, subsample(search.order, num_rows), steps)
-            for _ in range(effort.members if size > 1 else 1)
-        ]
+            # The search may have seen fewer rows; more of them carry more experts.
+            growth = num_rows / (len(fitter.train) + len(fitter.held))
+            size = min(2 * SIZES[-1], round(size * math.sqrt(growth)))
+        width = size * best.experts.mean.shape[1]
+        num_rows = min(num_rows, max(100_000, MAX_MEMBER_VALUES // width))
+        return [fitter.final(best, size, subsample(fitter.order, num_rows)) for _ in range(count)]
 
 
 def _average(members: Sequence[Experts], a: Tensor, y: Tensor) -> Tensor:

@@ -172,7 +172,5 @@ def log_sum_exp(scores: Tensor) -> Tensor:
 
 def _rescale(values: Tensor, log_scale: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
     bound = MAX_LOG_SCALE / math.log(2)
-    exponent = hardtanh(
-        linear(log_scale * (-1 / math.log(2)), a), -bound, bound
-    )
+    exponent = hardtanh(linear(log_scale * (-1 / math.log(2)), a), -bound, bound)
     return values * exponent.exp2(), exponent.sum(1) * math.log(2)

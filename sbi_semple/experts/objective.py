@@ -212,7 +212,5 @@ class Objective:
                     gradient += by_term
         free = [i for i, tensor in enumerate(tensors) if tensor.requires_grad]
         seeds = [torch.from_numpy(gradients[i]).to(source.device) for i in free]
-        linearised = sum(
-            (tensors[i] * seed).sum() for i, seed in zip(free, seeds, strict=True)
-        )
+        linearised = sum((tensors[i] * seed).sum() for i, seed in zip(free, seeds, strict=True))
         return value, torch.autograd.grad(linearised, source)[0]

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from sbi_semple.experts.corrections import gates_of, local_frames, shift_gates
 from sbi_semple.experts.lbfgs import descend
 from sbi_semple.experts.model import Gates, augment, log_sum_exp
-from sbi_semple.experts.refine import gates_of, local_frames, shift_gates
 from sbi_semple.gllim.em import run_em
 from sbi_semple.gllim.features import Features, robust_location_scale
 from sbi_semple.gllim.mixture import Mixture

@@ -19,6 +19,7 @@ CACHE_BYTES = 250_000_000
 # rounding moves no component's log density by more than the tolerance.
 SINGLE_PRECISION_VALUES = 1_000_000
 SINGLE_PRECISION_TOLERANCE = 3e-3
+ROUGH_TOLERANCE = 3e-2
 # A block is used for both products in turn, so it should fit the last-level cache.
 BLOCK_VALUES = 1_500_000
 MAX_BLOCK_ROWS = 8_192
@@ -49,10 +50,16 @@ class Features:
         dim_theta: How many leading columns are parameters.
         cross_terms: Whether products of two different columns of `x` are needed.
         weights: Optional row weights, shape `(N,)`.
+        rough: The fit is only a start, so use float32 at any size and tolerate more rounding.
     """
 
     def __init__(
-        self, rows: Tensor, dim_theta: int, cross_terms: bool = True, weights: Tensor | None = None
+        self,
+        rows: Tensor,
+        dim_theta: int,
+        cross_terms: bool = True,
+        weights: Tensor | None = None,
+        rough: bool = False,
     ) -> None:
         if rows.shape[1] > MAX_COLUMNS:
             raise ValueError(
@@ -81,7 +88,8 @@ class Features:
         self._weights = self._deal(rows.new_ones(len(rows)) if weights is None else weights)
         self._cache: list[Tensor] = []
         self._shares = rows.new_empty(0)
-        self.single_precision = len(rows) * len(i) > SINGLE_PRECISION_VALUES
+        self.single_precision = rough or len(rows) * len(i) > SINGLE_PRECISION_VALUES
+        self._tolerance = ROUGH_TOLERANCE if rough else SINGLE_PRECISION_TOLERANCE
 
     def _deal(self, values: Tensor) -> Tensor:
         """One value a row, padded with zeros to shape `(blocks, lanes, 1, rows)`."""
@@ -124,7 +132,7 @@ class Features:
             size = pad(mixture.means.square() + mixture.tril.square().sum(2), (1, 0), value=1.0)
             typical = (size[:, :, None] * size[:, None]).flatten(1)[:, self._upper].sqrt()
             error = torch.finfo(torch.float32).eps * (coefficients * typical).norm(dim=1).max()
-            if not error < SINGLE_PRECISION_TOLERANCE:
+            if not error < self._tolerance:
                 self.use_double_precision()
         return torch.float32 if self.single_precision else torch.float64
 
@@ -172,7 +180,7 @@ class Features:
             total = shares.sum(1, keepdim=True)
             factor = weights.to(dtype) / total
             if phi.shape[1] < shares.shape[1]:  # Normalise whichever matrix is smaller.
-                statistics += torch.bmm(shares, (phi * factor).mT)
+                statistics += torch.bmm(phi * factor, shares.mT).mT
             else:
                 statistics += torch.bmm(shares.mul_(factor), phi.mT)
             log_likelihood += float((total.log2_().add_(peak) * weights).sum())

@@ -16,11 +16,12 @@ from problems import (
     simulations,
     trainer,
 )
+from sbi_semple.experts.corrections import Corrections, Noise
 from sbi_semple.experts.lbfgs import descend
 from sbi_semple.experts.model import Columns, augment
 from sbi_semple.experts.objective import Objective
 from sbi_semple.experts.reduction import Representation, informative_columns
-from sbi_semple.experts.refine import Corrections, Noise, refine
+from sbi_semple.experts.refine import refine
 from sbi_semple.experts.warp import Warp, lattice_steps, theta_basis
 from sbi_semple.gllim.em import run_em
 from sbi_semple.gllim.features import Features
