@@ -1,7 +1,7 @@
 """The default SeMPLE on sbibm's ten tasks: 10,000 simulations, ten observations, sbibm's C2ST.
 
-The first three observations are also scored after every round, with the quick C2ST. Scoring takes
-about two hours of one core. Repeating the command resumes it.
+Every round is also scored with the quick C2ST. Scoring takes about three hours of one core.
+Repeating the command resumes it.
 """
 
 import argparse
@@ -30,13 +30,9 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1, help="runs at once, on one thread each")
     parser.add_argument("--no-scores", action="store_true", help="leave scoring for later")
     args = parser.parse_args()
-    common = {"jobs": args.jobs, "threads": 1}
-    for name in args.tasks:
-        bench(name, args.output, observations=range(1, 4), **common)
-        bench(name, args.output, observations=range(4, 11), every_round=False, **common)
+    bench(args.tasks, args.output, observations=range(1, 11), jobs=args.jobs, threads=1)
     for name in [] if args.no_scores else args.tasks:
-        for number in range(1, 4):
-            score(args.output / name / f"observation-{number}", ["quick_c2st"])
+        score(args.output / name, ["quick_c2st"], jobs=args.jobs)
         score(args.output / name, ["c2st"], last_round_only=True, jobs=args.jobs)
     print(f"Wrote {report(args.output)}")
 

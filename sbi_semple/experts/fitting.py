@@ -22,8 +22,11 @@ MAX_HELD_OUT = 3_000
 HELD_OUT_SHARE = 0.2
 # Refinement sees every row, so EM can start it from this many, or this many an expert.
 EM_ROWS = 10_000
-EM_ROWS_PER_EXPERT = 200
+EM_ROWS_PER_EXPERT = 100
 EM_TOL = 2e-4
+# As a start, EM needs many steps only in few dimensions: steps times dimension is bounded.
+MIN_EM_STEPS = 8
+MAX_EM_WORK = 200
 
 
 @dataclass(frozen=True)
@@ -149,6 +152,8 @@ class Fitter:
         start = train[: max(EM_ROWS, EM_ROWS_PER_EXPERT * size)] if only_a_start else train
         rows = torch.cat([start.a[1:], start.y]).T.double()
         scarcity = max(0.0, 1 - len(train) / (5 * rows.shape[1]))
+        if only_a_start:
+            max_iter = min(max_iter, max(MIN_EM_STEPS, MAX_EM_WORK // rows.shape[1]))
         return run_em(
             Features(rows, dim, family.cross_terms, rough=only_a_start),
             min(size, len(train)),

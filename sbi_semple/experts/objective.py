@@ -5,11 +5,13 @@ and computed in NumPy, on the CPU: for these thin matrices, that is several time
 autograd. The symbols are those of `model.py`.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -18,7 +20,7 @@ from sbi_semple.experts.model import MAX_LOG_SCALE, Columns, Experts
 Array = NDArray[np.float32]
 
 # An expert this many nats behind a row's best one is left out for that row.
-ACTIVE_MARGIN = 9.0
+ACTIVE_MARGIN = 8.0
 TILE = 128
 BLOCK_FACTOR = 2
 # The gates use all products of parameters. With more products than this, they are not kept.
@@ -35,6 +37,12 @@ class _Terms(NamedTuple):
     whitener: Array
     tails: Array
     constant: Array
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    """NumPy's threads gain nothing on these products, and would compete with torch's."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _numpy(tensor: Tensor) -> Array:
@@ -67,18 +75,20 @@ class _Noise:
         self._residual = self._rescale(y - self._parts["mean"], "outer_scale")
         z = whitener @ self._residual
         if "coupling" in self.rows:
-            self._sources = self._residual[:, self._j]
+            self._sources = self._residual.take(self._j, 1)
             z += self._add_i @ (self._parts["coupling"] * self._sources)
         self._z = self._rescale(z, "inner_scale")
         return self._z, self._log_jacobian
 
     def _rescale(self, values: Array, name: str) -> Array:
         if name in self.rows:
-            log_scale = self._parts[name]
-            bounded = log_scale.clip(-MAX_LOG_SCALE, MAX_LOG_SCALE)
-            self._log_jacobian -= bounded.sum(1)
-            self._factors[name] = np.exp(-bounded), bounded == log_scale
-            values *= self._factors[name][0]
+            exponent, free = -self._parts[name], None
+            if max(exponent.max(), -exponent.min()) > MAX_LOG_SCALE:
+                free = abs(exponent) <= MAX_LOG_SCALE
+                exponent.clip(-MAX_LOG_SCALE, MAX_LOG_SCALE, out=exponent)
+            self._log_jacobian += exponent.sum(1)
+            values *= np.exp(exponent, out=exponent)
+            self._factors[name] = exponent, free
         return values
 
     def backward(self, precision: Array, weights: Array) -> Array:
@@ -90,16 +100,20 @@ class _Noise:
         by_whitener = -(pull @ _transpose(self._residual))
         back = _transpose(self._whitener) @ pull
         if "coupling" in self.rows:
-            targets = pull[:, self._i]
-            back += self._add_j @ (self._parts["coupling"] * targets)
-            self._parts["coupling"][:] = -(targets * self._sources)
+            targets = pull.take(self._i, 1)
+            coupling = self._parts["coupling"]
+            back += self._add_j @ np.multiply(coupling, targets, out=coupling)
+            np.multiply(np.negative(targets, out=targets), self._sources, out=coupling)
         self._parts["mean"][:] = self._unscale(back, self._residual, weights, "outer_scale")
         return by_whitener
 
     def _unscale(self, pull: Array, scaled: Array, weights: Array, name: str) -> Array:
         if name in self.rows:
             factor, free = self._factors[name]
-            np.multiply(pull * scaled - weights, free, out=self._parts[name])
+            by_scale = np.multiply(pull, scaled, out=self._parts[name])
+            by_scale -= weights
+            if free is not None:
+                by_scale *= free
             pull *= factor
         return pull
 
@@ -121,7 +135,9 @@ class _Block:
         self._rows.flat[np.arange(len(row)) + (padding.cumsum() - padding)[owner]] = row
         self._pairs = self._owners[:, None] * (len(data) + 1) + self._rows
         self._all_a, all_y = (_numpy(pad(values, (0, 1))) for values in (data.a, data.y))
-        self._a, self._y = (v.take(self._rows, 1).swapaxes(0, 1) for v in (self._all_a, all_y))
+        self._a, self._y = (
+            v.take(self._rows, 1).swapaxes(0, 1).copy() for v in (self._all_a, all_y)
+        )
         self._peak = np.append(peak, np.float32(0))
         self._products: Array | None = None
 
@@ -204,7 +220,8 @@ class Objective:
         )
         terms = _Terms(*map(_numpy, tensors))
         value, gradients = 0.0, [np.zeros_like(term) for term in terms]
-        with np.errstate(all="ignore"):  # A step too far overflows, and the line search rejects it.
+        # A step too far overflows, and the line search rejects it.
+        with np.errstate(all="ignore"), _blas().limit(limits=1):
             for block in self._blocks:
                 part, by_terms = block.evaluate(terms, self._noise, experts.tails is not None)
                 value += part

@@ -14,7 +14,7 @@ from sbi_semple.gllim.mixture import Mixture
 CHECK_EVERY = 5
 # Stop when a step gains less than this much total log likelihood, or this much a row.
 TOTAL_TOL = 0.3
-ROW_TOL = 5e-5
+ROW_TOL = 1e-4
 
 
 def refine(

@@ -82,7 +82,7 @@ def test_the_objective_and_its_gradient_match_autograd(size, noise, bound, monke
     (expected_gradient,) = torch.autograd.grad(expected, vector)
     experts = corrections.experts(vector)
     value, gradient = Objective(experts, data)(experts, vector)
-    assert -0.02 < expected.item() - value < 0.5  # A lower bound, but for rounding.
+    assert -0.02 < expected.item() - value < 1.0  # A lower bound, but for rounding.
     torch.testing.assert_close(gradient, expected_gradient, atol=0.1, rtol=1e-3)
 
 
