@@ -1,8 +1,8 @@
 """The default method: which simulations to fit, what to fit to them, and the result."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -176,6 +176,12 @@ class AutomaticSurrogate(Surrogate):
             return joint
         # Extrapolation errors add up over trials, and so does the guard against them.
         return lambda theta: joint(theta) + len(x) * self.coverage.region.guard(theta)
+
+    def loosened(self, draw: Callable[[], Tensor]) -> Surrogate:
+        region = self.coverage.region
+        if not self.guarded or not region.holds_back(draw()):
+            return self
+        return replace(self, coverage=replace(self.coverage, region=region.widened()))
 
     def posterior_at(self, x: Tensor) -> Mixture:
         y = self.representation(x[None])[0][0]

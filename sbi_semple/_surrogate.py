@@ -1,6 +1,7 @@
 """What the trainer and the posterior need from a fitted model, whichever method made it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -59,6 +60,10 @@ class Surrogate(ABC):
     def target_at(self, x: Tensor, prior: Prior) -> LogDensity:
         """The log posterior density up to a constant."""
         return self.joint_at(x, prior)
+
+    def loosened(self, draw: Callable[[], Tensor]) -> "Surrogate":
+        """This surrogate, or a freer one if a guard holds back the posterior behind `draw`."""
+        return self
 
     @abstractmethod
     def posterior_at(self, x: Tensor) -> Mixture:

@@ -20,6 +20,7 @@ from sbi_semple.sampling.metropolis import (
 )
 
 NORMALISING_DRAWS = 20_000
+CHECKING_DRAWS = 2_000
 START_TRIALS = 3
 START_INFLATION = 2.0
 
@@ -47,7 +48,7 @@ class Target:
         self.surrogate, self.prior, self.x, self._seed = surrogate, prior, x, seed
         self._plan = None if direct else surrogate.chain_plan(x)
         self._direct = surrogate.posterior_at(x[0]) if direct else None
-        self.log_density = self._truncated if direct else surrogate.target_at(x, prior)
+        self._truncate = direct
         if self._plan is not None and self._plan.start is None:
             self._direct = self._plan.proposal
         self.last_state = None if self._plan is None else self._plan.start
@@ -68,9 +69,25 @@ class Target:
             return adapt(log_density, start, self.prior.space, self.prior.dim)
 
     @cached_property
+    def _first_try(self) -> Adapted:
+        return self._adapt(self.surrogate.target_at(self.x, self.prior))
+
+    @cached_property
+    def _settled(self) -> Surrogate:
+        """The surrogate whose posterior is the target."""
+        with seeded(derive_seed(self._seed, 2)), torch.no_grad():
+            return self.surrogate.loosened(lambda: self._first_try.resample(CHECKING_DRAWS))
+
+    @cached_property
+    def log_density(self) -> LogDensity:
+        """The log posterior density up to a constant."""
+        return self._truncated if self._truncate else self._settled.target_at(self.x, self.prior)
+
+    @cached_property
     def adapted(self) -> Adapted:
         """A proposal that matches this target."""
-        return self._adapt(self.log_density)
+        unchanged = not self._truncate and self._settled is self.surrogate
+        return self._first_try if unchanged else self._adapt(self.log_density)
 
     def _integrate(self, log_density: LogDensity, adapted: Adapted) -> tuple[float, float]:
         with seeded(derive_seed(self._seed, 1)), torch.no_grad():
@@ -87,7 +104,7 @@ class Target:
     @cached_property
     def log_evidence(self) -> tuple[float, float]:
         """`log ∫ p(θ) q(x | θ) dθ` and its Monte Carlo standard error."""
-        log_density = self.surrogate.joint_at(self.x, self.prior)
+        log_density = self._settled.joint_at(self.x, self.prior)
         return self._integrate(log_density, self._adapt(log_density))
 
     def sample(

@@ -15,7 +15,7 @@ import torch
 
 from sbi_semple import SeMPLE
 from sbi_semple._automatic import EFFORTS
-from sbi_semple.experts.refine import Noise
+from sbi_semple.experts.corrections import Noise
 from sbi_semple_tasks import get_task
 
 SEARCH = "sbi_semple.experts.search"
@@ -40,13 +40,17 @@ ABLATIONS: dict[str, tuple[list[str], dict[str, Any], dict[str, Any]]] = {
     "constant noise always": (
         ["slcp"],
         {},
-        {f"{SEARCH}.Search.noise": lambda s, c: s._fit(c.representation, c.size, Noise.CONSTANT)},
+        {
+            f"{SEARCH}.Search.noise": lambda s, c: s.fitter.candidate(
+                c.representation, c.size, Noise.CONSTANT
+            )
+        },
     ),
     "varying noise always": (["bernoulli_glm"], {}, {f"{SEARCH}.Search.noise": lambda _, c: c}),
     "Gaussian tails": (
         ["slcp", "hyperboloid", "lotka_volterra_mjp"],
         {},
-        {"sbi_semple.experts.refine.MAX_TAILS": 1e-6},
+        {"sbi_semple.experts.corrections.MAX_TAILS": 1e-6},
     ),
     "no covariance shrinkage": (
         ["slcp", "bernoulli_glm"],

@@ -1,6 +1,7 @@
 """Where the simulations are, and what to do about parameters and observations that are not."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -21,6 +22,10 @@ MAX_SHARE_OUTSIDE = 0.3
 RIM_QUANTILE = 0.05
 MAX_SHARE_ON_RIM = 0.2
 MIN_SHARE_CUT_OFF = 0.01
+# A posterior with this share on the rim is held back by the guard, and would creep toward its
+# place over many rounds. The region is then taken to be this many times as wide.
+HELD_BACK_SHARE = 0.4
+WIDENING = 5.0
 # How far below the worst simulation, in nats, an observation's log likelihood may fall.
 LIKELIHOOD_MARGIN = 6.0
 
@@ -58,6 +63,15 @@ class Region:
     def guard(self, theta: Tensor) -> Tensor:
         """A log factor: zero inside, and falling outside, where a fit only extrapolates."""
         return GUARD_POWER * self.depth(theta).clamp(max=0)
+
+    def holds_back(self, draws: Tensor) -> bool:
+        """Whether guarded posterior `draws` press against the edge."""
+        return float((self.depth(draws) < self.rim_depth).double().mean()) > HELD_BACK_SHARE
+
+    def widened(self) -> "Region":
+        """This region with every component stretched about its centre."""
+        log_level = self.log_level - self.density.means.shape[1] * math.log(WIDENING)
+        return replace(self, density=self.density.inflate(WIDENING**2), log_level=log_level)
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ MAX_EM_WORK = 200
 
 @dataclass(frozen=True)
 class Effort:
-    """How much work a fit may do. The steps bound EM and L-BFGS alike."""
+    """How much work a fit may do. The steps bound L-BFGS and, before it, EM."""
 
     search_rows: int
     search_steps: int
@@ -86,7 +86,7 @@ class Fitter:
     ) -> None:
         self.theta, self.x, self.covariance, self.effort = theta, x, covariance, effort
         self._on_fit = on_fit
-        self._encoded: dict[int, tuple[Representation, Columns, Columns, Tensor]] = {}
+        self._encoded: dict[Representation, tuple[Columns, Columns, Tensor]] = {}
         self.order = torch.randperm(len(x), device=x.device)
         size = min(MAX_HELD_OUT, math.ceil(HELD_OUT_SHARE * len(x)), math.ceil(latest.sum() / 2))
         is_held = latest[self.order] & (latest[self.order].cumsum(0) <= size)
@@ -111,12 +111,12 @@ class Fitter:
         self, representation: Representation, size: int, noise: Noise, joint: Mixture | None = None
     ) -> Candidate:
         """Fit `size` experts to the training rows, from the EM fit `joint` if there is one."""
-        if id(representation) not in self._encoded:
+        if representation not in self._encoded:
             train, _ = self._encode(representation, self.train)
             with seeded(0):  # Every candidate is judged with the same spread of counts.
                 judged = self._encode(representation, self.held)
-            self._encoded[id(representation)] = (representation, train, *judged)
-        _, train, held, offset = self._encoded[id(representation)]
+            self._encoded[representation] = (train, *judged)
+        train, held, offset = self._encoded[representation]
         joint = self._em(train, size, self.effort.search_steps) if joint is None else joint
         experts, steps = refine(joint, train, held, self.effort.search_steps, noise)
         # One freak row in what was discarded must not drown the differences between fits.

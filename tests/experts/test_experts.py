@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -13,15 +14,19 @@ from problems import (
     assert_posterior,
     exact_posterior,
     fitted,
+    simulate,
     simulations,
     trainer,
 )
 from sbi_semple.experts.corrections import Corrections, Noise
+from sbi_semple.experts.coverage import WIDENING
+from sbi_semple.experts.fitting import Candidate
 from sbi_semple.experts.lbfgs import descend
 from sbi_semple.experts.model import Columns, augment
 from sbi_semple.experts.objective import Objective
 from sbi_semple.experts.reduction import Representation, informative_columns
 from sbi_semple.experts.refine import refine
+from sbi_semple.experts.search import Search
 from sbi_semple.experts.warp import Warp, lattice_steps, theta_basis
 from sbi_semple.gllim.em import run_em
 from sbi_semple.gllim.features import Features
@@ -86,6 +91,42 @@ def test_the_objective_and_its_gradient_match_autograd(size, noise, bound, monke
     torch.testing.assert_close(gradient, expected_gradient, atol=0.1, rtol=1e-3)
 
 
+def test_the_objective_takes_many_parameters():
+    theta = torch.randn(1500, 20).double()
+    rows = torch.cat([theta, theta[:, :2].abs() + 0.3 * torch.randn(1500, 2)], 1)
+    data = Columns(augment(theta), rows[:, 20:].T.float())
+    joint = run_em(Features(rows, 20), 2, max_iter=3, tol=0).mixture
+    experts, _ = refine(joint, data, None, 0, Noise.CONSTANT)
+    mean = experts.mean.clone().requires_grad_()
+    expected = replace(experts, mean=mean).log_prob(data.a, data.y).sum()
+    value, gradient = Objective(experts, data)(replace(experts, mean=mean), mean)
+    assert value == pytest.approx(expected.item(), abs=0.2)
+    torch.testing.assert_close(gradient, torch.autograd.grad(expected, mean)[0], atol=0.5, rtol=0)
+
+
+def test_a_rough_start_is_as_good_as_an_exact_one():
+    rows = torch.cat(varying_noise(3000), 1)
+    start = run_em(Features(rows, 2), 20, max_iter=1, tol=0).mixture
+    exact, rough = Features(rows, 2), Features(rows, 2, rough=True)
+    traces = [run_em(features, start, max_iter=10, tol=0).trace for features in (exact, rough)]
+    assert (exact.single_precision, rough.single_precision) == (False, True)
+    assert traces[1] == pytest.approx(traces[0], abs=1e-4)
+
+
+@pytest.mark.parametrize(("loss", "usual", "chosen"), [(0.01, 16, 16), (0.2, 16, 8), (0.01, 8, 8)])
+def test_only_clear_evidence_shrinks_the_model(loss, usual, chosen):
+    scores, scatter = torch.randn(2, 1000)
+    held_out = {8: scores, 16: scores + scatter - scatter.mean() - loss}
+    tried = {k: Candidate(None, k, None, None, None, 0, rows) for k, rows in held_out.items()}
+    assert Search.best_size(tried, usual).size == chosen
+
+
+@pytest.mark.parametrize("effort", ["quick", "default", "thorough"])
+def test_every_effort_finds_the_exact_posterior(effort):
+    posterior = fitted(*simulations(4000), effort=effort).build_posterior()
+    assert_posterior(posterior.sample((4000,), X_O), exact_posterior())
+
+
 def test_lbfgs_finds_rosenbrocks_minimum():
     def objective(point):
         point = point.detach().requires_grad_()
@@ -139,7 +180,9 @@ def test_long_x_that_is_mostly_noise():
     assert inference._state.surrogate.discards_data
 
 
-def test_no_mode_is_invented_where_there_are_no_simulations():
+@pytest.mark.parametrize(("widening", "reach"), [(1.0, 3), (WIDENING, 12)])
+def test_no_mode_is_invented_where_there_are_no_simulations(widening, reach, monkeypatch):
+    monkeypatch.setattr("sbi_semple.experts.coverage.WIDENING", widening)
     # A linear fit explains x = 0 all along the diagonal, far beyond the simulations.
     prior = torch.distributions.Uniform(-20 * torch.ones(2), 20)
     theta = 1 + 0.5 * PRIOR.sample((4000,))
@@ -147,7 +190,21 @@ def test_no_mode_is_invented_where_there_are_no_simulations():
     inference = trainer(prior).append_simulations(theta, x, from_round=1)
     inference.train()
     with pytest.warns(UserWarning, match="beyond the simulated region"):
-        assert (inference.build_posterior().sample((2000,), [0.0]) - 1).abs().max() < 3
+        assert (inference.build_posterior().sample((2000,), [0.0]) - 1).abs().max() < reach
+
+
+def test_a_misplaced_narrow_round_does_not_trap_the_posterior():
+    exact = exact_posterior()
+    theta = exact.mean + exact.stddev * (2.0 + 0.3 * torch.randn(8000, 2))
+    inference = trainer().append_simulations(theta, simulate(theta), from_round=1)
+    inference.train()
+    posterior = inference.build_posterior().set_default_x(X_O)
+    potential = posterior.potential(exact.mean)
+    with pytest.warns(UserWarning, match="beyond the simulated region"):
+        samples = posterior.sample((4000,))
+    # The simulations end 1.2 SDs short of the mean, and the slopes are extrapolated from them.
+    assert ((samples.mean(0) - exact.mean) / exact.stddev).abs().max() < 0.4
+    assert torch.equal(posterior.potential(exact.mean), potential)
 
 
 def test_both_modes_keep_their_weights():
