@@ -76,6 +76,34 @@ def _enzyme(theta: Tensor) -> d.Distribution:
     return d.LogNormal((theta[:, :1] * substrate / (theta[:, 1:2] + substrate)).log(), theta[:, 2:])
 
 
+def _bearings(theta: Tensor) -> d.Distribution:
+    return d.VonMises(theta[:, :1].expand(-1, 5), theta[:, 1:])
+
+
+def _dose_response(theta: Tensor) -> d.Distribution:
+    return d.Binomial(20, logits=theta[:, 1:] * (torch.linspace(-2, 2, 6) - theta[:, :1]))
+
+
+def _change_point(theta: Tensor) -> d.Distribution:
+    time, before, after = theta[:, :, None].unbind(1)
+    return d.Normal(torch.lerp(before, after, torch.sigmoid(2 * (torch.arange(16) - time))), 0.8)
+
+
+def _moving_average(theta: Tensor) -> d.Distribution:
+    shocks = torch.eye(12)
+    weights = shocks[2:] + theta[:, :1, None] * shocks[1:-1] + theta[:, 1:, None] * shocks[:-2]
+    return d.MultivariateNormal(torch.zeros(10), weights @ weights.mT)
+
+
+def _proportions(theta: Tensor) -> d.Distribution:
+    return d.Beta(theta[:, :1].expand(-1, 6), theta[:, 1:])
+
+
+def _overdispersed(theta: Tensor) -> d.Distribution:
+    mean, shape = theta[:, :1] * torch.arange(1, 6), theta[:, 1:]
+    return d.NegativeBinomial(shape, logits=(mean / shape).log())
+
+
 PROBLEMS = {
     "decay_counts": Problem(_box([1.0, 0.0], [30.0, 1.5]), _decay_counts, (12.0, 0.5)),
     "weibull_lifetimes": Problem(_box([0.5, 0.7], [4.0, 4.0]), _lifetimes, (2.0, 1.5)),
@@ -88,4 +116,12 @@ PROBLEMS = {
     "enzyme_kinetics": Problem(
         d.Independent(d.LogNormal(torch.tensor([0.0, 0.0, -1.5]), 0.5), 1), _enzyme, (1.3, 0.8, 0.2)
     ),
+    "compass_bearings": Problem(_box([-math.pi, 0.3], [math.pi, 8.0]), _bearings, (2.5, 3.0)),
+    "dose_response": Problem(_box([-2.0, 0.2], [2.0, 5.0]), _dose_response, (0.4, 1.8)),
+    "change_point": Problem(
+        _box([1.0, -2.0, -2.0], [14.0, 2.0, 2.0]), _change_point, (9.0, -0.5, 0.8)
+    ),
+    "moving_average": Problem(_box([-1.0, -0.5], [1.0, 1.0]), _moving_average, (0.6, 0.2)),
+    "beta_proportions": Problem(_box([0.8, 0.8], [8.0, 8.0]), _proportions, (2.0, 4.0)),
+    "overdispersed_counts": Problem(_box([0.5, 0.5], [10.0, 10.0]), _overdispersed, (4.0, 3.0)),
 }

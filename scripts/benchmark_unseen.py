@@ -1,4 +1,4 @@
-"""The default SeMPLE on problems that played no part in its design, against exact posteriors."""
+"""The default SeMPLE on small problems of other kinds than the tasks, against exact posteriors."""
 
 import argparse
 
