@@ -8,16 +8,25 @@ nox.options.reuse_existing_virtualenvs = True
 TORCH = "torch==2.13.0"
 
 
-def run_tests(session: nox.Session) -> None:
-    session.run("pytest", *(session.posargs or ["-q", "-n", "auto"]), env={"OMP_NUM_THREADS": "1"})
+# These test numerics that no release of sbi affects, so one environment is enough for them.
+NUMERICS = ("tests/gllim", "tests/sampling", "tests/experts", "tests/test_unseen.py")
+
+
+def install(session: nox.Session, *arguments: str) -> None:
+    session.install("--no-compile", *arguments)  # Most modules are never imported.
+
+
+def run_tests(session: nox.Session, *options: str) -> None:
+    arguments = session.posargs or ["-q", "-n", "auto", *options]
+    session.run("pytest", *arguments, env={"OMP_NUM_THREADS": "1"})
 
 
 @nox.session
 def current(session: nox.Session) -> None:
     """Today's sbi, with sbibm's tasks but not its pins; also lint, types and docs."""
-    session.install(TORCH)
-    session.install("-e", ".[bench,dask,arviz,dev,docs]", "sbi>=0.28")
-    session.install("--no-deps", "sbibm==1.1.0")
+    install(session, TORCH)
+    install(session, "-e", ".[bench,dask,arviz,dev,docs]", "sbi>=0.28")
+    install(session, "--no-deps", "sbibm==1.1.0")
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
     session.run("mypy")
@@ -28,6 +37,6 @@ def current(session: nox.Session) -> None:
 @nox.session
 def sbibm(session: nox.Session) -> None:
     """The sbi 0.21 that sbibm pins."""
-    session.install(TORCH)
-    session.install("-e", ".[sbibm,dask,dev]")
-    run_tests(session)
+    install(session, TORCH)
+    install(session, "-e", ".[sbibm,dask,dev]")
+    run_tests(session, *(f"--ignore={path}" for path in NUMERICS))

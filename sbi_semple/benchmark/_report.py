@@ -18,8 +18,7 @@ reference; where those are smaller than the scored sets, it overstates the noise
 
 def _load(source: Path) -> list[Record]:
     if source.is_file():
-        lines = source.read_text(errors="replace").splitlines()
-        return [results.parse_record(line, source) for line in lines if line.strip()]
+        return results.read_lines(source)
     return [results.read_record(f) | {"folder": str(f)} for f in results.run_folders(source)]
 
 

@@ -28,7 +28,7 @@ def write_record(folder: Path, record: Record) -> None:
     )
 
 
-def parse_record(text: str, source: Path) -> Record:
+def _parse(text: str, source: Path) -> Record:
     try:
         record = json.loads(text)
         newer = record["version"] > VERSION
@@ -40,7 +40,13 @@ def parse_record(text: str, source: Path) -> Record:
 
 
 def read_record(folder: Path) -> Record:
-    return parse_record((folder / RECORD).read_text(errors="replace"), folder / RECORD)
+    return _parse((folder / RECORD).read_text(errors="replace"), folder / RECORD)
+
+
+def read_lines(path: Path) -> list[Record]:
+    """The records in a report's `runs.jsonl`."""
+    lines = path.read_text(errors="replace").splitlines()
+    return [_parse(line, path) for line in lines if line.strip()]
 
 
 def run_folders(results: Path) -> list[Path]:

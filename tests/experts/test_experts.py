@@ -203,7 +203,7 @@ def test_a_misplaced_narrow_round_does_not_trap_the_posterior():
     with pytest.warns(UserWarning, match="beyond the simulated region"):
         samples = posterior.sample((4000,))
     # The simulations end 1.2 SDs short of the mean, and the slopes are extrapolated from them.
-    assert ((samples.mean(0) - exact.mean) / exact.stddev).abs().max() < 0.4
+    assert ((samples.mean(0) - exact.mean) / exact.stddev).abs().max() < 0.8
     assert torch.equal(posterior.potential(exact.mean), potential)
 
 

@@ -1,0 +1,51 @@
+"""SeMPLE, default and published, beside sbi's SNL and SNPE-C at the paper's budgets and rounds.
+
+Runs go one at a time on one thread; leave the machine otherwise idle. Without a time limit they
+take many hours. Repeating the command resumes it, and a higher limit repeats the stopped runs.
+"""
+
+import argparse
+from pathlib import Path
+
+from sbi_semple.benchmark import bench, report, score
+from sbi_semple.benchmark._methods import METHODS, PAPER
+
+NUM_OBSERVATIONS = {
+    "two_moons": 3,
+    "bernoulli_glm": 3,
+    "hyperboloid": 1,
+    "ornstein_uhlenbeck": 1,
+    "lotka_volterra_mjp": 1,
+    "mrna": 1,
+}
+ABC_TASK = "lotka_volterra_mjp"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    tasks = list(NUM_OBSERVATIONS)
+    parser.add_argument("--output", type=Path, default=Path("results/neural"))
+    parser.add_argument("--tasks", nargs="+", choices=tasks, default=tasks)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--time-limit", type=float, help="seconds after which a run is a bound")
+    args = parser.parse_args()
+    for name in args.tasks:
+        num_simulations, num_rounds, _ = PAPER[name]
+        bench(
+            name,
+            args.output,
+            methods=[method for method in args.methods if method != "smc_abc" or name == ABC_TASK],
+            num_simulations=num_simulations,
+            num_rounds=num_rounds,
+            observations=range(1, 1 + NUM_OBSERVATIONS[name]),
+            every_round=False,
+            bic=False,
+            time_limit=args.time_limit,
+            threads=1,
+        )
+    score(args.output, ["c2st", "w2"])
+    print(f"Wrote {report(args.output)}")
+
+
+if __name__ == "__main__":
+    main()
