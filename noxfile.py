@@ -13,7 +13,9 @@ NUMERICS = ("tests/gllim", "tests/sampling", "tests/experts", "tests/test_unseen
 
 
 def install(session: nox.Session, *arguments: str) -> None:
-    session.install("--no-compile", *arguments)  # Most modules are never imported.
+    # Most modules are never imported, so the rest are compiled on first use.
+    session.env["PYTHONDONTWRITEBYTECODE"] = ""
+    session.install("--no-compile", *arguments)
 
 
 def run_tests(session: nox.Session, *options: str) -> None:

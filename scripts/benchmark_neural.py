@@ -19,6 +19,8 @@ NUM_OBSERVATIONS = {
     "mrna": 1,
 }
 ABC_TASK = "lotka_volterra_mjp"
+# W₂ suits posteriors with one mode and few enough dimensions for it to rise above its floor.
+W2_TASKS = ("ornstein_uhlenbeck", "lotka_volterra_mjp", "mrna")
 
 
 def main() -> None:
@@ -43,7 +45,8 @@ def main() -> None:
             time_limit=args.time_limit,
             threads=1,
         )
-    score(args.output, ["c2st", "w2"])
+    for name in args.tasks:
+        score(args.output / name, ["c2st", "w2"] if name in W2_TASKS else ["c2st"])
     print(f"Wrote {report(args.output)}")
 
 
