@@ -31,6 +31,8 @@ EFFORTS = {
 MIN_LATEST_ROWS = 30
 # Earlier simulations are kept down to this many nats beyond the edge of the latest ones.
 FOCUS_MARGIN = 4.0
+# More experts than the search ever tries are worth their time only with this many rows each.
+ROWS_PER_EXTRA_EXPERT = 600
 MAX_MEMBER_VALUES = 20_000_000
 
 
@@ -119,7 +121,8 @@ class Automatic:
         if self.num_components is None and size > 2:
             # The search may have seen fewer rows; more of them carry more experts.
             growth = num_rows / (len(fitter.train) + len(fitter.held))
-            size = min(2 * SIZES[-1], round(size * math.sqrt(growth)))
+            most = min(2 * SIZES[-1], max(SIZES[-1], num_rows // ROWS_PER_EXTRA_EXPERT))
+            size = min(most, round(size * math.sqrt(growth)))
         width = size * best.experts.mean.shape[1]
         num_rows = min(num_rows, max(100_000, MAX_MEMBER_VALUES // width))
         return [fitter.final(best, size, subsample(fitter.order, num_rows)) for _ in range(count)]

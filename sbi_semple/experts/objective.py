@@ -71,7 +71,8 @@ class _Noise:
     def forward(self, values: Array, whitener: Array, y: Array) -> tuple[Array, Array | float]:
         """`z` and the varying part of the log Jacobian, from the maps' `values`."""
         self._parts = {name: values[:, rows] for name, rows in self.rows.items()}
-        self._whitener, self._factors, self._log_jacobian = whitener, {}, 0.0
+        self._whitener, self._log_jacobian = whitener, 0.0
+        self._factors: dict[str, tuple[Array, NDArray[np.bool_] | None]] = {}
         self._residual = self._rescale(y - self._parts["mean"], "outer_scale")
         z = whitener @ self._residual
         if "coupling" in self.rows:
@@ -227,7 +228,8 @@ class Objective:
                 value += part
                 for gradient, by_term in zip(gradients, by_terms, strict=True):
                     gradient += by_term
-        free = [i for i, tensor in enumerate(tensors) if tensor.requires_grad]
-        seeds = [torch.from_numpy(gradients[i]).to(source.device) for i in free]
-        linearised = sum((tensors[i] * seed).sum() for i, seed in zip(free, seeds, strict=True))
-        return value, torch.autograd.grad(linearised, source)[0]
+        linearised = [
+            (tensor * torch.from_numpy(gradient).to(source.device)).sum()
+            for tensor, gradient in zip(tensors, gradients, strict=True)
+        ]
+        return value, torch.autograd.grad(torch.stack(linearised).sum(), source)[0]
