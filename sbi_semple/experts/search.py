@@ -24,6 +24,8 @@ MIN_LEVELS = 5
 ROWS_PER_DIMENSION = 6
 # An advantage of this many standard errors is not noise.
 CLEAR = 2.0
+# On fewer held-out rows, even a large advantage is never clear.
+MIN_ROWS_FOR_TIES = 400
 
 
 def _advantage(first: Tensor, second: Tensor) -> float:
@@ -112,6 +114,8 @@ class Search:
         The final fits see more rows and are averaged, so too few experts is the dearer mistake.
         """
         best = max(tried.values(), key=lambda fit: fit.score)
+        if len(best.held_out) < MIN_ROWS_FOR_TIES:
+            return best
         ties = [
             fit
             for size, fit in tried.items()

@@ -113,9 +113,12 @@ def test_a_rough_start_is_as_good_as_an_exact_one():
     assert traces[1] == pytest.approx(traces[0], abs=1e-4)
 
 
-@pytest.mark.parametrize(("loss", "usual", "chosen"), [(0.01, 16, 16), (0.2, 16, 8), (0.01, 8, 8)])
-def test_only_clear_evidence_shrinks_the_model(loss, usual, chosen):
-    scores, scatter = torch.randn(2, 1000)
+@pytest.mark.parametrize(
+    ("count", "loss", "usual", "chosen"),
+    [(1000, 0.01, 16, 16), (1000, 0.2, 16, 8), (1000, 0.01, 8, 8), (100, 0.01, 16, 8)],
+)
+def test_only_clear_evidence_shrinks_the_model(count, loss, usual, chosen):
+    scores, scatter = torch.randn(2, count)
     held_out = {8: scores, 16: scores + scatter - scatter.mean() - loss}
     tried = {k: Candidate(None, k, None, None, None, 0, rows) for k, rows in held_out.items()}
     assert Search.best_size(tried, usual).size == chosen
