@@ -80,7 +80,12 @@ class Automatic:
         theta, x = data.theta[usable], data.x[usable]
         shift, scale = robust_location_scale(theta)
         effort = EFFORTS[self.effort]
-        first = previous.size if isinstance(previous, AutomaticSurrogate) else FIRST_SIZE
+        first, settled = FIRST_SIZE, False
+        if isinstance(previous, AutomaticSurrogate):
+            # A search near the posterior, on all the rows it may see, would only repeat itself.
+            saturated = previous.selection.num_simulations >= effort.search_rows
+            settled = previous.guarded and saturated and previous.discards_data
+            first = previous.size
         with tqdm(
             desc="Fitting", unit=" models", disable=not show_progress, delay=1, leave=False
         ) as bar:
@@ -88,7 +93,8 @@ class Automatic:
                 (theta - shift) / scale, x, latest[usable], self.covariance, effort, bar.update
             )
             search = Search(fitter)
-            probe = search.noise(search.representation(self.num_components or first, self.reduce_x))
+            probe = search.representation(self.num_components or first, self.reduce_x, settled)
+            probe = search.noise(probe)
             if self.num_components is None:
                 tried = search.sizes(probe, first)
             else:

@@ -48,7 +48,7 @@ class Target:
         self.surrogate, self.prior, self.x, self._seed = surrogate, prior, x, seed
         self._plan = None if direct else surrogate.chain_plan(x)
         self._direct = surrogate.posterior_at(x[0]) if direct else None
-        self._truncate = direct
+        self._is_direct = direct
         if self._plan is not None and self._plan.start is None:
             self._direct = self._plan.proposal
         self.last_state = None if self._plan is None else self._plan.start
@@ -81,12 +81,12 @@ class Target:
     @cached_property
     def log_density(self) -> LogDensity:
         """The log posterior density up to a constant."""
-        return self._truncated if self._truncate else self._settled.target_at(self.x, self.prior)
+        return self._truncated if self._is_direct else self._settled.target_at(self.x, self.prior)
 
     @cached_property
     def adapted(self) -> Adapted:
         """A proposal that matches this target."""
-        unchanged = not self._truncate and self._settled is self.surrogate
+        unchanged = not self._is_direct and self._settled is self.surrogate
         return self._first_try if unchanged else self._adapt(self.log_density)
 
     def _integrate(self, log_density: LogDensity, adapted: Adapted) -> tuple[float, float]:

@@ -18,6 +18,7 @@ MAX_PROBE_WIDTH = 250
 CONTRAST_GROUP = 32
 MAX_CONTRAST_ROWS = 1_500
 MIN_LOG_CHANCE = -20.0
+MAX_CHEAP_DIM = 32
 MAX_FULL_DIM = 150
 MAX_WARP_VALUES = 200_000
 MIN_LEVELS = 5
@@ -41,13 +42,17 @@ class Search:
         self.fitter = fitter
         self._contrasts: dict[Candidate, float] = {}
 
-    def representation(self, size: int, reduce: bool) -> Candidate:
-        """Choose the warp by likelihood, then the reduction by contrast, with `size` experts."""
+    def representation(self, size: int, reduce: bool, settled: bool) -> Candidate:
+        """Choose the warp by likelihood, then the reduction by contrast, with `size` experts.
+
+        If an earlier search has `settled` on a reduction, a long `x` is tried whole only cheaply.
+        """
         fitter, columns = self.fitter, self.fitter.columns
         x, theta = fitter.x[fitter.train], fitter.theta[fitter.train]
         whole = self._warped(fitter.dequantised(x)[:, columns], theta)
         too_long = reduce and len(columns) > min(MAX_FULL_DIM, max(4, len(x) / 5))
-        fits = [] if too_long else [self._probe(option, size) for option in whole]
+        whole_size = 1 if settled and len(columns) > MAX_CHEAP_DIM else size
+        fits = [] if too_long else [self._probe(option, whole_size) for option in whole]
         if len(fits) == 2:
             fits = [fits[_advantage(fits[1].held_out, fits[0].held_out) > CLEAR]]
         if not reduce:
