@@ -35,6 +35,12 @@ REPEAT_SHARE = 0.01
 MAX_THIN = 100
 RETRY_FACTOR = 4
 NUM_CHAINS = 4
+# If thinning leaves fewer distinct draws than this, the proposal is patched where chains lingered.
+MIN_DISTINCT_SHARE = 0.95
+PATCH_ROUNDS = 3
+MAX_PATCHES = 20
+PATCH_SHARE = 0.2
+PATCH_WIDTHS = (0.2, 0.05, 0.01)
 
 
 @dataclass(frozen=True)
@@ -161,6 +167,16 @@ def adapt(log_target: LogDensity, start: Proposal, space: FreeSpace, dim: int) -
     return best or current
 
 
+def _patched(proposal: Proposal, draws: Tensor) -> Proposal:
+    """Add Gaussians of several widths around the most repeated of `draws`."""
+    states, counts = draws.unique(dim=0, return_counts=True)
+    counts, index = counts.topk(min(MAX_PATCHES, len(counts)))
+    spread = draws.std(0).clamp_min(1e-12).diag().expand(len(index), -1, -1)
+    patches = Mixture(counts.to(draws).log().log_softmax(0), states[index], spread)
+    parts = [patches.inflate(width**2) for width in PATCH_WIDTHS]
+    return Blend((proposal, *parts), (1 - PATCH_SHARE, *[PATCH_SHARE / len(parts)] * len(parts)))
+
+
 def sample_chains(
     log_target: LogDensity,
     adapted: Adapted,
@@ -170,26 +186,34 @@ def sample_chains(
     """`num_samples` or a few more draws `(chains, steps, dim)`, and the acceptance rate."""
     num_chains = NUM_CHAINS if num_samples >= 2_000 else 1
     length, thin = math.ceil(num_samples / num_chains), adapted.thinning()
-    for steps in (thin, min(MAX_THIN, RETRY_FACTOR * thin)):
+
+    def run(
+        proposal: Proposal, steps: int, report: Callable[[int], object] | None = None
+    ) -> tuple[Tensor, float, float]:
         chains = [
             independence_mh(
                 log_target,
-                adapted.proposal,
+                proposal,
                 length,
                 start,
                 burn_in=10 * steps,
                 thin=steps,
-                on_progress=on_progress,
+                on_progress=report,
             )
             for start in adapted.resample(num_chains)
         ]
         draws = torch.stack([chain.draws for chain in chains])
-        acceptance_rate = sum(chain.acceptance_rate for chain in chains) / num_chains
-        # The particles can miss a rare region in which the chain then lingers.
-        if (
-            diagnose(draws, acceptance_rate).distinct_share > 1 - 3 * REPEAT_SHARE
-            or steps == MAX_THIN
-        ):
+        rate = sum(chain.acceptance_rate for chain in chains) / num_chains
+        return draws, rate, diagnose(draws, rate).distinct_share
+
+    draws, rate, distinct = run(adapted.proposal, thin, on_progress)
+    # The particles can miss a rare region in which a chain then lingers.
+    if distinct <= 1 - 3 * REPEAT_SHARE and thin < MAX_THIN:
+        draws, rate, distinct = run(adapted.proposal, thin := min(MAX_THIN, RETRY_FACTOR * thin))
+    proposal = adapted.proposal
+    for _ in range(PATCH_ROUNDS if num_chains > 1 else 0):
+        if distinct >= MIN_DISTINCT_SHARE:
             break
-        on_progress = None
-    return draws, acceptance_rate
+        proposal = _patched(proposal, draws.flatten(0, 1))
+        draws, rate, distinct = run(proposal, thin)
+    return draws, rate
