@@ -36,7 +36,7 @@ MAX_THIN = 100
 RETRY_FACTOR = 4
 NUM_CHAINS = 4
 # If thinning leaves fewer distinct draws than this, the proposal is patched where chains lingered.
-MIN_DISTINCT_SHARE = 0.95
+WANTED_DISTINCT_SHARE = 0.95
 PATCH_ROUNDS = 3
 MAX_PATCHES = 20
 PATCH_SHARE = 0.2
@@ -212,7 +212,7 @@ def sample_chains(
         draws, rate, distinct = run(adapted.proposal, thin := min(MAX_THIN, RETRY_FACTOR * thin))
     proposal = adapted.proposal
     for _ in range(PATCH_ROUNDS if num_chains > 1 else 0):
-        if distinct >= MIN_DISTINCT_SHARE:
+        if distinct >= WANTED_DISTINCT_SHARE:
             break
         proposal = _patched(proposal, draws.flatten(0, 1))
         draws, rate, distinct = run(proposal, thin)
