@@ -9,7 +9,7 @@ TORCH = "torch==2.13.0"
 
 
 # These test numerics that no release of sbi affects, so one environment is enough for them.
-NUMERICS = ("tests/gllim", "tests/sampling", "tests/experts", "tests/test_unseen.py")
+NUMERICS = ("tests/gllim", "tests/sampling", "tests/likelihood", "tests/test_unseen.py")
 
 
 def install(session: nox.Session, *arguments: str) -> None:
@@ -31,6 +31,7 @@ def current(session: nox.Session) -> None:
     install(session, "--no-deps", "sbibm==1.1.0")
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
+    session.run("lint-imports")
     session.run("mypy")
     session.run("mkdocs", "build", "--strict", "--quiet")
     run_tests(session)

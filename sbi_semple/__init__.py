@@ -4,10 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sbi_semple._checks import SeMPLEWarning
-    from sbi_semple._infer import infer
     from sbi_semple.gllim import GLLiM
-    from sbi_semple.inference import SeMPLE
+    from sbi_semple.inference import SeMPLE, infer
+    from sbi_semple.inputs import SeMPLEWarning
     from sbi_semple.posterior import SeMPLEPosterior
 
 __version__ = "0.1.0"
@@ -18,8 +17,8 @@ _MODULES = {
     "GLLiM": "gllim",
     "SeMPLE": "inference",
     "SeMPLEPosterior": "posterior",
-    "SeMPLEWarning": "_checks",
-    "infer": "_infer",
+    "SeMPLEWarning": "inputs",
+    "infer": "inference",
 }
 
 

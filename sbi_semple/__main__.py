@@ -2,7 +2,7 @@
 
 import sys
 
-from sbi_semple._cli import main
+from sbi_semple.cli.commands import main
 
 if __name__ == "__main__":
     sys.exit(main())

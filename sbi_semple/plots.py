@@ -7,12 +7,10 @@ import torch
 from matplotlib import colormaps, pyplot
 from matplotlib.figure import Figure
 
-from sbi_semple import _checks as checks
-from sbi_semple._data import summarise
-from sbi_semple._history import KEPT_DRAWS
-from sbi_semple._random import draw_seed
+from sbi_semple.inputs import check_count, draw_seed, summarise
 from sbi_semple.posterior import SeMPLEPosterior
-from sbi_semple.simulation.calling import Probe
+from sbi_semple.simulation import Probe
+from sbi_semple.study import KEPT_DRAWS
 
 __all__ = ["plot_predictive", "plot_rounds", "plot_selection"]
 
@@ -36,7 +34,7 @@ def _colour(index: int, count: int) -> tuple[float, float, float, float]:
 
 def plot_rounds(posterior: SeMPLEPosterior, parameter_names: Sequence[str] | None = None) -> Figure:
     """Each parameter's marginal posterior in every round from which draws were made."""
-    names, history = posterior._names(parameter_names), posterior._state.history
+    names, history = posterior.engine.names(parameter_names), posterior.engine.state.history
     if history[-1].draws is None:
         posterior.sample((KEPT_DRAWS,))
     drawn = {i: record.draws.cpu() for i, record in enumerate(history) if record.draws is not None}
@@ -55,7 +53,7 @@ def plot_rounds(posterior: SeMPLEPosterior, parameter_names: Sequence[str] | Non
 
 def plot_selection(posterior: SeMPLEPosterior) -> Figure:
     """The held-out log likelihood against the number of experts, one panel a round."""
-    history = posterior._state.history
+    history = posterior.engine.state.history
     if not history[-1].selection.curve:
         raise ValueError("The published method selects nothing. GLLiM.select gives a BIC curve.")
     figure, axes = _panels(len(history))
@@ -84,13 +82,15 @@ def plot_predictive(
         num_simulations: How many to run, trial calls included.
         batched: As for `infer`.
     """
-    count = checks.check_count(num_simulations, "num_simulations", 10)
+    count = check_count(num_simulations, "num_simulations", 10)
     theta = posterior.sample((count,)).cpu()
     probe = Probe(simulator, theta, count // 2)
     raw = probe.convention(batched).run(simulator, theta[probe.spent :], draw_seed())
-    values = posterior._state.layout.read(raw, "The simulator's output", posterior._prior.device)
-    x = summarise(values, posterior._summary_fn).cpu()
-    x, observed = x[x.isfinite().all(1)], posterior._target(None).x.cpu()
+    values = posterior.engine.state.layout.read(
+        raw, "The simulator's output", posterior.engine.prior.device
+    )
+    x = summarise(values, posterior.engine.summary_fn).cpu()
+    x, observed = x[x.isfinite().all(1)], posterior.engine.target(None).x.cpu()
     if not len(x):
         raise ValueError("Every simulation at the posterior's draws failed. Check the simulator.")
     if x.shape[1] > _MAX_HISTOGRAMS:

@@ -14,28 +14,28 @@ from unittest.mock import patch
 import torch
 
 from sbi_semple import SeMPLE
-from sbi_semple._automatic import EFFORTS
-from sbi_semple.experts.corrections import Noise
+from sbi_semple.likelihood.corrections import Noise
+from sbi_semple.methods.automatic import EFFORTS
 from sbi_semple_tasks import get_task
 
-SEARCH = "sbi_semple.experts.search"
+SEARCH = "sbi_semple.likelihood.search"
 # name: the tasks on which it should matter, arguments of SeMPLE, and what to replace
 ABLATIONS: dict[str, tuple[list[str], dict[str, Any], dict[str, Any]]] = {
     "fit all simulations": (
         ["lotka_volterra", "bernoulli_glm"],
         {},
-        {"sbi_semple._automatic.FOCUS_MARGIN": 1e30},
+        {"sbi_semple.methods.automatic.FOCUS_MARGIN": 1e30},
     ),
     "no guard": (
         ["lotka_volterra", "sir", "bernoulli_glm"],
         {},
-        {"sbi_semple.experts.coverage.GUARD_POWER": 0.0},
+        {"sbi_semple.likelihood.coverage.GUARD_POWER": 0.0},
     ),
     "20 experts always": (["gaussian_linear", "bernoulli_glm"], {"num_components": 20}, {}),
     "EM alone": (
         ["two_moons", "slcp", "bernoulli_glm"],
         {},
-        {"sbi_semple.experts.refine.descend": lambda *_: ()},
+        {"sbi_semple.likelihood.refine.descend": lambda *_: ()},
     ),
     "constant noise always": (
         ["slcp"],
@@ -50,24 +50,32 @@ ABLATIONS: dict[str, tuple[list[str], dict[str, Any], dict[str, Any]]] = {
     "Gaussian tails": (
         ["slcp", "hyperboloid", "lotka_volterra_mjp"],
         {},
-        {"sbi_semple.experts.corrections.MAX_TAILS": 1e-6},
+        {"sbi_semple.likelihood.corrections.MAX_TAILS": 1e-6},
     ),
     "no covariance shrinkage": (
         ["slcp", "bernoulli_glm"],
         {},
         {"sbi_semple.gllim.covariances.Shrunk.strength": 0.0},
     ),
-    "no log warp": (["sir", "lotka_volterra_mjp"], {}, {"sbi_semple.experts.warp.MIN_GAIN": 1e30}),
+    "no log warp": (
+        ["sir", "lotka_volterra_mjp"],
+        {},
+        {"sbi_semple.summaries.warp.MIN_GAIN": 1e30},
+    ),
     "no reduction": (["hyperboloid", "lotka_volterra"], {"reduce_x": False}, {}),
     "all principal components": (
         ["hyperboloid"],
         {},
-        {"sbi_semple.experts.reduction.CHANCE_FACTOR": 0.0},
+        {"sbi_semple.summaries.reduction.CHANCE_FACTOR": 0.0},
     ),
     "one fit, no average": (
         ["two_moons", "slcp"],
         {},
-        {"sbi_semple._automatic.EFFORTS": {"default": replace(EFFORTS["default"], members=1)}},
+        {
+            "sbi_semple.methods.automatic.EFFORTS": {
+                "default": replace(EFFORTS["default"], members=1)
+            }
+        },
     ),
 }
 
@@ -93,7 +101,7 @@ def simulate(task: Any, number: int) -> list[Any]:
         if index < 3:
             inference.train()
             proposal = inference.build_posterior().set_default_x(task.get_observation(number))
-    return inference._state.batches
+    return inference.engine.state.batches
 
 
 def main() -> None:

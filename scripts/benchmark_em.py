@@ -16,7 +16,7 @@ import xllim
 from sklearn.mixture import GaussianMixture
 
 from sbi_semple import GLLiM, SeMPLE
-from sbi_semple._demo import OBSERVATION, two_moons, two_moons_prior
+from sbi_semple.cli.demo import OBSERVATION, two_moons, two_moons_prior
 
 # name: rows, components, parameters, data values
 SIZES = {

@@ -48,8 +48,8 @@ def test_the_corrected_posterior_target():
 def test_published_rules_for_data_and_proposal():
     inference = trainer(published=True, inflation=1.5)
     run_rounds(inference, PRIOR, simulate, X_O, 3, 500)
-    assert [r.selection.num_simulations for r in inference._state.history] == [500, 500, 1000]
-    surrogate, x = inference._state.surrogate, X_O.double()
+    assert [r.selection.num_simulations for r in inference.engine.state.history] == [500, 500, 1000]
+    surrogate, x = inference.engine.state.surrogate, X_O.double()
     plan = surrogate.chain_plan(x[None])
     torch.testing.assert_close(plan.proposal.tril, surrogate.posterior_at(x, 1).tril * 1.5**0.5)
     assert torch.equal(plan.start, inference.get_simulations()[0][-1])
@@ -86,7 +86,7 @@ def test_how_rounds_are_counted():
     inference.append_simulations(*data).append_simulations(*data).train()
     inference.append_simulations(*data, proposal=inference.build_posterior())
     inference.append_simulations(*data, proposal=PRIOR).append_simulations(*data, from_round=7)
-    assert [batch.round for batch in inference._state.batches] == [0, 0, 1, 1, 2, 0, 7]
+    assert [batch.round for batch in inference.engine.state.batches] == [0, 0, 1, 1, 2, 0, 7]
 
 
 def test_a_posterior_is_a_snapshot():

@@ -24,7 +24,7 @@ from problems import (
     trainer,
 )
 from sbi_semple import SeMPLEWarning, plots
-from sbi_semple._compat import NeuralPosterior
+from sbi_semple.compat.posteriors import NeuralPosterior
 
 
 @pytest.fixture(scope="module")
@@ -97,7 +97,7 @@ def test_sbis_parameter_objects_choose_the_sampler(inference):
     options = MCMCPosteriorParameters(num_chains=5, warmup_steps=5)
     posterior = inference.build_posterior(posterior_parameters=options)
     assert posterior.sample((20,), X_O).shape == (20, 2)
-    assert posterior._state.sampler_options["num_chains"] == 5
+    assert posterior.engine.state.sampler_options["num_chains"] == 5
 
 
 @pytest.mark.parametrize("published", [False, True])
@@ -215,7 +215,7 @@ def test_plots(tmp_path):
     rounds.savefig(tmp_path / "rounds.png")
     assert [len(axis.patches) for axis in rounds.axes] == [2, 2]
     curve = plots.plot_selection(posterior).axes[1].lines[0].get_ydata()
-    assert max(curve) == posterior._state.history[1].selection.score
+    assert max(curve) == posterior.engine.state.history[1].selection.score
     assert len(plots.plot_predictive(posterior, simulate).axes) == 3
 
 

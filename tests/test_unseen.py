@@ -7,9 +7,9 @@ import torch
 
 from _problems import PROBLEMS
 from sbi_semple import infer
-from sbi_semple._cli import main
-from sbi_semple._demo import OBSERVATION, exact_posterior, two_moons, two_moons_prior
 from sbi_semple.benchmark._metrics import quick_c2st
+from sbi_semple.cli.commands import main
+from sbi_semple.cli.demo import OBSERVATION, exact_posterior, two_moons, two_moons_prior
 
 
 @pytest.mark.parametrize("name", ["decay_counts", "spherical_shell", "genotype_counts"])

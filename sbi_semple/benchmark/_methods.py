@@ -1,15 +1,15 @@
-"""The methods under comparison, behind the two calls that the round loop makes."""
+"""The methods under comparison, behind the calls that the round loop makes."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import torch
-from sbi.inference import SMCABC
 from torch import Tensor
 from torch.distributions import biject_to
 
-from sbi_semple import _compat
+from sbi_semple.compat import SMCABC, neural_posterior, neural_trainer
 from sbi_semple.inference import SeMPLE
+from sbi_semple.study import Learner, Rounds
 
 METHODS = ("semple", "published", "snl", "snpe", "smc_abc")
 
@@ -38,31 +38,42 @@ def published_settings(task_name: str) -> dict[str, Any]:
     return PAPER[task_name][2] if task_name in PAPER else GENERAL_SETTINGS
 
 
-class Method(Protocol):
-    """A sequential method."""
+class Method(Learner, Protocol):
+    """A sequential method, with what the harness records of it.
 
-    def fit(self, theta: Tensor, x: Tensor, index: int) -> int:
-        """Train on one more round, and return the model's number of parameters."""
+    Attributes:
+        details: The model's size, and what is known about the latest draws.
+    """
 
-    def draw(self, num_samples: int) -> tuple[Tensor, dict[str, float]]:
-        """Posterior draws, and what is known about their quality."""
+    details: dict[str, Any]
+
+    def draw(self, num_samples: int) -> Tensor:
+        """Posterior draws."""
 
 
 class Semple:
     """The default or the published SeMPLE."""
 
     def __init__(self, inference: SeMPLE, x_o: Tensor) -> None:
-        self.inference, self.x_o = inference, x_o
+        self.learner, self.details = Rounds(inference.engine, x_o), dict[str, Any]()
 
-    def fit(self, theta: Tensor, x: Tensor, index: int) -> int:
-        surrogate = self.inference.append_simulations(theta, x, from_round=index).train()
-        self.posterior = self.inference.build_posterior().set_default_x(self.x_o)
-        return surrogate.num_parameters
+    def fit(self, theta: Tensor, x: Tensor, index: int) -> None:
+        self.learner.fit(theta, x, index)
 
-    def draw(self, num_samples: int) -> tuple[Tensor, dict[str, Any]]:
-        samples = self.posterior.sample((num_samples,))
-        model = self.inference._state.history[-1].selection.description
-        return samples, dict(self.posterior.diagnostics, model=model)
+    def propose(self, num_samples: int) -> Tensor:
+        return self._noted(self.learner.propose(num_samples))
+
+    def draw(self, num_samples: int) -> Tensor:
+        return self._noted(self.learner.posterior.sample(num_samples))
+
+    def _noted(self, draws: Tensor) -> Tensor:
+        state = self.learner.posterior.state
+        self.details = {
+            "num_parameters": state.surrogate.num_parameters,
+            **dict(state.diagnostics or {}),
+            "model": state.surrogate.selection.description,
+        }
+        return draws
 
 
 class Neural:
@@ -71,18 +82,20 @@ class Neural:
     def __init__(self, kind: str, prior: Any, x_o: Tensor, options: dict[str, Any]) -> None:
         self.kind, self.x_o, self.options, self.posterior = kind, x_o.float(), dict(options), prior
         self.mcmc_parameters = self.options.pop("mcmc_parameters", {})
-        self.trainer = _compat.neural_trainer(kind, prior)
+        self.trainer, self.details = neural_trainer(kind, prior), dict[str, Any]()
 
-    def fit(self, theta: Tensor, x: Tensor, index: int) -> int:
+    def fit(self, theta: Tensor, x: Tensor, index: int) -> None:
         origin = {"from_round": index} if self.kind == "snl" else {"proposal": self.posterior}
         self.trainer.append_simulations(theta, x, exclude_invalid_x=True, **origin)
         network = self.trainer.train(**self.options)
-        posterior = _compat.neural_posterior(self.kind, self.trainer, self.mcmc_parameters)
+        posterior = neural_posterior(self.kind, self.trainer, self.mcmc_parameters)
         self.posterior = posterior.set_default_x(self.x_o)
-        return sum(weights.numel() for weights in network.parameters())
+        self.details = {"num_parameters": sum(weights.numel() for weights in network.parameters())}
 
-    def draw(self, num_samples: int) -> tuple[Tensor, dict[str, Any]]:
-        return self.posterior.sample((num_samples,), show_progress_bars=False), {}
+    def draw(self, num_samples: int) -> Tensor:
+        return self.posterior.sample((num_samples,), show_progress_bars=False)
+
+    propose = draw
 
 
 def make_method(name: str, task: Any, x_o: Tensor, options: dict[str, Any]) -> Method:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_semple._archive import write_atomically
+from sbi_semple.storage import write_atomically
 
 VERSION = 1
 RECORD = "run.json"

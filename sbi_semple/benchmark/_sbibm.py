@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from sbi_semple import _checks as checks
-from sbi_semple._compat import NEURAL_TRAIN_OPTIONS
-from sbi_semple._infer import count_rounds
-from sbi_semple.benchmark._loop import Run, run_rounds
+from sbi_semple.benchmark._run import Run, measure
+from sbi_semple.compat import NEURAL_TRAIN_OPTIONS
+from sbi_semple.inputs import check_count, warn
+from sbi_semple.study import count_rounds
 
 # Arguments of sbibm's snle and snpe that concern their networks, samplers or batching.
 _NEURAL_OPTIONS = NEURAL_TRAIN_OPTIONS | {
@@ -53,17 +53,17 @@ def run_semple(
     if (num_observation is None) == (observation is None):
         raise ValueError("Pass either num_observation or observation, and not both.")
     if ignored := sorted(options.keys() & _NEURAL_OPTIONS):
-        checks.warn(f"SeMPLE has no neural network, so these do nothing: {', '.join(ignored)}.")
-    total = checks.check_count(num_simulations, "num_simulations")
+        warn(f"SeMPLE has no neural network, so these do nothing: {', '.join(ignored)}.")
+    total = check_count(num_simulations, "num_simulations")
     run = Run(
         "published" if published else "semple",
         total,
         count_rounds(num_rounds, total),
-        checks.check_count(num_samples, "num_samples"),
+        check_count(num_samples, "num_samples"),
         seed,
         {name: value for name, value in options.items() if name not in ignored},
     )
     x_o = task.get_observation(num_observation) if observation is None else observation
-    *_, (record, samples) = run_rounds(task, task.flatten_data(x_o), run)
+    *_, (record, samples) = measure(task, task.flatten_data(x_o), run)
     assert samples is not None
     return samples, record["simulations"], None

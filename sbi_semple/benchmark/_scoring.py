@@ -11,9 +11,10 @@ from joblib import Parallel, delayed
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from sbi_semple import _checks as checks
 from sbi_semple.benchmark import _results as results
-from sbi_semple.benchmark._metrics import LABELS, METRICS, w2
+from sbi_semple.benchmark._metrics import LABELS, METRICS
+from sbi_semple.benchmark._transport import w2
+from sbi_semple.inputs import check_choice
 
 
 def _shuffled(path: Path) -> Tensor:
@@ -67,7 +68,7 @@ def score(
         show_progress_bars: Show a bar over the observations.
     """
     for name in metrics:
-        checks.check_choice(name, "A metric", METRICS)
+        check_choice(name, "A metric", METRICS)
     groups = defaultdict(list)
     for folder in results.run_folders(Path(results_folder)):
         if (folder.parent / results.REFERENCE).exists():

@@ -20,12 +20,12 @@ import cloudpickle
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from sbi_semple import _checks as checks
-from sbi_semple._infer import count_rounds
 from sbi_semple.benchmark import _results as results
 from sbi_semple.benchmark._files import read_table
-from sbi_semple.benchmark._loop import Run
 from sbi_semple.benchmark._methods import METHODS
+from sbi_semple.benchmark._run import Run
+from sbi_semple.inputs import check_choice, check_count
+from sbi_semple.study import count_rounds
 from sbi_semple_tasks import get_task
 
 POLL_SECONDS = 0.5
@@ -192,12 +192,12 @@ def bench(
     tasks, options = tasks if isinstance(tasks, list | tuple) else [tasks], options or {}
     methods = [methods] if isinstance(methods, str) else methods
     for method in (*methods, *options):
-        checks.check_choice(method, "A method", METHODS)
-    total = checks.check_count(num_simulations, "num_simulations")
+        check_choice(method, "A method", METHODS)
+    total = check_count(num_simulations, "num_simulations")
     rounds = count_rounds(num_rounds, total)
     num_samples, jobs = (
-        checks.check_count(num_samples, "num_samples"),
-        checks.check_count(jobs, "jobs"),
+        check_count(num_samples, "num_samples"),
+        check_count(jobs, "jobs"),
     )
     if len(tasks) > 1 and (observation or reference):
         raise ValueError("An observation or reference file belongs to one task. Ask for one.")

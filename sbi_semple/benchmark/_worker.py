@@ -11,12 +11,12 @@ from typing import Any
 
 import torch
 
-from sbi_semple._checks import check_finite
 from sbi_semple.benchmark import _results as results
-from sbi_semple.benchmark._loop import Run, run_rounds
 from sbi_semple.benchmark._methods import published_settings
 from sbi_semple.benchmark._resources import EnergyMeter, environment, peak_memory_mb
+from sbi_semple.benchmark._run import Run, measure
 from sbi_semple.gllim import GLLiM
+from sbi_semple.inputs import check_finite
 
 BIC_SIZES = (1, 2, 5, 10, 20, 30, 40, 60)
 BIC_MAX_ROWS = 5_000
@@ -41,7 +41,7 @@ def work(folder: Path, task: Any, x_o: torch.Tensor, run: Run, with_bic: bool) -
     record |= {"import_memory_mb": peak_memory_mb(), "started": time.time()}
     results.write_record(folder, record)
     meter = EnergyMeter()
-    for index, (entry, samples) in enumerate(run_rounds(task, x_o, run)):
+    for index, (entry, samples) in enumerate(measure(task, x_o, run)):
         if samples is not None:
             check_finite(samples, "The method's result", "It cannot be scored.")
             results.write_array(results.samples_file(folder, index), samples)

@@ -1,5 +1,23 @@
 """Gaussian locally linear mappings, fitted by EM. Only `GLLiM` is public."""
 
-from sbi_semple.gllim.model import GLLiM
+from sbi_semple.gllim.covariances import FAMILIES, Shrunk
+from sbi_semple.gllim.em import REGULARIZATION, kmeans_labels, run_em
+from sbi_semple.gllim.features import Features
+from sbi_semple.gllim.mixture import LOG_2PI, Mixture, in_blocks, invert, log_det
+from sbi_semple.gllim.model import GLLiM, count_parameters
 
-__all__ = ["GLLiM"]
+__all__ = [
+    "FAMILIES",
+    "Features",
+    "GLLiM",
+    "LOG_2PI",
+    "Mixture",
+    "REGULARIZATION",
+    "Shrunk",
+    "count_parameters",
+    "in_blocks",
+    "invert",
+    "kmeans_labels",
+    "log_det",
+    "run_em",
+]

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sbi_semple.gllim.mixture import LOG_2PI, Mixture, invert, log_det
+from sbi_semple.inputs import robust_location_scale
 
 # Blocks of Φ are kept between iterations up to this size, and rebuilt beyond it.
 CACHE_BYTES = 250_000_000
@@ -25,21 +26,7 @@ BLOCK_VALUES = 1_500_000
 MAX_BLOCK_ROWS = 8_192
 # Responsibilities below 2⁻⁶⁰ change no sum, and smaller ones become slow denormal numbers.
 MIN_LOG2_RESPONSIBILITY = -60.0
-SCALE_ROWS = 2_048
 MAX_COLUMNS = 500
-
-
-def robust_location_scale(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Per column, the median and a positive spread that a few outliers do not move."""
-    sample = values[:: max(1, len(values) // SCALE_ROWS)]
-    levels = values.new_tensor([0.05, 0.5, 0.95])
-    low, median, high = sample.quantile(levels, dim=0, interpolation="nearest")
-    scale = (high - low) / 3.29  # The standard deviation, for a Gaussian.
-    flat = scale == 0
-    if flat.any():
-        scale[flat] = values[:, flat].std(0, correction=0)
-        scale[(values == values[0]).all(0) | (scale == 0)] = 1.0
-    return median, scale
 
 
 class Features:

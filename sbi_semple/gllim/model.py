@@ -8,12 +8,19 @@ import torch
 from torch import Tensor
 from torch.distributions import MixtureSameFamily
 
-from sbi_semple import _checks as checks
-from sbi_semple._random import seeded
 from sbi_semple.gllim.covariances import FAMILIES
 from sbi_semple.gllim.em import REGULARIZATION, run_em
 from sbi_semple.gllim.features import Features
 from sbi_semple.gllim.mixture import Mixture, in_blocks
+from sbi_semple.inputs import (
+    as_rows,
+    as_tensor,
+    check_choice,
+    check_count,
+    check_finite,
+    check_paired,
+    seeded,
+)
 
 MAX_ITER = 300
 TOL = 1e-4
@@ -60,8 +67,8 @@ class GLLiM:
         device: torch.device | str = "cpu",
         seed: int | None = None,
     ) -> None:
-        self._initial_components = checks.check_count(num_components, "num_components")
-        self.covariance = checks.check_choice(covariance, "covariance", FAMILIES)
+        self._initial_components = check_count(num_components, "num_components")
+        self.covariance = check_choice(covariance, "covariance", FAMILIES)
         if not 0 <= regularization < math.inf:
             raise ValueError(f"regularization must be 0 or more, not {regularization!r}.")
         if not 0 <= prune_threshold < 1:
@@ -95,8 +102,8 @@ class GLLiM:
             num_restarts: How many k-means++ starts to try; the likeliest fit is kept.
             warm_start: Continue from the current fit, if there is one.
         """
-        max_iter = checks.check_count(max_iter, "max_iter")
-        num_restarts = checks.check_count(num_restarts, "num_restarts")
+        max_iter = check_count(max_iter, "max_iter")
+        num_restarts = check_count(num_restarts, "num_restarts")
         warm = warm_start and self._mixture is not None
         rows, dim_theta = self._join(theta, x, match_fit=warm)
         family = FAMILIES[self.covariance]
@@ -185,26 +192,24 @@ class GLLiM:
 
     def _join(self, theta: Any, x: Any, match_fit: bool) -> tuple[Tensor, int]:
         theta, x = (
-            checks.as_rows(theta, "theta", self._device),
-            checks.as_rows(x, "x", self._device),
+            as_rows(theta, "theta", self._device),
+            as_rows(x, "x", self._device),
         )
-        checks.check_paired(theta, x)
+        check_paired(theta, x)
         if match_fit and (theta.shape[1], x.shape[1]) != self._dims:
             raise ValueError(
                 f"theta and x have {theta.shape[1]} and {x.shape[1]} columns, but the model was "
                 f"fitted to {self._dims[0]} and {self._dims[1]}. Pass the same columns."
             )
         rows = torch.cat([theta, x], 1)
-        checks.check_finite(
-            rows, "The data", "Remove those rows, or use SeMPLE, which models them."
-        )
+        check_finite(rows, "The data", "Remove those rows, or use SeMPLE, which models them.")
         return rows, theta.shape[1]
 
     def _condition(self, value: Any, name: str, dim: int) -> Tensor:
         if not isinstance(value, Tensor):
-            value = checks.as_tensor(value, name)
+            value = as_tensor(value, name)
         value = torch.atleast_1d(value.to(self._device, torch.float64))
         if value.shape[-1] != dim:
             raise ValueError(f"{name} has shape {tuple(value.shape)}. Pass shape (..., {dim}).")
-        checks.check_finite(value, name, "Pass finite values.")
+        check_finite(value, name, "Pass finite values.")
         return value

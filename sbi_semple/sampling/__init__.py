@@ -1,1 +1,25 @@
 """Independence Metropolis-Hastings, its proposals and its diagnostics. Not public."""
+
+from sbi_semple.sampling.adaptive import Adapted, Blend, adapt, sample_chains
+from sbi_semple.sampling.diagnostics import Diagnostics, diagnose
+from sbi_semple.sampling.metropolis import (
+    LogDensity,
+    Proposal,
+    independence_mh,
+    propose,
+    sample_inside,
+)
+
+__all__ = [
+    "Adapted",
+    "Blend",
+    "Diagnostics",
+    "LogDensity",
+    "Proposal",
+    "adapt",
+    "diagnose",
+    "independence_mh",
+    "propose",
+    "sample_chains",
+    "sample_inside",
+]

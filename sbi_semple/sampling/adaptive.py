@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sbi_semple.gllim.em import run_em
-from sbi_semple.gllim.features import Features
-from sbi_semple.gllim.mixture import Mixture
+from sbi_semple.gllim import Features, Mixture, run_em
+from sbi_semple.inputs import FreeSpace
 from sbi_semple.sampling.diagnostics import diagnose
 from sbi_semple.sampling.metropolis import (
     LogDensity,
@@ -18,7 +17,6 @@ from sbi_semple.sampling.metropolis import (
     independence_mh,
     propose,
 )
-from sbi_semple.sampling.space import FreeSpace
 
 MAX_STEPS = 30
 MIN_PARTICLES = 4_000

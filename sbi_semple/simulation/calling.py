@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_semple._checks import as_tensor, warn
+from sbi_semple.inputs import as_tensor, warn
 from sbi_semple.simulation.streams import own_streams
 
 Simulator = Callable[[Any], Any]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from sbi_semple._random import derive_seed, seeded
+from sbi_semple.inputs import derive_seed, seeded
 
 MAX_DEPTH = 5
 MAX_CONTAINER_ITEMS = 200

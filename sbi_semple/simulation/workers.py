@@ -7,7 +7,7 @@ import torch
 from joblib import Parallel, delayed
 from torch import Tensor
 
-from sbi_semple._checks import warn
+from sbi_semple.inputs import warn
 from sbi_semple.simulation.calling import Convention, Simulator
 
 MAX_FRUITLESS_RESTARTS = 3

@@ -10,11 +10,11 @@ from scipy.optimize import linear_sum_assignment
 
 from problems import assert_moments
 from sbi_semple import SeMPLEWarning
-from sbi_semple._cli import main
 from sbi_semple.benchmark import bench, report, run_semple, score
-from sbi_semple.benchmark._loop import Run, run_rounds
 from sbi_semple.benchmark._metrics import METRICS
 from sbi_semple.benchmark._resources import Clock, EnergyMeter
+from sbi_semple.benchmark._run import Run, measure
+from sbi_semple.cli.commands import main
 from sbi_semple_tasks import get_task
 from sbi_semple_tasks.hyperboloid.task import Hyperboloid
 
@@ -92,7 +92,7 @@ def test_an_observation_and_a_reference_from_files():
 def test_drawing_for_earlier_rounds_changes_nothing():
     task = get_task("two_moons")
     runs = [Run("published", 600, 3, 50, 0, {}, every_round) for every_round in (False, True)]
-    first, second = (list(run_rounds(task, task.get_observation(1), run)) for run in runs)
+    first, second = (list(measure(task, task.get_observation(1), run)) for run in runs)
     assert torch.equal(first[-1][1], second[-1][1])
     assert [samples is None for _, samples in first + second] == [True, True] + [False] * 4
 

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.mixture import GaussianMixture
 
+import sbi_semple.gllim.features as features_module
 from sbi_semple import GLLiM
-from sbi_semple.gllim import features as features_module
 from sbi_semple.gllim.covariances import FAMILIES
 from sbi_semple.gllim.em import run_em
 from sbi_semple.gllim.features import Features

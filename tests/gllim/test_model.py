@@ -91,7 +91,7 @@ def test_errors_say_what_to_do():
 
 def test_imports_point_one_way():
     code = """
-import sys, sbi_semple.gllim, sbi_semple.sampling.adaptive, sbi_semple.experts.search
+import sys, sbi_semple.study
 assert "sbi" not in sys.modules
 from sbi_semple import SeMPLE, infer
 assert not {"sbibm", "sbi_semple_tasks"} & set(sys.modules)

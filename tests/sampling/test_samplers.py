@@ -7,14 +7,14 @@ from hypothesis import strategies as st
 from scipy.stats import truncnorm
 from torch.distributions import Exponential, Normal, Uniform
 
+import sbi_semple.sampling.metropolis as metropolis
 from problems import assert_moments
-from sbi_semple._priors import Prior
 from sbi_semple.gllim.mixture import Mixture
-from sbi_semple.sampling import metropolis
+from sbi_semple.inputs.priors import Prior
+from sbi_semple.inputs.space import FreeSpace
 from sbi_semple.sampling.adaptive import adapt, sample_chains
 from sbi_semple.sampling.diagnostics import diagnose, ess_and_r_hat
 from sbi_semple.sampling.metropolis import NoSupportError, independence_mh
-from sbi_semple.sampling.space import FreeSpace
 
 
 def mixture(weights, means, sds):

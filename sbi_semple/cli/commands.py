@@ -1,0 +1,144 @@
+"""The command line: `demo`, `bench` and `report`."""
+
+import argparse
+import ast
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from sbi_semple import __version__
+
+
+def _option(text: str) -> tuple[str, str, Any]:
+    name, equals, value = text.partition("=")
+    method, dot, key = name.partition(".")
+    if not (equals and dot):
+        raise argparse.ArgumentTypeError("write METHOD.NAME=VALUE, as in semple.effort=quick")
+    try:
+        return method, key, ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        return method, key, value
+
+
+def _add_scoring(parser: argparse.ArgumentParser, metrics: list[str]) -> None:
+    add = parser.add_argument
+    add("--metrics", nargs="*", default=metrics, choices=["c2st", "quick_c2st", "w2", "mmd"],
+        help="scores to compute where they are missing; none to skip scoring")  # fmt: skip
+    add("--last-round-only", action="store_true", help="leave earlier rounds unscored")
+    add("--jobs", type=int, default=1, help="processes at once; times are comparable only with 1")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="sbi-semple", description="Fast inference with SeMPLE.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="command")
+
+    def command(function: Any) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            function.__name__.strip("_"),
+            help=function.__doc__,
+            description=function.__doc__,
+            formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+        )
+        sub.set_defaults(function=function)
+        sub.add_argument("--quiet", action="store_true", help="hide progress bars")
+        return sub
+
+    add = command(_demo).add_argument
+    add("--output", type=Path, default=Path("two_moons.png"), help="the plot's file")
+    add("--seed", type=int, default=0, help="the random seed")
+
+    bench = command(_bench)
+    add = bench.add_argument
+    add("--tasks", nargs="+", required=True, help="task names, or module:Class for your own")
+    add("--methods", nargs="+", default=["semple"], help="semple, published, snl, snpe, smc_abc")
+    add("--output", type=Path, default=Path("results"), help="the folder of results")
+    add("--num-simulations", type=int, default=10_000, help="each run's budget")
+    add("--num-rounds", type=int, help="rounds; by default as for infer")
+    add("--num-samples", type=int, default=10_000, help="posterior draws to keep")
+    add("--observations", nargs="+", type=int, default=[1], help="numbers of observations")
+    add("--seeds", nargs="+", type=int, default=[0], help="one run is made with each")
+    add("--observation", type=Path, help="a CSV file with your own observation")
+    add("--reference", type=Path, help="a CSV file with reference posterior draws")
+    add("--option", type=_option, action="append", default=[], help="METHOD.NAME=VALUE")
+    add("--time-limit", type=float, help="seconds after which a run is recorded as a bound")
+    add("--threads", type=int, help="threads per run")
+    _add_scoring(bench, ["c2st", "w2", "mmd"])
+
+    report = command(_report)
+    report.add_argument("results", type=Path, help="a folder of results, or a runs.jsonl")
+    report.add_argument("--output", type=Path, help="the report's folder")
+    _add_scoring(report, [])
+    return parser
+
+
+def _demo(args: argparse.Namespace) -> int:
+    """Infer the two-moons posterior and plot it."""
+    from sbi_semple.cli.demo import run
+
+    run(args.output, args.seed, args.quiet)
+    return 0
+
+
+def _task(name: str) -> Any:
+    if ":" not in name:
+        return name
+    module, _, attribute = name.partition(":")
+    sys.path.append(str(Path.cwd()))
+    if not hasattr(loaded := import_module(module), attribute):
+        raise ValueError(f"The module {module} has no {attribute}. Name a Task class in it.")
+    return getattr(loaded, attribute)()
+
+
+def _bench(args: argparse.Namespace) -> int:
+    """Run methods on tasks, score them and write the report. Finished runs are not repeated."""
+    from sbi_semple.benchmark import bench
+
+    options: dict[str, dict[str, Any]] = {}
+    for method, name, value in args.option:
+        options.setdefault(method, {})[name] = value
+    passed = "methods num_simulations num_rounds num_samples observations seeds observation "
+    passed += "reference time_limit threads jobs"
+    records = bench(
+        list(map(_task, args.tasks)),
+        args.output,
+        options=options,
+        every_round=not args.last_round_only,
+        show_progress_bars=not args.quiet,
+        **{name: getattr(args, name) for name in passed.split()},
+    )
+    _score_and_report(args, args.output, None)
+    failed = [record for record in records if record["status"] == "failed"]
+    for record in failed:
+        print(f"{record['method']} failed on {record['task']}: {record['error']}", file=sys.stderr)
+    return 1 if failed else 0
+
+
+def _report(args: argparse.Namespace) -> int:
+    """Write the report of stored results, scoring them first if asked."""
+    _score_and_report(args, args.results, args.output)
+    return 0
+
+
+def _score_and_report(args: argparse.Namespace, source: Path, output: Path | None) -> None:
+    from sbi_semple.benchmark import report, score
+
+    if args.metrics:
+        options = {"last_round_only": args.last_round_only, "jobs": args.jobs}
+        score(source, args.metrics, show_progress_bars=not args.quiet, **options)
+    print(f"Wrote {report(source, output)}")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    args = _parser().parse_args(argv)
+    try:
+        return args.function(args)
+    except (ValueError, OSError, ImportError) as error:
+        print(f"sbi-semple: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("sbi-semple: interrupted. Finished work is kept.", file=sys.stderr)
+        return 130

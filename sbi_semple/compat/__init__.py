@@ -1,0 +1,31 @@
+"""sbi's classes, whose interfaces differ between its releases."""
+
+from sbi_semple.compat.neural import SMCABC, neural_posterior, neural_trainer
+from sbi_semple.compat.options import (
+    NEURAL_INIT_OPTIONS,
+    NEURAL_TRAIN_OPTIONS,
+    SAMPLE_OPTIONS,
+    sampler_options,
+)
+from sbi_semple.compat.posteriors import (
+    AsDistribution,
+    NeuralPosterior,
+    Potential,
+    gradient_ascent,
+    sample_with_sbi,
+)
+
+__all__ = [
+    "AsDistribution",
+    "NEURAL_INIT_OPTIONS",
+    "NEURAL_TRAIN_OPTIONS",
+    "NeuralPosterior",
+    "Potential",
+    "SAMPLE_OPTIONS",
+    "SMCABC",
+    "gradient_ascent",
+    "neural_posterior",
+    "neural_trainer",
+    "sample_with_sbi",
+    "sampler_options",
+]

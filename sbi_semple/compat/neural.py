@@ -1,0 +1,37 @@
+"""sbi's own methods, as baselines for the harness."""
+
+from importlib import import_module
+from typing import Any
+
+import sbi.inference
+from torch.distributions import Distribution
+
+from sbi_semple.compat.posteriors import MODERN, past_tuning
+
+
+def neural_trainer(kind: str, prior: Distribution) -> Any:
+    """sbi's `"snl"` with a MAF or `"snpe"` (NPE-C) with a spline flow, 50 hidden features each."""
+    builders = import_module("sbi.neural_nets" if MODERN else "sbi.utils")
+    if kind == "snl":
+        trainer = sbi.inference.NLE if MODERN else sbi.inference.SNLE
+        network = builders.likelihood_nn("maf", hidden_features=50)
+    else:
+        trainer = sbi.inference.NPE if MODERN else sbi.inference.SNPE
+        network = builders.posterior_nn("nsf", hidden_features=50)
+    return trainer(prior, density_estimator=network, show_progress_bars=False)
+
+
+def neural_posterior(kind: str, trainer: Any, mcmc_parameters: dict[str, Any]) -> Any:
+    """The trainer's posterior. SNL samples with sbi 0.28's defaults in either release."""
+    if kind != "snl":
+        return trainer.build_posterior()
+    options = past_tuning({"num_chains": 20, "thin": 1, "warmup_steps": 200} | mcmc_parameters)
+    if MODERN:
+        parameters = import_module("sbi.inference.posteriors.posterior_parameters")
+        return trainer.build_posterior(
+            posterior_parameters=parameters.MCMCPosteriorParameters(**options)
+        )
+    return trainer.build_posterior(mcmc_method="slice_np_vectorized", mcmc_parameters=options)
+
+
+SMCABC = sbi.inference.SMCABC

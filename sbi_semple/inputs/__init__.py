@@ -1,0 +1,41 @@
+"""What users bring: priors, data, options and seeds, checked and converted once."""
+
+from sbi_semple.inputs.arrays import (
+    as_rows,
+    as_tensor,
+    check_finite,
+    check_paired,
+    robust_location_scale,
+)
+from sbi_semple.inputs.data import Batch, Layout, SummaryFn, TrainingData, column_names, summarise
+from sbi_semple.inputs.limits import check_size
+from sbi_semple.inputs.options import check_choice, check_count, check_names
+from sbi_semple.inputs.priors import Prior
+from sbi_semple.inputs.seeds import derive_seed, draw_seed, seeded
+from sbi_semple.inputs.space import FreeSpace
+from sbi_semple.inputs.warning import SeMPLEWarning, warn
+
+__all__ = [
+    "Batch",
+    "FreeSpace",
+    "Layout",
+    "Prior",
+    "SeMPLEWarning",
+    "SummaryFn",
+    "TrainingData",
+    "as_rows",
+    "as_tensor",
+    "check_choice",
+    "check_count",
+    "check_finite",
+    "check_names",
+    "check_paired",
+    "check_size",
+    "column_names",
+    "derive_seed",
+    "draw_seed",
+    "robust_location_scale",
+    "seeded",
+    "summarise",
+    "warn",
+]

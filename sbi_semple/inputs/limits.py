@@ -1,0 +1,19 @@
+"""The largest problems that are supported."""
+
+MAX_PARAMETERS = 100
+MAX_DATA_VALUES = 2_000
+MAX_TOTAL_VALUES = 500_000_000
+
+
+def check_size(num_rows: int, dim_x: int) -> None:
+    """Refuse data beyond the supported sizes."""
+    if dim_x > MAX_DATA_VALUES:
+        raise ValueError(
+            f"One simulation has {dim_x:,} values, and at most {MAX_DATA_VALUES:,} are supported. "
+            "Reduce it to summary statistics, for example with SeMPLE(prior, summary_fn=...)."
+        )
+    if num_rows * dim_x > MAX_TOTAL_VALUES:
+        raise ValueError(
+            f"{num_rows:,} simulations of {dim_x:,} values exceed the supported total of "
+            f"{MAX_TOTAL_VALUES:,} values. Use summary statistics or fewer simulations."
+        )

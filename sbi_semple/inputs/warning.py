@@ -1,0 +1,20 @@
+"""The one warning that the package raises."""
+
+import inspect
+import warnings
+from pathlib import Path
+from types import FrameType
+
+
+class SeMPLEWarning(UserWarning):
+    """Something about the simulations, the fit or the draws needs the user's attention."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SeMPLEWarning` that points at the first caller outside this package."""
+    package = str(Path(__file__).parents[1])
+    frame: FrameType | None = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SeMPLEWarning, stacklevel=level)

@@ -1,0 +1,78 @@
+"""What the trainer and the posterior need from a fitted model, whichever method made it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from sbi_semple.gllim import Mixture
+from sbi_semple.inputs import Prior
+from sbi_semple.sampling import LogDensity
+
+
+@dataclass(frozen=True)
+class ChainPlan:
+    """A fixed way to sample. Without a `start`, draws come straight from the proposal."""
+
+    proposal: Mixture
+    start: Tensor | None = None
+    burn_in: int = 0
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What a fit chose: a description, its held-out score, and the score of each size tried."""
+
+    description: str
+    num_simulations: int
+    score: float | None = None
+    curve: list[list[float]] = field(default_factory=list)
+
+
+class Surrogate(ABC):
+    """A fitted stand-in for the simulator. In every method, `x` holds one row per trial."""
+
+    selection: Selection
+
+    def __repr__(self) -> str:
+        return f"<SeMPLE surrogate: {self.selection.description}>"
+
+    @property
+    @abstractmethod
+    def num_parameters(self) -> int:
+        """The number of fitted values."""
+
+    @property
+    def discards_data(self) -> bool:
+        """Whether the likelihood is that of a reduction of `x`."""
+        return False
+
+    @abstractmethod
+    def likelihood_at(self, x: Tensor) -> LogDensity:
+        """`θ ↦ Σₜ log q(xₜ | θ)`, including the chance that a simulation succeeds."""
+
+    def joint_at(self, x: Tensor, prior: Prior) -> LogDensity:
+        """The log of prior times likelihood, whose integral is the evidence."""
+        log_likelihood = self.likelihood_at(x)
+        return lambda theta: prior.log_prob(theta) + log_likelihood(theta)
+
+    def target_at(self, x: Tensor, prior: Prior) -> LogDensity:
+        """The log posterior density up to a constant."""
+        return self.joint_at(x, prior)
+
+    def loosened(self, draw: Callable[[], Tensor]) -> "Surrogate":
+        """This surrogate, or a freer one if a guard holds back the posterior behind `draw`."""
+        return self
+
+    @abstractmethod
+    def posterior_at(self, x: Tensor) -> Mixture:
+        """The closed-form GLLiM posterior of a single trial, shape `(d,)`."""
+
+    @abstractmethod
+    def concerns(self, x: Tensor, draws: Tensor) -> list[str]:
+        """Reasons not to trust the posterior that gave `draws`."""
+
+    def chain_plan(self, x: Tensor) -> ChainPlan | None:
+        """The sampler that the method prescribes, or None to adapt one to the target."""
+        return None

@@ -1,0 +1,131 @@
+"""The posterior of one observation: its density, its sampler and its normalising constant."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sbi_semple.inputs import Prior, derive_seed, seeded
+from sbi_semple.methods.surrogate import Surrogate
+from sbi_semple.sampling import (
+    Adapted,
+    Blend,
+    LogDensity,
+    Proposal,
+    adapt,
+    independence_mh,
+    propose,
+    sample_chains,
+    sample_inside,
+)
+
+NORMALISING_DRAWS = 20_000
+CHECKING_DRAWS = 2_000
+START_TRIALS = 3
+START_INFLATION = 2.0
+
+
+class Target:
+    """Everything computed once per observation.
+
+    Args:
+        surrogate: The fitted model.
+        prior: The prior.
+        x: Flat summaries, one row per trial.
+        direct: Target the closed-form GLLiM posterior, cut to the prior's support.
+        seed: Fixes the adapted proposal and the normalising constant, so that caching them never
+            changes what the caller's random stream yields.
+    """
+
+    def __init__(
+        self, surrogate: Surrogate, prior: Prior, x: Tensor, direct: bool, seed: int
+    ) -> None:
+        if direct and len(x) > 1:
+            raise ValueError(
+                f"x holds {len(x)} trials, but direct draws exist for one only. Build the "
+                "posterior without sample_with='direct'."
+            )
+        self.surrogate, self.prior, self.x, self._seed = surrogate, prior, x, seed
+        self._plan = None if direct else surrogate.chain_plan(x)
+        self._direct = surrogate.posterior_at(x[0]) if direct else None
+        self._is_direct = direct
+        if self._plan is not None and self._plan.start is None:
+            self._direct = self._plan.proposal
+        self.last_state = None if self._plan is None else self._plan.start
+        self.checked = False
+
+    def _truncated(self, theta: Tensor) -> Tensor:
+        assert self._direct is not None
+        inside = self.prior.log_prob(theta.detach()).isfinite()
+        return torch.where(inside, self._direct.log_prob(theta), -math.inf)
+
+    def _adapt(self, log_density: LogDensity) -> Adapted:
+        start: Proposal = self.prior
+        if not self.prior.space.simplex:
+            guesses = [self.surrogate.posterior_at(trial) for trial in self.x[:START_TRIALS]]
+            parts = [q.prune(1e-4).inflate(START_INFLATION) for q in guesses]
+            start = Blend((self.prior, *parts), (0.2, *[0.8 / len(parts)] * len(parts)))
+        with seeded(self._seed), torch.no_grad():
+            return adapt(log_density, start, self.prior.space, self.prior.dim)
+
+    @cached_property
+    def _first_try(self) -> Adapted:
+        return self._adapt(self.surrogate.target_at(self.x, self.prior))
+
+    @cached_property
+    def _settled(self) -> Surrogate:
+        """The surrogate whose posterior is the target."""
+        with seeded(derive_seed(self._seed, 2)), torch.no_grad():
+            return self.surrogate.loosened(lambda: self._first_try.resample(CHECKING_DRAWS))
+
+    @cached_property
+    def log_density(self) -> LogDensity:
+        """The log posterior density up to a constant."""
+        return self._truncated if self._is_direct else self._settled.target_at(self.x, self.prior)
+
+    @cached_property
+    def adapted(self) -> Adapted:
+        """A proposal that matches this target."""
+        unchanged = not self._is_direct and self._settled is self.surrogate
+        return self._first_try if unchanged else self._adapt(self.log_density)
+
+    def _integrate(self, log_density: LogDensity, adapted: Adapted) -> tuple[float, float]:
+        with seeded(derive_seed(self._seed, 1)), torch.no_grad():
+            _, log_weights = propose(log_density, adapted.proposal, NORMALISING_DRAWS)
+        log_mean = log_weights.logsumexp(0) - math.log(NORMALISING_DRAWS)
+        error = (log_weights - log_mean).exp().std() / math.sqrt(NORMALISING_DRAWS)
+        return float(log_mean), float(error)
+
+    @cached_property
+    def log_normaliser(self) -> float:
+        """The log integral of `log_density`, by importance sampling."""
+        return self._integrate(self.log_density, self.adapted)[0]
+
+    @cached_property
+    def log_evidence(self) -> tuple[float, float]:
+        """`log ∫ p(θ) q(x | θ) dθ` and its Monte Carlo standard error."""
+        log_density = self._settled.joint_at(self.x, self.prior)
+        return self._integrate(log_density, self._adapt(log_density))
+
+    def sample(
+        self, num_samples: int, on_progress: Callable[[int], object]
+    ) -> tuple[Tensor, float]:
+        """At least `num_samples` draws `(chains, steps, L)`, and the acceptance rate."""
+        chain = None
+        if self._direct is not None:
+            chain = sample_inside(self._direct, self.prior.log_prob, num_samples)
+        elif self._plan is not None:
+            chain = independence_mh(
+                self.log_density,
+                self._plan.proposal,
+                num_samples,
+                self.last_state,
+                burn_in=self._plan.burn_in,
+                on_progress=on_progress,
+            )
+            self.last_state = chain.draws[-1]
+        if chain is None:
+            return sample_chains(self.log_density, self.adapted, num_samples, on_progress)
+        return chain.draws[None], chain.acceptance_rate

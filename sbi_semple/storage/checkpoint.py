@@ -1,0 +1,70 @@
+"""A folder that holds one study's parameters and finished batches, a file for each."""
+
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sbi_semple.storage.archive import read_file, write_file
+
+STUDY = "study"
+SUFFIX = ".semple"
+
+
+class Checkpoint:
+    """Named values that are computed once. Without a `path`, nothing is stored."""
+
+    def __init__(self, path: str | PathLike[str] | None) -> None:
+        self.path = None if path is None else Path(path)
+        if self.path is None:
+            return
+        if self.path.is_file() or (not self._file(STUDY).exists() and any(self.path.glob("[!.]*"))):
+            raise ValueError(
+                f"{self.path} exists but is not a checkpoint. Pass a new or empty folder, or the "
+                "one that an earlier call wrote."
+            )
+        self.path.mkdir(parents=True, exist_ok=True)
+
+    def _file(self, name: str) -> Path:
+        assert self.path is not None
+        return self.path / f"{name}{SUFFIX}"
+
+    def get(self, name: str) -> Any:
+        """The stored value, or None."""
+        if self.path is None or not self._file(name).exists():
+            return None
+        return read_file(self._file(name), "checkpoint", {})
+
+    def put(self, name: str, value: Any) -> None:
+        """Store a value atomically."""
+        if self.path is not None:
+            write_file(self._file(name), "checkpoint", value, {})
+
+    def remember(self, name: str, compute: Callable[[], Any]) -> Any:
+        """The stored value, computed and stored first if there is none."""
+        if (value := self.get(name)) is None:
+            self.put(name, value := compute())
+        return value
+
+    def claim(self, study: dict[str, Any], unchecked: dict[str, Any]) -> dict[str, Any]:
+        """Record a study, or check that it is the recorded one. Returns the record."""
+        saved = self.remember(STUDY, lambda: study | unchecked)
+        self.refuse([name for name in study if not _equal(saved.get(name), study[name])])
+        return saved
+
+    def refuse(self, differences: list[str]) -> None:
+        """Raise if anything differs from the recorded study."""
+        if differences:
+            raise ValueError(
+                f"The checkpoint {self.path} belongs to a different study (it differs in "
+                f"{', '.join(differences)}). Repeat the original call, or pass a new path."
+            )
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if isinstance(first, Tensor) and isinstance(second, Tensor):
+        return first.shape == second.shape and torch.allclose(first, second.cpu(), 1e-6, 0)
+    return type(first) is type(second) and first == second

@@ -1,0 +1,33 @@
+"""From the tree of an older file to today's, one version at a time.
+
+Steps work on the JSON alone, so they keep working however the classes change.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from sbi_semple.storage.schema import VERSION
+
+Step = Callable[[str, dict[str, Any]], dict[str, Any]]
+
+# `STEPS[v]` maps a record's name and fields in version `v` to its fields in version `v + 1`.
+STEPS: dict[int, Step] = {}
+
+
+def _apply(step: Step, node: Any) -> Any:
+    if isinstance(node, list):
+        return [_apply(step, item) for item in node]
+    if not isinstance(node, dict) or "array" in node:
+        return node
+    if "tuple" in node:
+        return {"tuple": _apply(step, node["tuple"])}
+    kind = "dict" if "dict" in node else "fields"
+    items = {key: _apply(step, item) for key, item in node[kind].items()}
+    return node | {kind: items if kind == "dict" else step(node["type"], items)}
+
+
+def migrate(tree: Any, version: int) -> Any:
+    """The tree of a file of this `version`, as the current version would hold it."""
+    for older in range(version, VERSION):
+        tree = _apply(STEPS[older], tree)
+    return tree

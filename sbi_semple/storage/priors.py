@@ -1,0 +1,97 @@
+"""Standard priors as plain data, and a fingerprint that recognises any prior."""
+
+from typing import Any
+
+import scipy.stats
+import torch
+from torch import Tensor, distributions
+
+from sbi_semple.inputs import Prior, as_tensor
+
+FINGERPRINT_ROWS = 64
+_ARGUMENTS = {
+    "Beta": ("concentration1", "concentration0"),
+    "Cauchy": ("loc", "scale"),
+    "Chi2": ("df",),
+    "Dirichlet": ("concentration",),
+    "Exponential": ("rate",),
+    "Gamma": ("concentration", "rate"),
+    "Gumbel": ("loc", "scale"),
+    "HalfCauchy": ("scale",),
+    "HalfNormal": ("scale",),
+    "InverseGamma": ("concentration", "rate"),
+    "Laplace": ("loc", "scale"),
+    "LogNormal": ("loc", "scale"),
+    "MultivariateNormal": ("loc", "scale_tril"),
+    "Normal": ("loc", "scale"),
+    "Pareto": ("scale", "alpha"),
+    "StudentT": ("df", "loc", "scale"),
+    "Uniform": ("low", "high"),
+    "Weibull": ("scale", "concentration"),
+}
+
+
+def describe_prior(prior: Any) -> dict[str, Any] | None:
+    """A standard prior as names and tensors, or None for any other."""
+    kind = type(prior).__name__
+    library = type(prior).__module__.partition(".")[0]
+    if isinstance(prior, list | tuple) or (library, kind) == ("sbi", "MultipleIndependent"):
+        parts = [describe_prior(part) for part in getattr(prior, "dists", prior)]
+        return None if None in parts else {"kind": "list", "parts": parts}
+    if (library, kind) == ("sbi", "BoxUniform"):
+        return {"kind": kind, "low": prior.base_dist.low, "high": prior.base_dist.high}
+    if library in ("torch", "pyro") and kind == "Independent":
+        base = describe_prior(prior.base_dist)
+        return base and {"kind": kind, "base": base, "dims": prior.reinterpreted_batch_ndims}
+    if library in ("torch", "pyro") and kind in _ARGUMENTS:
+        return {"kind": kind} | {name: getattr(prior, name) for name in _ARGUMENTS[kind]}
+    if kind == "multivariate_normal_frozen" and library == "scipy":
+        return {
+            "kind": kind,
+            "mean": as_tensor(prior.mean, "mean"),
+            "cov": as_tensor(prior.cov, "cov"),
+        }
+    family = getattr(prior, "dist", None)
+    if library == "scipy" and type(family) is type(
+        getattr(scipy.stats, getattr(family, "name", ""), 0)
+    ):
+        arguments = [as_tensor(value, "An argument") for value in prior.args]
+        options = {name: as_tensor(value, name) for name, value in prior.kwds.items()}
+        return {"kind": "scipy", "name": prior.dist.name, "args": arguments, "options": options}
+    return None
+
+
+def rebuild_prior(description: dict[str, Any]) -> Any:
+    """The prior that `describe_prior` described. Only distributions are ever constructed."""
+    kind = description["kind"]
+    if kind == "list":
+        return [rebuild_prior(part) for part in description["parts"]]
+    if kind == "BoxUniform":
+        return distributions.Independent(
+            distributions.Uniform(description["low"], description["high"]), 1
+        )
+    if kind == "Independent":
+        return distributions.Independent(rebuild_prior(description["base"]), description["dims"])
+    if kind == "multivariate_normal_frozen":
+        return scipy.stats.multivariate_normal(description["mean"].cpu(), description["cov"].cpu())
+    if kind == "scipy":
+        family = getattr(scipy.stats, description["name"])
+        if not isinstance(family, scipy.stats.rv_continuous):
+            raise KeyError(description["name"])
+        options = {name: value.cpu().numpy() for name, value in description["options"].items()}
+        return family(*(value.cpu().numpy() for value in description["args"]), **options)
+    arguments = {name: description[name] for name in _ARGUMENTS[kind]}
+    return getattr(distributions, kind)(**arguments)
+
+
+def fingerprint(prior: Prior) -> Tensor:
+    """Some draws, each followed by its log density."""
+    theta = prior.probes[:FINGERPRINT_ROWS]
+    return torch.cat([theta, prior.log_prob(theta)[:, None]], 1)
+
+
+def matches_fingerprint(prior: Prior, saved: Tensor) -> bool:
+    """Whether `prior` gives the saved draws their saved densities."""
+    return saved.shape[1] == prior.dim + 1 and torch.allclose(
+        prior.log_prob(saved[:, :-1]), saved[:, -1], rtol=1e-4, atol=1e-4
+    )

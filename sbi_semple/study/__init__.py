@@ -1,0 +1,25 @@
+"""A study: its simulations, its rounds, and the posterior that it leads to."""
+
+from sbi_semple.study.history import KEPT_DRAWS, format_history
+from sbi_semple.study.loop import Learner, count_rounds, round_sizes, run_rounds
+from sbi_semple.study.posterior import Posterior
+from sbi_semple.study.run import Plan, run_study
+from sbi_semple.study.saving import load_state
+from sbi_semple.study.state import TrainerState
+from sbi_semple.study.trainer import Rounds, Trainer
+
+__all__ = [
+    "KEPT_DRAWS",
+    "Learner",
+    "Plan",
+    "Posterior",
+    "Rounds",
+    "Trainer",
+    "TrainerState",
+    "count_rounds",
+    "format_history",
+    "load_state",
+    "round_sizes",
+    "run_rounds",
+    "run_study",
+]

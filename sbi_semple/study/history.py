@@ -1,0 +1,55 @@
+"""The record of each round, and its table."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from sbi_semple.methods import Selection
+from sbi_semple.sampling import Diagnostics
+
+KEPT_DRAWS = 1_000
+
+
+@dataclass
+class Round:
+    """One fit, and the largest set of draws made from it so far."""
+
+    num_simulations: int
+    selection: Selection
+    fit_seconds: float
+    sample_seconds: float | None = None
+    diagnostics: Diagnostics | None = None
+    draws: Tensor | None = None
+
+    def note_draws(self, draws: Tensor, diagnostics: Diagnostics, seconds: float) -> None:
+        """Keep these draws' figures, unless a larger set has been noted."""
+        if self.diagnostics is None or diagnostics.num_samples >= self.diagnostics.num_samples:
+            self.diagnostics, self.sample_seconds = diagnostics, seconds
+            self.draws = draws[:: -(-len(draws) // KEPT_DRAWS)].clone()
+
+
+def format_history(history: list[Round]) -> str:
+    """An aligned text table with one line a round."""
+
+    def show(value: float | None, form: str) -> str:
+        return "-" if value is None else format(value, form)
+
+    header = ["round", "simulations", "used", "held-out score", "acceptance", "ESS", "fit s"]
+    rows = [[*header, "sample s", "model"]]
+    for number, record in enumerate(history, 1):
+        chain, selection = record.diagnostics, record.selection
+        rows.append(
+            [
+                str(number),
+                f"{record.num_simulations:,}",
+                f"{selection.num_simulations:,}",
+                show(selection.score, ".2f"),
+                show(chain.acceptance_rate if chain else None, ".2f"),
+                show(chain.ess if chain else None, ",.0f"),
+                show(record.fit_seconds, ".2f"),
+                show(record.sample_seconds, ".2f"),
+                selection.description,
+            ]
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)][:-1]
+    return "\n".join("  ".join([*map(str.rjust, row, widths), row[-1]]) for row in rows)

@@ -1,0 +1,116 @@
+"""Saving trainers and posteriors, with what is needed to recognise their prior and summaries."""
+
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sbi_semple.gllim import Mixture
+from sbi_semple.inputs import Batch, Layout, Prior, SummaryFn, summarise
+from sbi_semple.likelihood import Coverage, Experts, Gates, Region, Validity
+from sbi_semple.methods import (
+    Automatic,
+    AutomaticSurrogate,
+    Published,
+    PublishedSurrogate,
+    Selection,
+)
+from sbi_semple.sampling import Diagnostics
+from sbi_semple.storage import (
+    Binding,
+    describe_prior,
+    fingerprint,
+    matches_fingerprint,
+    read_file,
+    rebuild_prior,
+    write_file,
+)
+from sbi_semple.study.history import Round
+from sbi_semple.study.state import PosteriorState, TrainerState
+from sbi_semple.summaries import Representation, Warp
+
+BINDINGS = {
+    "Automatic": Binding(Automatic),
+    "AutomaticSurrogate": Binding(AutomaticSurrogate),
+    "Batch": Binding(Batch),
+    "Coverage": Binding(Coverage),
+    "Diagnostics": Binding(Diagnostics),
+    "Experts": Binding(Experts),
+    "Gates": Binding(Gates),
+    "Layout": Binding(Layout),
+    "Mixture": Binding(Mixture),
+    "PosteriorState": Binding(PosteriorState),
+    "Published": Binding(Published),
+    "PublishedSurrogate": Binding(PublishedSurrogate),
+    "Region": Binding(Region),
+    "Representation": Binding(Representation),
+    "Round": Binding(Round),
+    "Selection": Binding(Selection),
+    "TrainerState": Binding(TrainerState),
+    "Validity": Binding(Validity),
+    "Warp": Binding(Warp),
+}
+
+
+def _example_summary(layout: Layout | None, summary_fn: SummaryFn | None) -> Tensor | None:
+    if layout is None or layout.example is None or summary_fn is None:
+        return None
+    return summarise(layout.example, summary_fn)
+
+
+def save_state(
+    path: str | PathLike[str],
+    kind: str,
+    state: TrainerState | PosteriorState,
+    prior: Prior,
+    summary_fn: SummaryFn | None,
+) -> None:
+    """Write a trainer's or a posterior's state."""
+    content = {
+        "state": state,
+        "prior": describe_prior(prior.source),
+        "prior_fingerprint": fingerprint(prior),
+        "has_summary_fn": summary_fn is not None,
+        "example_summary": _example_summary(state.layout, summary_fn),
+    }
+    write_file(path, kind, content, BINDINGS)
+
+
+def load_state(
+    path: str | PathLike[str],
+    kind: str,
+    prior: Any,
+    summary_fn: SummaryFn | None,
+    device: torch.device | str,
+) -> tuple[Any, Prior]:
+    """Read a state, and check the prior and summary function against the saved ones."""
+    content = read_file(path, kind, BINDINGS, device)
+    try:
+        state, fingerprint = content["state"], content["prior_fingerprint"]
+        had_summary, example = content["has_summary_fn"], content["example_summary"]
+        layout = state.layout
+        if prior is None and content["prior"] is not None:
+            prior = rebuild_prior(content["prior"])
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}). Restore it, or save it again.") from None
+    if prior is None:
+        raise ValueError(f"{path} was saved with a custom prior. Pass it: load(path, prior=prior).")
+    adapted = Prior(prior, device)
+    if not matches_fingerprint(adapted, fingerprint):
+        raise ValueError(f"This prior differs from the one that {path} was saved with. Pass that.")
+    if had_summary and summary_fn is None:
+        raise ValueError(f"{path} was saved with summaries. Pass them: load(path, summary_fn=...).")
+    now = _example_summary(layout, summary_fn)
+    if (summary_fn is not None) != had_summary or not _same(now, example):
+        raise ValueError(
+            f"This summary_fn differs from what {path} was saved with. Pass the same one, or none "
+            "if there was none."
+        )
+    return state, adapted
+
+
+def _same(first: Tensor | None, second: Tensor | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return first.shape == second.shape and torch.allclose(first, second, rtol=1e-4, equal_nan=True)

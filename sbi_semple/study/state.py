@@ -1,0 +1,47 @@
+"""What a trainer and a posterior remember. Their prior and summary function are kept apart."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from sbi_semple.inputs import Batch, Layout
+from sbi_semple.methods import Automatic, Published, Surrogate
+from sbi_semple.sampling import Diagnostics
+from sbi_semple.study.history import Round
+
+
+@dataclass
+class TrainerState:
+    """All of a trainer that can be saved as arrays and plain values."""
+
+    method: Automatic | Published
+    seed: int | None
+    show_progress_bars: bool
+    batches: list[Batch] = field(default_factory=list)
+    layout: Layout | None = None
+    parameter_names: tuple[str, ...] | None = None
+    surrogate: Surrogate | None = None
+    history: list[Round] = field(default_factory=list)
+    num_trained_batches: int = 0
+    num_posteriors: int = 0
+    cache_seed: int = 0
+
+
+@dataclass
+class PosteriorState:
+    """All of a posterior that can be saved as arrays and plain values."""
+
+    surrogate: Surrogate
+    layout: Layout
+    history: list[Round]
+    parameter_names: tuple[str, ...] | None
+    sampler: str
+    sampler_options: dict[str, Any]
+    show_progress_bars: bool
+    cache_seed: int
+    seed: int | None
+    num_calls: int = 0
+    default_x: Tensor | None = None
+    last_state: Tensor | None = None
+    diagnostics: Diagnostics | None = None

@@ -1,0 +1,192 @@
+"""Simulations as they accumulate, and the fits made to them."""
+
+import math
+import time
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sbi_semple.inputs import (
+    Batch,
+    Layout,
+    Prior,
+    SummaryFn,
+    TrainingData,
+    as_rows,
+    as_tensor,
+    check_finite,
+    check_paired,
+    check_size,
+    column_names,
+    derive_seed,
+    draw_seed,
+    seeded,
+    summarise,
+    warn,
+)
+from sbi_semple.methods import Surrogate
+from sbi_semple.study.history import Round
+from sbi_semple.study.posterior import Posterior
+from sbi_semple.study.saving import save_state
+from sbi_semple.study.state import PosteriorState, TrainerState
+
+
+@dataclass
+class Trainer:
+    """What stands behind `SeMPLE`."""
+
+    state: TrainerState
+    prior: Prior
+    summary_fn: SummaryFn | None
+
+    def append(self, theta: Any, x: Any, round: int, allow_failures: bool | None = True) -> None:
+        """Check and store the simulations of a round."""
+        state, device = self.state, self.prior.device
+        if self.summary_fn is None and getattr(x, "ndim", 0) > 0:
+            check_size(len(x), math.prod(x.shape[1:]))
+        names, theta = column_names(theta), self._read_theta(theta)
+        if state.layout is None:
+            values = torch.atleast_1d(as_tensor(x, "x", device))
+        else:
+            values = state.layout.read(x, "x", device)
+        check_paired(theta, values)
+        rows = summarise(values, self.summary_fn).clone()
+        check_size(len(rows) + sum(len(batch.x) for batch in state.batches), rows.shape[1])
+        if rows.shape[1] == 0 or (state.batches and rows.shape[1] != state.batches[0].x.shape[1]):
+            raise ValueError(f"x gives {rows.shape[1]} values a simulation. Pass a fixed number.")
+        if num_failed := int((~rows.isfinite().all(1)).sum()):
+            counts = f"{num_failed:,} of {len(rows):,} simulations hold NaN or infinite values."
+            if allow_failures is not None and not allow_failures:
+                raise ValueError(f"{counts} Pass exclude_invalid_x=True to model them as failures.")
+            warn(f"{counts} They count as failures, whose probability will be learned.")
+        state.batches.append(Batch(theta, rows, round))
+        state.layout = state.layout or Layout.of(
+            x, values, keep_example=self.summary_fn is not None
+        )
+        state.parameter_names = state.parameter_names or names
+
+    def round_of(self, proposal: Any, is_posterior: bool) -> int:
+        """The round of simulations drawn from `proposal`, which may be None."""
+        state = self.state
+        if proposal is self.prior.source or not state.batches:
+            return int(is_posterior)
+        latest = max(batch.round for batch in state.batches)
+        if state.num_trained_batches == len(state.batches):
+            return latest + 1
+        return state.batches[-1].round if proposal is None else max(latest, 1)
+
+    def data(self) -> TrainingData:
+        """All simulations so far."""
+        if not self.state.batches:
+            raise RuntimeError("There are no simulations. Call .append_simulations(theta, x).")
+        return TrainingData.join(self.state.batches)
+
+    def train(self) -> Surrogate:
+        """Fit the method to the simulations so far."""
+        state, start = self.state, time.perf_counter()
+        if not state.batches:
+            raise RuntimeError("There is nothing to train on. Call .append_simulations(theta, x).")
+        data = TrainingData.join(state.batches)
+        num_valid, needed = int(data.valid.sum()), 2 * self.prior.dim + 10
+        if num_valid < needed:
+            raise ValueError(
+                f"Only {num_valid} of {len(data.x)} simulations are valid. At least {needed} are "
+                f"needed for {self.prior.dim} parameters, and 1,000 or more are advised."
+            )
+        if num_valid < (advised := 10 * (self.prior.dim + data.x.shape[1])):
+            warn(
+                f"{num_valid} valid simulations are few for {self.prior.dim} parameters and "
+                f"{data.x.shape[1]} data values, so the fit is regularised and rough. Use at least "
+                f"{advised:,}, or summary statistics."
+            )
+        seed = draw_seed() if state.seed is None else derive_seed(state.seed, 0, len(state.history))
+        with seeded(seed), torch.no_grad():
+            surrogate = state.method.fit(
+                data, state.surrogate, self.prior, state.show_progress_bars
+            )
+        state.surrogate, state.cache_seed = surrogate, derive_seed(seed, 0)
+        state.num_trained_batches, state.num_posteriors = len(state.batches), 0
+        state.history.append(Round(len(data.x), surrogate.selection, time.perf_counter() - start))
+        return surrogate
+
+    def posterior(
+        self,
+        density_estimator: Surrogate | None = None,
+        prior: Any = None,
+        sample_with: str = "imh",
+        options: dict[str, Any] | None = None,
+    ) -> Posterior:
+        """The posterior of a fit, by default the latest."""
+        state = self.state
+        surrogate = state.surrogate if density_estimator is None else density_estimator
+        if state.layout is None or state.surrogate is None:
+            raise RuntimeError("There is no fit yet. Call .append_simulations(theta, x).train().")
+        if not isinstance(surrogate, Surrogate):
+            raise TypeError("density_estimator must be what .train() returned, or None.")
+        if density_estimator is None and state.num_trained_batches < len(state.batches):
+            warn("The latest simulations are not in this posterior. Call .train() first.")
+        chosen_prior = self.prior if prior is None else Prior(prior, self.prior.device)
+        if chosen_prior.dim != self.prior.dim:
+            raise ValueError(f"Pass a prior over {self.prior.dim} parameters, as in training.")
+        if sample_with == "direct" and any(batch.round for batch in state.batches):
+            warn(
+                "After the first round, direct draws reflect the proposals in place of the prior "
+                "and are too narrow. Leave sample_with at its default for the posterior."
+            )
+        ends = [i + 1 for i, r in enumerate(state.history) if r.selection is surrogate.selection]
+        state.num_posteriors += 1
+        path = (1, len(state.history), state.num_posteriors)
+        snapshot = PosteriorState(
+            surrogate=surrogate,
+            layout=state.layout,
+            history=state.history[: ends[0] if ends else None],
+            parameter_names=state.parameter_names,
+            sampler=sample_with,
+            sampler_options=options or {},
+            show_progress_bars=state.show_progress_bars,
+            cache_seed=state.cache_seed,
+            seed=None if state.seed is None else derive_seed(state.seed, *path),
+        )
+        return Posterior(snapshot, chosen_prior, self.summary_fn)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the state."""
+        save_state(path, "SeMPLE", self.state, self.prior, self.summary_fn)
+
+    def _read_theta(self, theta: Any) -> Tensor:
+        names, known = column_names(theta), self.state.parameter_names
+        if names and known and set(names) == set(known):
+            theta = theta[list(known)]
+        rows = as_rows(theta, "theta", self.prior.device).clone()
+        if rows.shape[1] != self.prior.dim:
+            raise ValueError(
+                f"theta has {rows.shape[1]} columns, but the prior has {self.prior.dim} "
+                f"parameters. Pass shape (n, {self.prior.dim}), and theta before x."
+            )
+        check_finite(rows, "theta", "Remove those simulations.")
+        return rows
+
+
+class Rounds:
+    """A trainer as the round loop's `Learner`.
+
+    Attributes:
+        posterior: That of the latest fit, with `x_o` as its default.
+    """
+
+    posterior: Posterior
+
+    def __init__(self, trainer: Trainer, x_o: Any) -> None:
+        self.trainer, self.x_o = trainer, x_o
+
+    def fit(self, theta: Tensor, x: Any, index: int) -> None:
+        self.trainer.append(theta, x, index)
+        self.trainer.train()
+        self.posterior = self.trainer.posterior()
+        self.posterior.observe(self.x_o)
+
+    def propose(self, num_samples: int) -> Tensor:
+        return self.posterior.propose(num_samples)

@@ -1,0 +1,78 @@
+"""Files that released versions wrote, and the schema that keeps them readable."""
+
+import dataclasses
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from sbi.utils import BoxUniform
+
+import sbi_semple.storage.migrations as migrations
+from sbi_semple import SeMPLE, SeMPLEPosterior, infer
+from sbi_semple.likelihood.model import Gates
+from sbi_semple.storage.archive import Binding, read_file, write_file
+from sbi_semple.storage.schema import RECORDS
+from sbi_semple.study.saving import BINDINGS
+
+RELEASED = Path(__file__).parents[1] / "fixtures" / "v1-released"
+EXPECTED = json.loads((RELEASED / "expected.json").read_text())
+THETA = torch.tensor([[0.5, 0.4], [0.3, 0.6], [0.7, 0.2]])
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_released_file_gives_its_recorded_values_also_when_saved_again(name):
+    kind = SeMPLE if "trainer" in name else SeMPLEPosterior
+    kind.load(RELEASED / name).save("again")
+    for path in (RELEASED / name, "again"):
+        posterior = kind.load(path)
+        if kind is SeMPLE:
+            assert len(posterior.get_simulations()[0]) == 600
+            posterior = posterior.build_posterior().set_default_x([0.5, 0.4])
+        assert posterior.log_likelihood(THETA).tolist() == pytest.approx(EXPECTED[name], abs=0.01)
+        assert posterior.sample((10,)).isfinite().all()
+
+
+def test_a_released_checkpoint_runs_only_its_two_missing_batches():
+    simulated = []
+
+    def simulator(theta):
+        simulated.append(theta)
+        return theta + 0.3 * torch.randn_like(theta)
+
+    shutil.copytree(RELEASED / "checkpoint", "copy")
+    prior = BoxUniform(-2 * torch.ones(2), 2 * torch.ones(2))
+    options = {"num_rounds": 2, "batched": True, "simulation_batch_size": 50, "seed": 3}
+    infer(simulator, prior, [0.5, 0.4], 400, checkpoint="copy", **options)
+    planned = read_file("copy/round-1-theta.semple", "checkpoint", {})
+    assert torch.equal(torch.cat(simulated), planned[100:])
+
+
+def test_every_field_in_memory_has_its_place_in_the_schema():
+    assert BINDINGS.keys() == RECORDS.keys()
+    for name, binding in BINDINGS.items():
+        fields = {field.name for field in dataclasses.fields(binding.cls)}
+        assert fields == set(map(binding.attribute, RECORDS[name])), name
+
+
+def test_a_class_may_rename_a_field_without_changing_the_file():
+    @dataclasses.dataclass
+    class Renamed:
+        a: int
+        curvature: int
+
+    write_file("file", "test", Gates(1, 2), BINDINGS)
+    assert read_file("file", "test", {"Gates": Binding(Renamed, {"slope": "a"})}) == Renamed(1, 2)
+
+
+def test_migrations_run_in_order_on_nested_records(monkeypatch):
+    assert sorted(migrations.STEPS) == list(range(1, migrations.VERSION))
+    steps = {1: lambda _, old: {"b": old["a"]}, 2: lambda name, old: old | {"c": name}}
+    monkeypatch.setattr(migrations, "STEPS", steps)
+    monkeypatch.setattr(migrations, "VERSION", 3)
+
+    def tree(fields):
+        return {"dict": {"type": [{"tuple": [{"type": "A", "fields": fields}]}]}}
+
+    assert migrations.migrate(tree({"a": 1}), 1) == tree({"b": 1, "c": "A"})
