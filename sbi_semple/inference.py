@@ -11,15 +11,24 @@ from torch import Tensor
 from sbi_semple.compat import (
     NEURAL_INIT_OPTIONS,
     NEURAL_TRAIN_OPTIONS,
+    Estimator,
     NeuralPosterior,
     sampler_options,
 )
 from sbi_semple.gllim import FAMILIES
 from sbi_semple.inputs import Prior, SummaryFn, check_choice, check_count, check_names, warn
-from sbi_semple.methods import EFFORTS, TARGETS, Automatic, Published, Surrogate
+from sbi_semple.methods import EFFORTS, TARGETS, Automatic, Published
 from sbi_semple.posterior import SeMPLEPosterior
 from sbi_semple.simulation import Simulator
-from sbi_semple.study import Plan, Trainer, TrainerState, format_history, load_state, run_study
+from sbi_semple.study import (
+    Plan,
+    Rounds,
+    Trainer,
+    TrainerState,
+    format_history,
+    load_state,
+    run_study,
+)
 
 _SAMPLERS = ("imh", "direct", "mcmc", "importance")
 _OWN_OPTIONS = (
@@ -38,7 +47,7 @@ class SeMPLE:
     """Sequential inference with a mixture of locally linear experts as the likelihood.
 
     Args:
-        prior: A torch distribution, a frozen SciPy distribution, a list of those, or an object
+        prior: A torch distribution, a SciPy distribution, a list of those, or an object
             with `sample` and `log_prob`.
         num_components: The number of experts, or `"auto"` to choose on held-out simulations.
         covariance: One of `GLLiM`'s noise families, or `"auto"` to choose, which also allows
@@ -168,7 +177,7 @@ class SeMPLE:
         self.engine.append(theta, x, self._round_of(proposal, from_round), exclude_invalid_x)
         return self
 
-    def train(self, *, show_train_summary: bool = False, **neural_options: Any) -> Surrogate:
+    def train(self, *, show_train_summary: bool = False, **neural_options: Any) -> Estimator:
         """Fit the surrogate to the simulations so far, and return it.
 
         Args:
@@ -176,14 +185,16 @@ class SeMPLE:
             **neural_options: sbi's training options, ignored with one warning.
         """
         self._ignore(neural_options, NEURAL_TRAIN_OPTIONS, "train")
-        surrogate = self.engine.train()
+        engine = self.engine
+        surrogate = engine.train()
+        assert engine.state.layout is not None
         if show_train_summary:
             print(self.summary())
-        return surrogate
+        return Estimator(surrogate, engine.state.layout, engine.summary_fn, engine.prior)
 
     def build_posterior(
         self,
-        density_estimator: Surrogate | None = None,
+        density_estimator: Estimator | None = None,
         prior: Any = None,
         sample_with: str = "imh",
         *,
@@ -213,7 +224,10 @@ class SeMPLE:
         if posterior_parameters is not None:
             sample_with, options = sampler_options(posterior_parameters)
         check_choice(sample_with, "sample_with", _SAMPLERS)
-        inferred = self.engine.posterior(density_estimator, prior, sample_with, options)
+        if density_estimator is not None and not isinstance(density_estimator, Estimator):
+            raise TypeError("density_estimator must be what .train() returned, or None.")
+        surrogate = None if density_estimator is None else density_estimator.surrogate
+        inferred = self.engine.posterior(surrogate, prior, sample_with, options)
         return SeMPLEPosterior(inferred)
 
     def get_simulations(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -272,6 +286,7 @@ def infer(
     simulation_batch_size: int | None = None,
     num_workers: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
+    simulation_timeout: float | None = None,
     **options: Any,
 ) -> SeMPLEPosterior:
     """Simulate, fit and propose in rounds, and return the posterior of `x_o`.
@@ -287,6 +302,8 @@ def infer(
         simulation_batch_size: Simulations per job, and per file of the checkpoint.
         num_workers: Parallel jobs, run by joblib's active backend; -1 uses all it has.
         checkpoint: A folder for finished batches. Repeating the call resumes from it.
+        simulation_timeout: Seconds after which a call of the simulator is stopped and counts as
+            failed. A call then gets one row, unless `simulation_batch_size` is given.
         **options: Further arguments of `SeMPLE`.
 
     If the run raises, the exception's attribute `simulations` holds the finished batches, as a
@@ -302,7 +319,13 @@ def infer(
     if not callable(simulator):
         raise TypeError("simulator must be callable. The order is infer(simulator, prior, x_o, n).")
     plan = Plan(
-        num_simulations, num_rounds, batched, simulation_batch_size, num_workers, checkpoint
+        num_simulations,
+        num_rounds,
+        batched,
+        simulation_batch_size,
+        num_workers,
+        checkpoint,
+        simulation_timeout,
     )
     trainer = SeMPLE(prior, seed=seed, **options).engine
-    return SeMPLEPosterior(run_study(simulator, trainer, x_o, plan))
+    return SeMPLEPosterior(run_study(simulator, Rounds(trainer, x_o), plan))

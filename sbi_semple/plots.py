@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from sbi_semple.inputs import check_count, draw_seed, summarise
 from sbi_semple.posterior import SeMPLEPosterior
-from sbi_semple.simulation import Probe
+from sbi_semple.simulation import NUM_TRIAL_SETS, Probe
 from sbi_semple.study import KEPT_DRAWS
 
 __all__ = ["plot_predictive", "plot_rounds", "plot_selection"]
@@ -84,7 +84,7 @@ def plot_predictive(
     """
     count = check_count(num_simulations, "num_simulations", 10)
     theta = posterior.sample((count,)).cpu()
-    probe = Probe(simulator, theta, count // 2)
+    probe = Probe(simulator, theta[:NUM_TRIAL_SETS], count // 2)
     raw = probe.convention(batched).run(simulator, theta[probe.spent :], draw_seed())
     values = posterior.engine.state.layout.read(
         raw, "The simulator's output", posterior.engine.prior.device

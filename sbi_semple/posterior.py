@@ -12,10 +12,19 @@ from sbi_semple.compat import (
     AsDistribution,
     NeuralPosterior,
     Potential,
+    check_arviz,
     gradient_ascent,
     sample_with_sbi,
+    to_arviz,
 )
-from sbi_semple.inputs import SummaryFn, check_choice, check_count, check_names, warn
+from sbi_semple.inputs import (
+    SummaryFn,
+    check_choice,
+    check_count,
+    check_names,
+    outside_inference_mode,
+    warn,
+)
 from sbi_semple.methods import Target
 from sbi_semple.sampling import Diagnostics
 from sbi_semple.study import Posterior, format_history, load_state
@@ -34,7 +43,7 @@ class SeMPLEPosterior(NeuralPosterior):
     def __init__(self, engine: Posterior) -> None:
         self.engine, prior = engine, engine.prior
         engine.foreign_sampler = self._draw_with_sbi
-        self.prior = AsDistribution(prior, prior.bounds)
+        self.prior = AsDistribution(prior, prior)
         device = str(prior.device)
         potential = Potential(self._log_density, self.prior, device)
         super().__init__(potential, theta_transform=prior.space, device=device)
@@ -48,6 +57,15 @@ class SeMPLEPosterior(NeuralPosterior):
         if self.engine.state.diagnostics is None:
             raise RuntimeError("Diagnostics describe the latest draws. Call .sample(...) first.")
         return self.engine.state.diagnostics
+
+    @property
+    def default_x(self) -> Tensor | None:
+        """A copy of the observation that is used when none is passed."""
+        return None if self._x is None else self._x.clone()
+
+    @default_x.setter
+    def default_x(self, x: Any) -> None:
+        self.set_default_x(x)
 
     def summary(self) -> str:
         """A table of the rounds that led to this posterior."""
@@ -112,6 +130,7 @@ class SeMPLEPosterior(NeuralPosterior):
         """
         return self.engine.log_evidence(x)
 
+    @outside_inference_mode
     def map(
         self,
         x: Any = None,
@@ -126,15 +145,17 @@ class SeMPLEPosterior(NeuralPosterior):
     ) -> Tensor:
         """The most probable parameters, shape `(1, L)`, by sbi's gradient ascent."""
         if x is None and self._map is not None and not force_update:
-            return self._map
+            return self._map.clone()
         values = self.engine.values(x)
-        if not isinstance(init_method, Tensor):
+        if not isinstance(init_method, str):
+            init_method = self.engine.read_theta(init_method)[0].to(self.engine.prior.dtype)
+        else:
             check_choice(init_method, "init_method", ("posterior", "proposal"))
             init_method = self.sample((num_init_samples,), values, show_progress_bars)
         with torch.enable_grad():
             best, _ = gradient_ascent(
                 potential_fn=self.potential_fn.bind(values),
-                inits=init_method,
+                inits=init_method.clone(),
                 theta_transform=self.theta_transform,
                 num_iter=num_iter,
                 num_to_optimize=num_to_optimize,
@@ -144,22 +165,17 @@ class SeMPLEPosterior(NeuralPosterior):
             )
         best = best.detach().reshape(1, -1)
         if x is None:
-            self._map = best
+            self._map = best.clone()
         return best
 
     def to_arviz(self, num_samples: int = 4_000, x: Any = None, parameter_names: Any = None) -> Any:
-        """Draw four chains and return them as `arviz.InferenceData`. Needs the extra `arviz`."""
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ. Install the extra `arviz`.") from error
+        """Draw four chains, as ArviZ's `InferenceData` or, from its 1.0, `DataTree`."""
+        check_arviz()
         names = self.engine.names(parameter_names)
         length = math.ceil(check_count(num_samples, "num_samples") / 4)
         chains = self.sample((4, length), x).cpu().numpy()
-        return arviz.from_dict(
-            posterior={name: chains[..., index] for index, name in enumerate(names)},
-            observed_data={"x_o": self.engine.values(x).cpu().numpy()},
-        )
+        variables = {name: chains[..., index] for index, name in enumerate(names)}
+        return to_arviz(variables, {"x_o": self.engine.values(x).cpu().numpy().copy()})
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write this posterior atomically, as arrays and plain metadata."""
@@ -196,7 +212,7 @@ class SeMPLEPosterior(NeuralPosterior):
 
     def _draw_with_sbi(self, target: Target, values: Tensor, count: int, bars: bool) -> Tensor:
         state = self.engine.state
-        proposal = AsDistribution(target.adapted.proposal, self.engine.prior.bounds)
+        proposal = AsDistribution(target.adapted.proposal, self.engine.prior)
         potential = self.potential_fn.bind(values)
         return sample_with_sbi(
             state.sampler,

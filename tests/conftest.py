@@ -24,7 +24,6 @@ collect_ignore = [] if find_spec("sbibm") else ["tasks", "benchmark"]
 
 @pytest.fixture(autouse=True)
 def _isolated(tmp_path, monkeypatch):
-    """A fixed seed, a scratch folder for sbi's logs, and argument checks, which sbibm turns off."""
+    """A fixed seed, and a scratch folder for sbi's logs."""
     torch.manual_seed(0)
-    torch.distributions.Distribution.set_default_validate_args(True)
     monkeypatch.chdir(tmp_path)

@@ -3,7 +3,7 @@ import warnings
 import pytest
 import torch
 from sbi import analysis
-from sbi.inference import simulate_for_sbi
+from sbi.inference import likelihood_estimator_based_potential, simulate_for_sbi
 from sbi.utils import BoxUniform
 from torch.distributions import Normal
 
@@ -226,3 +226,57 @@ def test_sbis_sampler_options_warn_and_misspelt_ones_raise(inference, posterior)
         posterior.sample((1,), num_chain=5)
     with pytest.warns(SeMPLEWarning, match="without sample_with='mcmc'"):
         inference.build_posterior(mcmc_method="slice_np")
+
+
+def test_what_is_returned_is_the_callers_to_change(inference, posterior):
+    other = inference.build_posterior().set_default_x(X_O)
+    summary, mode = other.summary(), posterior.map().clone()
+    for result in (posterior.map(), posterior.default_x, posterior.sample((5000,))):
+        result.zero_()
+    assert torch.equal(posterior.map(), mode)
+    assert torch.equal(posterior.default_x[0], X_O)
+    assert other.summary() == summary != posterior.summary()
+
+
+def test_torchs_seed_repeats_sbis_mcmc(inference):
+    def draws():
+        torch.manual_seed(1)
+        options = {"num_chains": 2, "warmup_steps": 2}
+        return inference.build_posterior(sample_with="mcmc", mcmc_parameters=options).sample(
+            (10,), X_O
+        )
+
+    assert torch.equal(draws(), draws())
+
+
+def test_sbis_potential_takes_the_fit_and_several_trials():
+    inference, x = fitted(*simulations(500)), simulate(torch.zeros(3, 2))
+    potential, _ = likelihood_estimator_based_potential(inference.train(), PRIOR, x)
+    theta = PRIOR.sample((4,))
+    torch.testing.assert_close(potential(theta), inference.build_posterior().potential(theta, x))
+
+
+def test_sbis_active_subspace_finds_the_posteriors_precision(posterior):
+    directions = analysis.ActiveSubspace(posterior).find_directions(True, False, 4000)[1]
+    exact = torch.linalg.eigh(exact_posterior().precision_matrix).eigenvectors
+    assert (directions.T @ exact).diagonal().abs().min() > 0.9
+
+
+def test_a_fit_under_inference_mode_gives_gradients_later():
+    with torch.inference_mode():
+        theta, x = simulations(500)
+        x[theta[:, 0] > 1] = torch.nan
+        with pytest.warns(SeMPLEWarning, match="failures"):
+            posterior = fitted(theta, x).build_posterior().set_default_x(X_O)
+        mode = posterior.map(num_iter=30)
+    at = (mode + 0.5).requires_grad_()
+    assert torch.autograd.grad(posterior.log_prob(at, track_gradients=True), at)[0].sum() < 0
+
+
+@pytest.mark.parametrize("published", [False, True])
+def test_uncorrected_draws_after_another_proposal_warn(published):
+    theta = 0.7 * PRIOR.sample((1000,))
+    with pytest.warns(SeMPLEWarning, match="not drawn from the prior"):
+        fitted(theta, simulate(theta), published=published).build_posterior(
+            sample_with="imh" if published else "direct"
+        )

@@ -2,8 +2,8 @@
 
 import codecs
 import csv
-import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -11,15 +11,20 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from sbi_semple.benchmark._numbers import read_numbers, readings
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf", "+inf", "infinity"}
 Row = tuple[int, list[str]]
+
+
+def _folded(match: re.Match[str]) -> str:
+    return unicodedata.normalize("NFKC", match[0])
 
 
 def _text(path: Path) -> str:
@@ -29,11 +34,13 @@ def _text(path: Path) -> str:
     text = content.decode(encoding, errors="replace").replace("\N{MINUS SIGN}", "-")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file in a known encoding. Save it as UTF-8 CSV.")
-    return text.rstrip("\x1a")
+    # Only digits, signs and spaces are folded: a superscript must not turn into a digit.
+    text = re.sub("[\uff01-\uff5e\u3000\xa0\u2009\u202f]", _folded, text)
+    return re.sub(r"(?m)^\s*?(```|~~~).*$", "", text.rstrip("\x1a"))
 
 
 def _is_text(cell: str) -> bool:
-    return cell.lower() not in _MISSING and not re.match(r"[+-]?[.,]?\d", cell)
+    return cell.lower() not in _MISSING and not re.match(r"[(+-]?[.,]?\d", cell)
 
 
 def _split(text: str, delimiter: str | None) -> list[Row]:
@@ -62,9 +69,7 @@ def _strip_labels(rows: list[Row], width: int) -> tuple[list[str], list[Row]]:
     """The header and the data, without titles and the row labels that pandas and R write."""
     header: list[str] = []
     while (
-        rows
-        and not any(_NUMBER.fullmatch(cell) for cell in rows[0][1])
-        and any(map(_is_text, rows[0][1]))
+        rows and not any(readings(cell) for cell in rows[0][1]) and any(map(_is_text, rows[0][1]))
     ):
         header, rows = rows[0][1], rows[1:]
     # pandas names unnamed columns 0, 1, 2, …
@@ -83,14 +88,19 @@ def _strip_labels(rows: list[Row], width: int) -> tuple[list[str], list[Row]]:
     return header, rows
 
 
-def _value(cell: str, path: Path, line: int) -> float:
-    value = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan
-    if not math.isfinite(value):
-        raise ValueError(
-            f"{path}, line {line}: {cell!r} is not a finite number. Give every cell a plain "
-            "number, without units or thousands separators."
-        )
-    return value
+def _without_notes(
+    header: list[str], rows: list[Row], width: int, labels: Sequence[str]
+) -> tuple[list[str], list[Row]]:
+    """Drop surplus columns that the labels do not name, or that hold no digit."""
+    count = len(rows[0][1])
+    if count <= width or any(len(cells) != count for _, cells in rows):
+        return header, rows
+    if len(header) == count and labels and all(header.count(label) == 1 for label in labels):
+        keep = [index for index in range(count) if header[index] in labels]
+    else:
+        keep = [i for i in range(count) if not all(not c[i] or _is_text(c[i]) for _, c in rows)]
+    header = [header[index] for index in keep] if len(header) == count else header
+    return header, [(line, [cells[index] for index in keep]) for line, cells in rows]
 
 
 def read_table(
@@ -112,17 +122,16 @@ def read_table(
     if (single and width > 1 and len(rows) >= width) or (width == 1 and len(rows[0][1]) == 2):
         # One column with decimal commas looks like two columns of whole numbers.
         _, lines = _strip_labels(_split(text, ";"), 1)
-        if all(len(cells) == 1 and _NUMBER.fullmatch(cells[0]) for _, cells in lines):
+        if all(len(cells) == 1 and readings(cells[0]) for _, cells in lines):
             rows = lines
     if single and len(rows) == width + 1 and rows[0][1] == ["0"]:
         raise ValueError(
             f"{path} holds {width + 1} values, not {width}. If the first, 0, is pandas' column "
             "name, write the file with header=False."
         )
-    cells = [cell for _, row in rows for cell in row]
-    if any("," in cell for cell in cells) and any("." in cell for cell in cells):
-        raise ValueError(f"{path} mixes '.' and ',' in its numbers. Use one, as the decimal mark.")
-    values = [[_value(cell, path, line) for cell in row] for line, row in rows]
+    header, rows = _without_notes(header, rows, width, labels)
+    # Semicolons between values are what spreadsheets write where the comma marks decimals.
+    values = read_numbers(rows, path, "," if ";" in text else None)
     if single and len(values) == width and all(len(row) == 1 for row in values):
         values, rows = [[row[0] for row in values]], rows[:1]
     for (line, _), row in zip(rows, values, strict=True):

@@ -116,8 +116,8 @@ def smc_abc(
     num_simulations: int,
     options: dict[str, Any],
 ) -> Callable[[int], Tensor]:
-    """Run sbi's SMC-ABC with sbibm's population sizes; returns a sampler of its smoothed result."""
-    particles = min(100 if num_simulations <= 10_000 else 1_000, num_simulations // 10)
+    """Run sbi's SMC-ABC, by default with 100 particles; returns a sampler of its result."""
+    particles = options.get("num_particles", min(100, num_simulations // 10))
     settings = {
         "num_particles": particles,
         "num_initial_pop": 5 * particles,

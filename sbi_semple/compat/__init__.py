@@ -1,5 +1,7 @@
 """sbi's classes, whose interfaces differ between its releases."""
 
+from sbi_semple.compat.estimator import Estimator
+from sbi_semple.compat.export import check_arviz, to_arviz
 from sbi_semple.compat.neural import SMCABC, neural_posterior, neural_trainer
 from sbi_semple.compat.options import (
     NEURAL_INIT_OPTIONS,
@@ -17,15 +19,18 @@ from sbi_semple.compat.posteriors import (
 
 __all__ = [
     "AsDistribution",
+    "Estimator",
     "NEURAL_INIT_OPTIONS",
     "NEURAL_TRAIN_OPTIONS",
     "NeuralPosterior",
     "Potential",
     "SAMPLE_OPTIONS",
     "SMCABC",
+    "check_arviz",
     "gradient_ascent",
     "neural_posterior",
     "neural_trainer",
     "sample_with_sbi",
     "sampler_options",
+    "to_arviz",
 ]

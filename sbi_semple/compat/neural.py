@@ -1,12 +1,16 @@
 """sbi's own methods, as baselines for the harness."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import sbi.inference
 from torch.distributions import Distribution
 
 from sbi_semple.compat.posteriors import MODERN, past_tuning
+
+# From sbi 0.25 on, a sampler's options are an object of this module.
+PARAMETERS = "sbi.inference.posteriors.posterior_parameters"
 
 
 def neural_trainer(kind: str, prior: Distribution) -> Any:
@@ -26,8 +30,8 @@ def neural_posterior(kind: str, trainer: Any, mcmc_parameters: dict[str, Any]) -
     if kind != "snl":
         return trainer.build_posterior()
     options = past_tuning({"num_chains": 20, "thin": 1, "warmup_steps": 200} | mcmc_parameters)
-    if MODERN:
-        parameters = import_module("sbi.inference.posteriors.posterior_parameters")
+    if find_spec(PARAMETERS):
+        parameters = import_module(PARAMETERS)
         return trainer.build_posterior(
             posterior_parameters=parameters.MCMCPosteriorParameters(**options)
         )

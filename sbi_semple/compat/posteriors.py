@@ -16,36 +16,55 @@ from sbi.utils.sbiutils import gradient_ascent
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
+from sbi_semple.inputs import Prior, seeded
 from sbi_semple.sampling import Proposal
 
 __all__ = ["NeuralPosterior", "gradient_ascent"]
 
 # The releases' own defaults differ, and those of 0.21 run a single slow chain.
 MCMC_DEFAULTS = {"method": "slice_np_vectorized", "num_chains": 20, "thin": 1, "warmup_steps": 100}
+# These give a prior's mean and SD to 1% of that SD.
+NUM_MOMENT_DRAWS = 10_000
 MODERN = hasattr(sbi.inference, "NLE")
 
 
 class AsDistribution(Distribution):
-    """A prior or proposal as the float32 torch distribution that sbi's tools expect."""
+    """A prior or a proposal as the torch distribution that sbi's tools expect."""
 
     arg_constraints: dict[str, Any] = {}
 
-    def __init__(self, source: Proposal, bounds: Tensor) -> None:
-        super().__init__(event_shape=bounds.shape[1:], validate_args=False)
-        self._source, self._bounds = source, bounds
+    def __init__(self, source: Proposal, prior: Prior) -> None:
+        super().__init__(event_shape=torch.Size([prior.dim]), validate_args=False)
+        self._source, self._prior = source, prior
 
     @property
     def support(self) -> constraints.Constraint:
-        low, high = self._bounds.float()
-        if self._bounds.isfinite().all():
+        low, high = self._prior.bounds.to(self._prior.dtype, copy=True)
+        if self._prior.bounds.isfinite().all():
             return constraints.independent(constraints.interval(low, high), 1)
         if low.isfinite().all():
             return constraints.independent(constraints.greater_than(low), 1)
         return constraints.real_vector
 
+    @property
+    def mean(self) -> Tensor:
+        return self._moment(torch.mean)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._moment(torch.var)
+
+    def _moment(self, statistic: Callable[[Tensor, int], Tensor]) -> Tensor:
+        with seeded(0):
+            return statistic(self.sample((NUM_MOMENT_DRAWS,)), 0)
+
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape = torch.Size(sample_shape)
-        return self._source.sample(shape.numel()).float().reshape(shape + self.event_shape)
+        return (
+            self._source.sample(shape.numel())
+            .to(self._prior.dtype)
+            .reshape(shape + self.event_shape)
+        )
 
     def log_prob(self, value: Tensor) -> Tensor:
         rows = value.double().reshape(-1, value.shape[-1])

@@ -133,6 +133,8 @@ class Mixture:
         shape = (*head.shape[:-1], len(self))
         return MixtureSameFamily(
             Categorical(logits=log_weights.reshape(shape), validate_args=False),
-            MultivariateNormal(means.reshape(*shape, -1), scale_tril=tril, validate_args=False),
+            MultivariateNormal(
+                means.reshape(*shape, -1), scale_tril=tril.clone(), validate_args=False
+            ),
             validate_args=False,
         )

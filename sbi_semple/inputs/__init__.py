@@ -7,8 +7,11 @@ from sbi_semple.inputs.arrays import (
     check_paired,
     robust_location_scale,
 )
-from sbi_semple.inputs.data import Batch, Layout, SummaryFn, TrainingData, column_names, summarise
+from sbi_semple.inputs.coordinates import Coordinates
+from sbi_semple.inputs.data import Batch, Layout, SummaryFn, TrainingData, summarise
+from sbi_semple.inputs.labels import Labelled, read_labelled, read_like, stack_results
 from sbi_semple.inputs.limits import check_size
+from sbi_semple.inputs.modes import outside_inference_mode
 from sbi_semple.inputs.options import check_choice, check_count, check_names
 from sbi_semple.inputs.priors import Prior
 from sbi_semple.inputs.seeds import derive_seed, draw_seed, seeded
@@ -17,7 +20,9 @@ from sbi_semple.inputs.warning import SeMPLEWarning, warn
 
 __all__ = [
     "Batch",
+    "Coordinates",
     "FreeSpace",
+    "Labelled",
     "Layout",
     "Prior",
     "SeMPLEWarning",
@@ -31,11 +36,14 @@ __all__ = [
     "check_names",
     "check_paired",
     "check_size",
-    "column_names",
     "derive_seed",
     "draw_seed",
+    "outside_inference_mode",
+    "read_labelled",
+    "read_like",
     "robust_location_scale",
     "seeded",
+    "stack_results",
     "summarise",
     "warn",
 ]

@@ -20,6 +20,8 @@ def as_tensor(value: Any, name: str, device: torch.device | str = "cpu") -> Tens
                 raise TypeError("it is None or complex")
             if hasattr(value, "iloc"):
                 value = value.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
+            elif hasattr(value, "columns") and hasattr(value, "to_numpy"):
+                value = value.to_numpy()
             elif np.ma.isMaskedArray(value):
                 value = np.ma.filled(value.astype(float), np.nan)
             value = torch.from_numpy(np.array(value, dtype=float, order="C"))

@@ -8,16 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs.arrays import as_rows, as_tensor
+from sbi_semple.inputs.arrays import as_rows
+from sbi_semple.inputs.labels import Labelled, read_like
 
 SummaryFn = Callable[[Any], Any]
-
-
-def column_names(value: Any) -> tuple[str, ...] | None:
-    """The column names of a data frame, if they are distinct text."""
-    names = tuple(getattr(value, "columns", ()))
-    named = names and all(isinstance(name, str) for name in names)
-    return names if named and len(set(names)) == len(names) else None
 
 
 @dataclass(frozen=True)
@@ -57,22 +51,13 @@ class Layout:
     example: Tensor | None
 
     @classmethod
-    def of(cls, x: Any, values: Tensor, keep_example: bool) -> "Layout":
-        example = values[:2].clone() if keep_example else None
-        return cls(tuple(values.shape[1:]), column_names(x), example)
+    def of(cls, x: Labelled, keep_example: bool) -> "Layout":
+        example = x.values[:2].clone() if keep_example else None
+        return cls(tuple(x.values.shape[1:]), x.names, example)
 
     def read(self, x: Any, name: str, device: torch.device | str) -> Tensor:
         """Convert one or several simulations to shape `(n, *shape)`, matching columns by name."""
-        if self.columns is not None and hasattr(x, "iloc"):
-            x = x.to_frame().T if x.ndim == 1 and set(x.index) == set(self.columns) else x
-            if (names := column_names(x)) is not None:
-                if set(names) != set(self.columns):
-                    raise ValueError(
-                        f"{name} has the columns {names}, but the simulations have {self.columns}. "
-                        "Pass the same columns."
-                    )
-                x = x[list(self.columns)]
-        values = as_tensor(x, name, device)
+        values = read_like(x, name, self.columns).to(device)
         shape, size = tuple(values.shape), math.prod(self.shape)
         fits = (self.shape, (size,))
         if values.numel() and (

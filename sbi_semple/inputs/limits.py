@@ -17,3 +17,12 @@ def check_size(num_rows: int, dim_x: int) -> None:
             f"{num_rows:,} simulations of {dim_x:,} values exceed the supported total of "
             f"{MAX_TOTAL_VALUES:,} values. Use summary statistics or fewer simulations."
         )
+
+
+def check_parameters(dim: int) -> None:
+    """Refuse a prior over more parameters than are supported."""
+    if dim > MAX_PARAMETERS:
+        raise ValueError(
+            f"The prior has {dim:,} parameters; at most {MAX_PARAMETERS} are supported. "
+            "Fix some, or draw nuisance parameters inside the simulator."
+        )

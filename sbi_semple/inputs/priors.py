@@ -1,131 +1,32 @@
 """One interface over every kind of prior that users bring."""
 
-import math
 from typing import Any
 
-import numpy as np
 import torch
+from scipy.stats import ks_2samp
 from torch import Tensor
-from torch.distributions import Distribution, constraints
 
-from sbi_semple.inputs.arrays import as_tensor, robust_location_scale
-from sbi_semple.inputs.limits import MAX_PARAMETERS
-from sbi_semple.inputs.seeds import draw_seed, seeded
+from sbi_semple.inputs.arrays import robust_location_scale
+from sbi_semple.inputs.coordinates import Coordinates
+from sbi_semple.inputs.limits import check_parameters
+from sbi_semple.inputs.marginal import Marginal
+from sbi_semple.inputs.modes import outside_inference_mode
+from sbi_semple.inputs.seeds import seeded
 from sbi_semple.inputs.space import FreeSpace
 
-NUM_PROBES = 512
-DISCRETE = (
-    "The prior has a discrete parameter. SeMPLE models parameters with Gaussian densities, which "
-    "needs them continuous. Run one inference per discrete value and compare log_evidence(), or "
-    "give it a continuous prior and round inside the simulator."
-)
+# A parameter needs float64 if float32 rounds it by more than this share of its prior's spread,
+# which leaves room for a posterior a thousand times narrower.
+FLOAT32_RESOLUTION = 2e-5
+# The chance that draws from the prior are taken for something else.
+MISMATCH_RATE = 1e-4
 
 
-def _support(prior: Any) -> Any:
-    try:
-        return prior.support
-    except (NotImplementedError, AttributeError):
-        return None
-
-
-def _is_discrete(prior: Any) -> bool:
-    return getattr(_support(prior), "is_discrete", False) is True
-
-
-def _bounds(support: Any, dim: int) -> Tensor:
-    """The bounds `(2, dim)` that a torch constraint states, infinite where it states none."""
-    if isinstance(support, constraints.independent):
-        return _bounds(support.base_constraint, dim)
-    if isinstance(support, constraints.cat) and sum(support.lengths) == dim:
-        return torch.cat(list(map(_bounds, support.cseq, support.lengths)), 1)
-    limits = [getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)]
-    sides = [as_tensor(side, "A bound of the prior").flatten() for side in limits]
-    if any(len(side) not in (1, dim) for side in sides):
-        return _bounds(None, dim)
-    return torch.stack([side.expand(dim) for side in sides])
-
-
-class _Factor:
-    """One torch distribution, frozen SciPy distribution, or object with `sample` and `log_prob`."""
-
-    def __init__(self, prior: Any) -> None:
-        self.prior = prior
-        self.scipy = hasattr(prior, "rvs")
-        if hasattr(prior, "pmf") if self.scipy else _is_discrete(prior):
-            raise ValueError(DISCRETE)
-        if not all(
-            hasattr(prior, n) for n in (["logpdf"] if self.scipy else ["sample", "log_prob"])
-        ):
-            raise TypeError(
-                f"{type(prior).__name__} is not a prior. Pass a torch distribution, a frozen SciPy "
-                "distribution, a list of those, or an object with sample and log_prob."
-            )
-        probes = self._draw(NUM_PROBES)
-        # log_prob is given what sample returns: the same kind of array, shape and precision.
-        self._like = probes[:1] if isinstance(probes, Tensor) else np.asarray(probes)[:1]
-        rows = as_tensor(probes, "A draw from the prior")
-        if rows.ndim == 0 or len(rows) != NUM_PROBES or not rows.isfinite().all():
-            raise ValueError(
-                f"prior.sample(({NUM_PROBES},)) gave shape {tuple(rows.shape)} or NaN. "
-                f"It must return {NUM_PROBES} finite rows of parameters."
-            )
-        self.probes = rows.reshape(NUM_PROBES, -1)
-        self.dim = self.probes.shape[1]
-        if (
-            any(len(column.unique()) < NUM_PROBES // 8 for column in self.probes.T)
-            or ((self.probes == self.probes.round()) & (self.probes.abs() < 1e5)).all(0).any()
-        ):
-            raise ValueError(DISCRETE)
-        support = _support(prior)
-        self.simplex = support is constraints.simplex
-        self.bounds = _bounds(support, self.dim)
-        if self.scipy and callable(support):
-            self.bounds = (
-                as_tensor(np.array(support()), "support").reshape(2, -1).expand(2, self.dim)
-            )
-        if not self._call(self.probes[:8]).isfinite().any():
-            raise ValueError("prior.log_prob is not finite at the prior's own draws. Fix either.")
-
-    def _draw(self, n: int) -> Any:
-        if self.scipy:
-            shape = np.shape(self.prior.mean()) if hasattr(self.prior, "dist") else ()
-            return self.prior.rvs(size=(n, *shape), random_state=np.random.default_rng(draw_seed()))
-        if isinstance(self.prior, Distribution):
-            return self.prior.sample(torch.Size((n,)))
-        with seeded(draw_seed()):
-            return self.prior.sample((n,))
-
-    def sample(self, n: int) -> Tensor:
-        return as_tensor(self._draw(n), "A draw from the prior").reshape(n, self.dim)
-
-    def _call(self, theta: Tensor) -> Tensor:
-        value = theta.reshape(len(theta), *self._like.shape[1:])
-        if isinstance(self._like, Tensor):
-            result = self.prior.log_prob(value.to(self._like))
-        else:
-            evaluate = self.prior.logpdf if self.scipy else self.prior.log_prob
-            with np.errstate(all="ignore"):
-                result = evaluate(value.detach().cpu().numpy())
-        return torch.as_tensor(result).to(theta).reshape(len(theta), -1).sum(1)
-
-    def _call_guarded(self, theta: Tensor) -> Tensor:
-        """Halve the batch until the rows at which the prior raises are found."""
-        try:
-            return self._call(theta)
-        except Exception:
-            if len(theta) == 1:
-                return theta.new_full((1,), -math.inf)
-            return torch.cat([self._call_guarded(half) for half in theta.chunk(2)])
-
-    def log_prob(self, theta: Tensor) -> Tensor:
-        low, high = self.bounds.to(theta)
-        inside = ((theta >= low) & (theta <= high)).all(1)
-        if self.simplex:
-            inside &= (theta > 0).all(1) & ((theta.sum(1) - 1).abs() < 1e-6)
-        result = theta.new_full((len(theta),), -math.inf)
-        if inside.any():
-            result[inside] = self._call_guarded(theta[inside])
-        return torch.where(result.isfinite(), result, -math.inf)
+def _parts(source: Any) -> list[Any]:
+    if type(source).__name__ == "MultipleIndependent":
+        return list(source.dists)
+    if isinstance(source, list | tuple) and source:
+        return [part for item in source for part in _parts(item)]
+    return [source]
 
 
 class Prior:
@@ -134,30 +35,62 @@ class Prior:
     Attributes:
         source: What the user passed.
         probes: A fixed set of draws.
-        space: The map to unbounded coordinates.
+        bounds: A box `(2, L)` around its mass.
+        coordinates: The map to the coordinates in which to fit.
+        space: The map to the unbounded coordinates in which to sample.
+        dtype: That of the draws which users and simulators get.
     """
 
+    @outside_inference_mode
     def __init__(self, source: Any, device: torch.device | str = "cpu") -> None:
         self.source, self.device = source, torch.device(device)
-        parts = source if isinstance(source, list | tuple) and source else [source]
         with seeded(0):
-            self._factors = [_Factor(part) for part in parts]
+            self._factors = [Marginal(part) for part in _parts(source)]
         self.probes = torch.cat([factor.probes for factor in self._factors], 1).to(device)
-        self.dim = self.probes.shape[1]
-        if self.dim > MAX_PARAMETERS:
-            raise ValueError(
-                f"The prior has {self.dim:,} parameters; at most {MAX_PARAMETERS} are supported. "
-                "Fix some, or draw nuisance parameters inside the simulator."
-            )
-        simplex = any(factor.simplex for factor in self._factors)
-        if simplex and (len(parts) > 1 or abs(float(self.probes[0].sum()) - 1) > 1e-3):
-            raise ValueError(
-                "A prior on a simplex cannot be combined with others. Give its parts Gamma priors "
-                "and divide them by their sum inside the simulator."
-            )
         self.bounds = torch.cat([factor.bounds for factor in self._factors], 1).to(device)
-        centre, self._scale = robust_location_scale(self.probes)
-        self.space = FreeSpace(self.bounds[0], self.bounds[1], centre, self._scale, simplex)
+        self.dim, simplices = 0, []
+        for factor in self._factors:
+            simplices += [[self.dim + start, self.dim + stop] for start, stop in factor.simplices]
+            self.dim += factor.dim
+        check_parameters(self.dim)
+        if (self.bounds[0] == self.bounds[1]).all():
+            raise ValueError("Every parameter of the prior is fixed. Give at least one a range.")
+        self.coordinates = Coordinates.fit(self.probes, self.bounds, simplices)
+        self.space = FreeSpace(self.coordinates, self.bounds, self.probes)
+        self._centre, self._scale = robust_location_scale(self.probes)
+        self.dtype = torch.float64 if self._needs_float64() else torch.float32
+
+    def _needs_float64(self) -> bool:
+        z = self.coordinates(self.probes)
+        # Draws that came as float32 lose nothing by it, so the rounding itself is measured.
+        error = (self.coordinates(self.probes.float().double()) - z).abs().quantile(0.9, dim=0)
+        fixed = self.probes[0, self.bounds[0] == self.bounds[1]]
+        # A fixed value has no spread, so its fraction is what must survive.
+        lost = ((fixed.float().double() - fixed).abs() > FLOAT32_RESOLUTION).any()
+        return bool(lost) or not (error <= FLOAT32_RESOLUTION * robust_location_scale(z)[1]).all()
+
+    def rounded(self, draws: Tensor) -> Tensor:
+        """Draws in `dtype`. Any that rounding put outside the support is stepped back in."""
+        result = draws.to(self.dtype)
+        outside = ~self.log_prob(result.double()).isfinite()
+        if outside.any():
+            result[outside] = result[outside].nextafter(self._centre.to(result))
+            outside = ~self.log_prob(result.double()).isfinite()
+        if outside.any() and not outside.all():
+            inside = result[~outside]
+            result[outside] = inside[torch.arange(int(outside.sum())) % len(inside)]
+        return result
+
+    def could_have_drawn(self, theta: Tensor) -> bool:
+        """Whether rows `(n, L)` pass for draws from this prior, by margins and by density."""
+        ours, theirs = (
+            torch.cat(
+                [self.coordinates(rows), self.log_prob(rows)[:, None].round(decimals=3)], 1
+            ).T.cpu()
+            for rows in (self.probes, theta)
+        )
+        chances = [ks_2samp(a, b, method="asymp").pvalue for a, b in zip(ours, theirs, strict=True)]
+        return bool(min(chances) > MISMATCH_RATE / len(chances))
 
     def sample(self, num_samples: int) -> Tensor:
         """Draw `(num_samples, L)` rows."""
@@ -179,11 +112,13 @@ class Prior:
         return torch.stack(terms).sum(0)
 
 
-def _slope(factor: _Factor, theta: Tensor, scale: Tensor) -> Tensor:
+def _slope(factor: Marginal, theta: Tensor, scale: Tensor) -> Tensor:
     """Central differences, for priors that torch cannot differentiate."""
-    steps = 1e-4 * scale
+    theta = theta.detach()
+    # A parameter that spans decades takes steps in proportion to its distance from its bound.
+    steps = 1e-4 * scale.minimum((theta[:, None] - factor.bounds.to(theta)).abs().amin(1))
     rises = [
-        factor.log_prob(theta.detach() + step) - factor.log_prob(theta.detach() - step)
-        for step in steps.diag()
+        factor.log_prob(theta + steps * axis) - factor.log_prob(theta - steps * axis)
+        for axis in torch.eye(factor.dim).to(theta)
     ]
     return (torch.stack(rises, 1) / (2 * steps)).nan_to_num(0.0, 0.0, 0.0)

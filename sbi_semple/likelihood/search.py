@@ -12,20 +12,19 @@ from sbi_semple.summaries import Representation, Warp, informative_columns, thet
 SIZES = (1, 2, 4, 8, 16, 32, 64)
 FIRST_SIZE = 8
 MAX_PROBE_SIZE = 16
-# Probes of long representations are the dearest fits, so experts times columns is bounded.
-MAX_PROBE_WIDTH = 250
+# The multiplications that one pass of a probe may take: 16 experts for ten values in 10,000 rows.
+PROBE_BUDGET = 25_000_000
 CONTRAST_GROUP = 32
 MAX_CONTRAST_ROWS = 1_500
 MIN_LOG_CHANCE = -20.0
-MAX_CHEAP_DIM = 32
 MAX_FULL_DIM = 150
 MAX_WARP_VALUES = 200_000
 MIN_LEVELS = 5
 ROWS_PER_DIMENSION = 6
 # An advantage of this many standard errors is not noise.
 CLEAR = 2.0
-# On fewer held-out rows, even a large advantage is never clear.
-MIN_ROWS_FOR_TIES = 400
+# Nor is one of this many nats a row a tie, however few the rows.
+MAX_TIE = 0.05
 
 
 def _advantage(first: Tensor, second: Tensor) -> float:
@@ -41,17 +40,13 @@ class Search:
         self.fitter = fitter
         self._contrasts: dict[Candidate, float] = {}
 
-    def representation(self, size: int, reduce: bool, settled: bool) -> Candidate:
-        """Choose the warp by likelihood, then the reduction by contrast, with `size` experts.
-
-        If an earlier search has `settled` on a reduction, a long `x` is tried whole only cheaply.
-        """
+    def representation(self, size: int, reduce: bool) -> Candidate:
+        """Choose the warp by likelihood, then the reduction by contrast, with `size` experts."""
         fitter, columns = self.fitter, self.fitter.columns
         x, theta = fitter.x[fitter.train], fitter.theta[fitter.train]
         whole = self._warped(fitter.dequantised(x)[:, columns], theta)
         too_long = reduce and len(columns) > min(MAX_FULL_DIM, max(4, len(x) / 5))
-        whole_size = 1 if settled and len(columns) > MAX_CHEAP_DIM else size
-        fits = [] if too_long else [self._probe(option, whole_size) for option in whole]
+        fits = [] if too_long else [self._probe(option, size) for option in whole]
         if len(fits) == 2:
             fits = [fits[_advantage(fits[1].held_out, fits[0].held_out) > CLEAR]]
         if not reduce:
@@ -118,12 +113,12 @@ class Search:
         The final fits see more rows and are averaged, so too few experts is the dearer mistake.
         """
         best = max(tried.values(), key=lambda fit: fit.score)
-        if len(best.held_out) < MIN_ROWS_FOR_TIES:
-            return best
         ties = [
             fit
             for size, fit in tried.items()
-            if best.size < size <= usual and _advantage(best.held_out, fit.held_out) < CLEAR
+            if best.size < size <= usual
+            and best.score - fit.score < MAX_TIE
+            and _advantage(best.held_out, fit.held_out) < CLEAR
         ]
         return ties[-1] if ties else best
 
@@ -167,7 +162,8 @@ class Search:
 
     def _probe(self, representation: Representation, size: int) -> Candidate:
         dim = representation(self.fitter.x[:1])[0].shape[1]
-        most = min(size, MAX_PROBE_SIZE, max(2, MAX_PROBE_WIDTH // dim))
+        each = len(self.fitter.train) * dim * (dim + self.fitter.theta.shape[1])
+        most = min(size, MAX_PROBE_SIZE, max(1, PROBE_BUDGET // each))
         return self.fitter.candidate(
             representation,
             max(k for k in SIZES if k <= most and self._affordable(k, dim)),

@@ -9,7 +9,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from sbi_semple.gllim import Mixture
-from sbi_semple.inputs import Prior, TrainingData, robust_location_scale
+from sbi_semple.inputs import Coordinates, Prior, TrainingData, robust_location_scale
 from sbi_semple.likelihood import (
     FIRST_SIZE,
     SIZES,
@@ -25,7 +25,7 @@ from sbi_semple.likelihood import (
     subsample,
 )
 from sbi_semple.methods.surrogate import Selection, Surrogate
-from sbi_semple.sampling import LogDensity
+from sbi_semple.sampling import InCoordinates, LogDensity, Proposal
 from sbi_semple.summaries import Representation, outlier_rows
 
 EFFORTS = {
@@ -40,6 +40,10 @@ FOCUS_MARGIN = 4.0
 # More experts than the search ever tries are worth their time only with this many rows each.
 ROWS_PER_EXTRA_EXPERT = 600
 MAX_MEMBER_VALUES = 20_000_000
+# Without noise, each round would thin the posterior until nothing could sample or store it. So the
+# parameters are blurred by this share of their spread, and by this many steps of their precision.
+BLUR_SHARE = 1e-3
+BLUR_SPACINGS = 16
 
 
 def focus(data: TrainingData) -> tuple[Tensor, Tensor]:
@@ -52,6 +56,14 @@ def focus(data: TrainingData) -> tuple[Tensor, Tensor]:
     if latest.all():
         return latest, latest
     return latest, latest | (Region.fit(data.theta[latest]).depth(data.theta) > -FOCUS_MARGIN)
+
+
+def blurred(data: TrainingData, prior: Prior) -> Tensor:
+    """The parameters' coordinates, blurred just enough to give a noiseless simulator a density."""
+    z, latest = prior.coordinates(data.theta), data.rounds == data.rounds.max()
+    nudged = data.theta * (1 + BLUR_SPACINGS * torch.finfo(prior.dtype).eps)
+    floor = (prior.coordinates(nudged) - z)[latest].abs().median(0).values
+    return z + floor.maximum(BLUR_SHARE * z[latest].std(0, correction=0)) * torch.randn_like(z)
 
 
 def _describe(candidate: Candidate, members: list[Experts], covariance: str | None) -> str:
@@ -79,6 +91,7 @@ class Automatic:
         self, data: TrainingData, previous: Surrogate | None, prior: Prior, show_progress: bool
     ) -> "AutomaticSurrogate":
         """Choose a model for the simulations near the latest ones, and average several fits."""
+        data = replace(data, theta=blurred(data, prior))
         latest, near = focus(data)
         usable = near & data.valid
         # A few enormous values count as failures, which keeps the likelihood of the rest right.
@@ -86,12 +99,7 @@ class Automatic:
         theta, x = data.theta[usable], data.x[usable]
         shift, scale = robust_location_scale(theta)
         effort = EFFORTS[self.effort]
-        first, settled = FIRST_SIZE, False
-        if isinstance(previous, AutomaticSurrogate):
-            # A search near the posterior, on all the rows it may see, would only repeat itself.
-            saturated = previous.selection.num_simulations >= effort.search_rows
-            settled = previous.guarded and saturated and previous.discards_data
-            first = previous.size
+        first = previous.size if isinstance(previous, AutomaticSurrogate) else FIRST_SIZE
         with tqdm(
             desc="Fitting", unit=" models", disable=not show_progress, delay=1, leave=False
         ) as bar:
@@ -99,7 +107,7 @@ class Automatic:
                 (theta - shift) / scale, x, latest[usable], self.covariance, effort, bar.update
             )
             search = Search(fitter)
-            probe = search.representation(self.num_components or first, self.reduce_x, settled)
+            probe = search.representation(self.num_components or first, self.reduce_x)
             probe = search.noise(probe)
             if self.num_components is None:
                 tried = search.sizes(probe, first)
@@ -112,6 +120,7 @@ class Automatic:
         a, y = augment(fitter.theta[rows]), representation(x[rows])[0].T.float()
         curve = [[float(size), fit.score] for size, fit in tried.items()]
         return AutomaticSurrogate(
+            coordinates=prior.coordinates,
             shift=shift,
             scale=scale,
             representation=representation,
@@ -147,14 +156,16 @@ def _average(members: Sequence[Experts], a: Tensor, y: Tensor) -> Tensor:
 
 @dataclass(frozen=True, repr=False)
 class AutomaticSurrogate(Surrogate):
-    """An average of mixtures of experts, over `(θ − shift) / scale` and a representation of `x`.
+    """An average of mixtures of experts, over `(z − shift) / scale` and a representation of `x`.
 
     Attributes:
+        coordinates: The map from `θ` to `z`; None if they are the same.
         joint: One EM fit, whose closed-form posterior starts the sampler.
         size: The number of experts that the search chose.
         guarded: Whether part of the prior has no simulations in the fit.
     """
 
+    coordinates: Coordinates | None
     shift: Tensor
     scale: Tensor
     representation: Representation
@@ -174,27 +185,32 @@ class AutomaticSurrogate(Surrogate):
     def discards_data(self) -> bool:
         return self.representation.rotation is not None
 
-    def _by_trial(self, theta: Tensor, y: Tensor) -> Tensor:
-        a = augment((theta - self.shift) / self.scale)
+    def _z(self, theta: Tensor) -> Tensor:
+        return theta if self.coordinates is None else self.coordinates(theta)
+
+    def _by_trial(self, z: Tensor, y: Tensor) -> Tensor:
+        a = augment((z - self.shift) / self.scale)
         return torch.stack([_average(self.members, a, trial[:, None]) for trial in y.float()])
 
     def likelihood_at(self, x: Tensor) -> LogDensity:
         y, offset = self.representation(x)
         constant = offset.sum()
-        return lambda theta: (
-            self._by_trial(theta, y).sum(0) + len(y) * self.validity.log_prob(theta) + constant
-        )
 
-    def joint_at(self, x: Tensor, prior: Prior) -> LogDensity:
-        joint = super().joint_at(x, prior)
-        if not self.guarded:
-            return joint
-        # Extrapolation errors add up over trials, and so does the guard against them.
-        return lambda theta: joint(theta) + len(x) * self.coverage.region.guard(theta)
+        def log_likelihood(theta: Tensor) -> Tensor:
+            z = self._z(theta)
+            return self._by_trial(z, y).sum(0) + len(y) * self.validity.log_prob(z) + constant
+
+        return log_likelihood
+
+    def guard(self, theta: Tensor) -> Tensor | float:
+        return self.coverage.region.guard(self._z(theta)) if self.guarded else 0.0
+
+    def over_theta(self, mixture: Mixture) -> Proposal:
+        return mixture if self.coordinates is None else InCoordinates(mixture, self.coordinates)
 
     def loosened(self, draw: Callable[[], Tensor]) -> Surrogate:
         region = self.coverage.region
-        if not self.guarded or not region.holds_back(draw()):
+        if not self.guarded or not region.holds_back(self._z(draw())):
             return self
         return replace(self, coverage=replace(self.coverage, region=region.widened()))
 
@@ -203,5 +219,6 @@ class AutomaticSurrogate(Surrogate):
         return self.joint.swap(len(self.shift)).given(y).affine(self.shift, self.scale)
 
     def concerns(self, x: Tensor, draws: Tensor) -> list[str]:
+        draws = self._z(draws)
         best = self._by_trial(draws[:200], self.representation(x)[0]).amax(1)
         return self.coverage.concerns(x, draws, best, self.guarded)

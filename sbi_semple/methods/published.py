@@ -32,6 +32,11 @@ class Published:
         self, data: TrainingData, previous: Surrogate | None, prior: Prior, show_progress: bool
     ) -> "PublishedSurrogate":
         """Fit to all rounds but the first, starting from the last fit's pruned components."""
+        if prior.space.dim < prior.dim:
+            raise ValueError(
+                "The published method cannot sample fixed parameters or a simplex. Leave the "
+                "redundant parameters out of the prior, or use SeMPLE(prior)."
+            )
         last_round = int(data.rounds.max())
         used = data.rounds >= min(last_round, 1)
         if not (used & data.valid).any():
@@ -80,6 +85,10 @@ class PublishedSurrogate(Surrogate):
         return count_parameters(
             len(joint), dim, joint.means.shape[1] - dim, self.settings.covariance
         )
+
+    @property
+    def assumes_prior_draws(self) -> bool:
+        return self.round == 0
 
     def posterior_at(self, x: Tensor, index: int = -1) -> Mixture:
         return self.joints[index].swap(len(self.last_state)).given(x)

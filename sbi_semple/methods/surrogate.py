@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sbi_semple.gllim import Mixture
 from sbi_semple.inputs import Prior
-from sbi_semple.sampling import LogDensity
+from sbi_semple.sampling import LogDensity, Proposal
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,19 @@ class Surrogate(ABC):
         """Whether the likelihood is that of a reduction of `x`."""
         return False
 
+    @property
+    def assumes_prior_draws(self) -> bool:
+        """Whether the target is a posterior only if the parameters were drawn from the prior."""
+        return False
+
+    def over_theta(self, mixture: Mixture) -> Proposal:
+        """A result of `posterior_at` as a distribution over `θ`."""
+        return mixture
+
+    def guard(self, theta: Tensor) -> Tensor | float:
+        """A log factor for each trial that keeps a sampler where there are simulations."""
+        return 0.0
+
     @abstractmethod
     def likelihood_at(self, x: Tensor) -> LogDensity:
         """`θ ↦ Σₜ log q(xₜ | θ)`, including the chance that a simulation succeeds."""
@@ -55,7 +68,10 @@ class Surrogate(ABC):
     def joint_at(self, x: Tensor, prior: Prior) -> LogDensity:
         """The log of prior times likelihood, whose integral is the evidence."""
         log_likelihood = self.likelihood_at(x)
-        return lambda theta: prior.log_prob(theta) + log_likelihood(theta)
+        # Extrapolation errors add up over trials, and so does the guard against them.
+        return lambda theta: (
+            prior.log_prob(theta) + log_likelihood(theta) + len(x) * self.guard(theta)
+        )
 
     def target_at(self, x: Tensor, prior: Prior) -> LogDensity:
         """The log posterior density up to a constant."""
@@ -67,7 +83,7 @@ class Surrogate(ABC):
 
     @abstractmethod
     def posterior_at(self, x: Tensor) -> Mixture:
-        """The closed-form GLLiM posterior of a single trial, shape `(d,)`."""
+        """The closed-form GLLiM posterior of a single trial `(d,)`, in the fit's coordinates."""
 
     @abstractmethod
     def concerns(self, x: Tensor, draws: Tensor) -> list[str]:

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs import Prior, derive_seed, seeded
+from sbi_semple.inputs import Prior, derive_seed, outside_inference_mode, seeded
 from sbi_semple.methods.surrogate import Surrogate
 from sbi_semple.sampling import (
     Adapted,
@@ -49,7 +49,7 @@ class Target:
             )
         self.surrogate, self.prior, self.x, self._seed = surrogate, prior, x, seed
         self._plan = None if direct else surrogate.chain_plan(x)
-        self._direct = surrogate.posterior_at(x[0]) if direct else None
+        self._direct = surrogate.over_theta(surrogate.posterior_at(x[0])) if direct else None
         self._is_direct = direct
         if self._plan is not None and self._plan.start is None:
             self._direct = self._plan.proposal
@@ -63,12 +63,14 @@ class Target:
 
     def _adapt(self, log_density: LogDensity) -> Adapted:
         start: Proposal = self.prior
-        if not self.prior.space.simplex:
-            guesses = [self.surrogate.posterior_at(trial) for trial in self.x[:START_TRIALS]]
-            parts = [q.prune(1e-4).inflate(START_INFLATION) for q in guesses]
+        guesses = [self.surrogate.posterior_at(trial) for trial in self.x[:START_TRIALS]]
+        if guesses[0].means.shape[1] == self.prior.space.dim:
+            parts = [
+                self.surrogate.over_theta(q.prune(1e-4).inflate(START_INFLATION)) for q in guesses
+            ]
             start = Blend((self.prior, *parts), (0.2, *[0.8 / len(parts)] * len(parts)))
         with seeded(self._seed), torch.no_grad():
-            return adapt(log_density, start, self.prior.space, self.prior.dim)
+            return adapt(log_density, start, self.prior.space)
 
     @cached_property
     def _first_try(self) -> Adapted:
@@ -81,6 +83,7 @@ class Target:
             return self.surrogate.loosened(lambda: self._first_try.resample(CHECKING_DRAWS))
 
     @cached_property
+    @outside_inference_mode
     def log_density(self) -> LogDensity:
         """The log posterior density up to a constant."""
         return self._truncated if self._is_direct else self._settled.target_at(self.x, self.prior)
@@ -108,6 +111,11 @@ class Target:
         """`log ∫ p(θ) q(x | θ) dθ` and its Monte Carlo standard error."""
         log_density = self._settled.joint_at(self.x, self.prior)
         return self._integrate(log_density, self._adapt(log_density))
+
+    def spread_draws(self, num_samples: int) -> Tensor:
+        """Independent draws from around the posterior, for when a chain cannot represent it."""
+        chain = sample_inside(self.adapted.proposal, self.prior.log_prob, num_samples)
+        return self.prior.sample(num_samples) if chain is None else chain.draws
 
     def sample(
         self, num_samples: int, on_progress: Callable[[int], object]

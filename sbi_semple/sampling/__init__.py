@@ -1,6 +1,6 @@
 """Independence Metropolis-Hastings, its proposals and its diagnostics. Not public."""
 
-from sbi_semple.sampling.adaptive import Adapted, Blend, adapt, sample_chains
+from sbi_semple.sampling.adaptive import Adapted, Blend, InCoordinates, adapt, sample_chains
 from sbi_semple.sampling.diagnostics import Diagnostics, diagnose
 from sbi_semple.sampling.metropolis import (
     LogDensity,
@@ -14,6 +14,7 @@ __all__ = [
     "Adapted",
     "Blend",
     "Diagnostics",
+    "InCoordinates",
     "LogDensity",
     "Proposal",
     "adapt",

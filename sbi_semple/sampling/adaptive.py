@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.gllim import Features, Mixture, run_em
-from sbi_semple.inputs import FreeSpace
+from sbi_semple.inputs import Coordinates, FreeSpace
 from sbi_semple.sampling.diagnostics import diagnose
 from sbi_semple.sampling.metropolis import (
     LogDensity,
@@ -75,12 +75,28 @@ class FreeProposal:
 
 
 @dataclass(frozen=True)
+class InCoordinates:
+    """A proposal in a prior's coordinates, as a distribution over parameters."""
+
+    base: Proposal
+    coordinates: Coordinates
+
+    def sample(self, num_samples: int) -> Tensor:
+        return self.coordinates.inverse(self.base.sample(num_samples))
+
+    def log_prob(self, z: Tensor) -> Tensor:
+        inner = self.coordinates(z)
+        return self.base.log_prob(inner) + self.coordinates.log_jacobian(z, inner)
+
+
+@dataclass(frozen=True)
 class Adapted:
     """A proposal, with weighted particles drawn from it."""
 
     proposal: Proposal
     particles: Tensor
     log_weights: Tensor
+    space: FreeSpace
 
     @property
     def efficiency(self) -> float:
@@ -136,10 +152,10 @@ def _refit(current: Adapted, space: FreeSpace) -> Proposal:
     return FreeProposal(Blend((fit, wide), (1 - WIDE_SHARE, WIDE_SHARE)), space)
 
 
-def adapt(log_target: LogDensity, start: Proposal, space: FreeSpace, dim: int) -> Adapted:
+def adapt(log_target: LogDensity, start: Proposal, space: FreeSpace) -> Adapted:
     """Move a Gaussian mixture from `start` toward the target until it stops improving."""
-    num_particles = min(MAX_PARTICLES, max(MIN_PARTICLES, 30 * dim * (dim + 3)))
-    current = Adapted(start, *propose(log_target, start, 2 * num_particles))
+    num_particles = min(MAX_PARTICLES, max(MIN_PARTICLES, 30 * space.dim * (space.dim + 3)))
+    current = Adapted(start, *propose(log_target, start, 2 * num_particles), space)
     if not current.log_weights.isfinite().any():
         raise NoSupportError
     best, stalls = None, 0
@@ -147,7 +163,7 @@ def adapt(log_target: LogDensity, start: Proposal, space: FreeSpace, dim: int) -
         proposal = Blend((_refit(current, space), start), (1 - DEFENSIVE_SHARE, DEFENSIVE_SHARE))
         previous, current = (
             current,
-            Adapted(proposal, *propose(log_target, proposal, num_particles)),
+            Adapted(proposal, *propose(log_target, proposal, num_particles), space),
         )
         if not current.log_weights.isfinite().any():
             return best or previous
@@ -165,13 +181,14 @@ def adapt(log_target: LogDensity, start: Proposal, space: FreeSpace, dim: int) -
     return best or current
 
 
-def _patched(proposal: Proposal, draws: Tensor) -> Proposal:
+def _patched(proposal: Proposal, draws: Tensor, space: FreeSpace) -> Proposal:
     """Add Gaussians of several widths around the most repeated of `draws`."""
+    draws = space(draws)
     states, counts = draws.unique(dim=0, return_counts=True)
     counts, index = counts.topk(min(MAX_PATCHES, len(counts)))
     spread = draws.std(0).clamp_min(1e-12).diag().expand(len(index), -1, -1)
     patches = Mixture(counts.to(draws).log().log_softmax(0), states[index], spread)
-    parts = [patches.inflate(width**2) for width in PATCH_WIDTHS]
+    parts = [FreeProposal(patches.inflate(width**2), space) for width in PATCH_WIDTHS]
     return Blend((proposal, *parts), (1 - PATCH_SHARE, *[PATCH_SHARE / len(parts)] * len(parts)))
 
 
@@ -202,7 +219,7 @@ def sample_chains(
         ]
         draws = torch.stack([chain.draws for chain in chains])
         rate = sum(chain.acceptance_rate for chain in chains) / num_chains
-        return draws, rate, diagnose(draws, rate).distinct_share
+        return draws, rate, diagnose(adapted.space.coordinates(draws), rate).distinct_share
 
     draws, rate, distinct = run(adapted.proposal, thin, on_progress)
     # The particles can miss a rare region in which a chain then lingers.
@@ -212,6 +229,6 @@ def sample_chains(
     for _ in range(PATCH_ROUNDS if num_chains > 1 else 0):
         if distinct >= WANTED_DISTINCT_SHARE:
             break
-        proposal = _patched(proposal, draws.flatten(0, 1))
+        proposal = _patched(proposal, draws.flatten(0, 1), adapted.space)
         draws, rate, distinct = run(proposal, thin)
     return draws, rate

@@ -46,8 +46,7 @@ def weigh(log_target: LogDensity, proposal: Proposal, theta: Tensor) -> Tensor:
 
 def propose(log_target: LogDensity, proposal: Proposal, num_samples: int) -> tuple[Tensor, Tensor]:
     """Draw parameters and their log importance weights."""
-    # Users get float32. Rounding first means that what was found inside the support stays there.
-    theta = proposal.sample(num_samples).float().double()
+    theta = proposal.sample(num_samples)
     return theta, weigh(log_target, proposal, theta)
 
 
@@ -119,7 +118,7 @@ def sample_inside(
     kept: list[Tensor] = []
     batch_size = max(num_samples, 1_000)
     for _ in range(max_batches):
-        theta = proposal.sample(batch_size).float().double()
+        theta = proposal.sample(batch_size)
         kept.append(theta[log_prior(theta).isfinite()])
         if (total := sum(map(len, kept))) >= num_samples:
             return Chain(torch.cat(kept)[:num_samples], total / (len(kept) * batch_size))

@@ -7,7 +7,7 @@ import torch
 from joblib import Parallel, delayed
 from torch import Tensor
 
-from sbi_semple.inputs import warn
+from sbi_semple.inputs import Labelled, warn
 from sbi_semple.simulation.calling import Convention, Simulator
 
 MAX_FRUITLESS_RESTARTS = 3
@@ -15,8 +15,9 @@ MAX_FRUITLESS_RESTARTS = 3
 
 def _work(
     convention: Convention, simulator: Simulator, index: int, theta: Tensor, seed: int
-) -> tuple[int, object]:
-    return index, convention.run(simulator, theta, seed).numpy()
+) -> tuple[int, object, tuple[str, ...] | None]:
+    values, names = convention.run(simulator, theta, seed)
+    return index, values.numpy(), names
 
 
 def run_batches(
@@ -24,7 +25,7 @@ def run_batches(
     convention: Convention,
     jobs: dict[int, tuple[Tensor, int]],
     num_workers: int | None,
-    on_result: Callable[[int, Tensor], None],
+    on_result: Callable[[int, Labelled], None],
 ) -> None:
     """Simulate each job's `(theta, seed)`, and report results in the order in which they finish.
 
@@ -39,8 +40,8 @@ def run_batches(
         ]
         try:
             pool = Parallel(num_workers, return_as="generator_unordered", batch_size=1)
-            for index, x in pool(calls):
-                on_result(index, torch.tensor(x))
+            for index, x, names in pool(calls):
+                on_result(index, Labelled(torch.tensor(x), names))
                 del pending[index]
         except BrokenExecutor as error:
             fruitless = fruitless + 1 if len(pending) == before else 0

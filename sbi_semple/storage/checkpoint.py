@@ -52,7 +52,10 @@ class Checkpoint:
     def claim(self, study: dict[str, Any], unchecked: dict[str, Any]) -> dict[str, Any]:
         """Record a study, or check that it is the recorded one. Returns the record."""
         saved = self.remember(STUDY, lambda: study | unchecked)
-        self.refuse([name for name in study if not _equal(saved.get(name), study[name])])
+        # A setting that an older release did not record cannot differ.
+        self.refuse(
+            [name for name in study if not _equal(saved.get(name, study[name]), study[name])]
+        )
         return saved
 
     def refuse(self, differences: list[str]) -> None:
@@ -66,5 +69,5 @@ class Checkpoint:
 
 def _equal(first: Any, second: Any) -> bool:
     if isinstance(first, Tensor) and isinstance(second, Tensor):
-        return first.shape == second.shape and torch.allclose(first, second.cpu(), 1e-6, 0)
+        return first.shape == second.shape and torch.allclose(first, second.cpu(), 0, 0, True)
     return type(first) is type(second) and first == second

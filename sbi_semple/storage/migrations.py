@@ -10,8 +10,13 @@ from sbi_semple.storage.schema import VERSION
 
 Step = Callable[[str, dict[str, Any]], dict[str, Any]]
 
+# The fields that version 2 added, with the values under which a record means what it did.
+_ADDED_IN_2: dict[str, dict[str, Any]] = {
+    "AutomaticSurrogate": {"coordinates": None},
+}
+
 # `STEPS[v]` maps a record's name and fields in version `v` to its fields in version `v + 1`.
-STEPS: dict[int, Step] = {}
+STEPS: dict[int, Step] = {1: lambda name, fields: fields | _ADDED_IN_2.get(name, {})}
 
 
 def _apply(step: Step, node: Any) -> Any:

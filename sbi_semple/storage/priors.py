@@ -27,8 +27,10 @@ _ARGUMENTS = {
     "Pareto": ("scale", "alpha"),
     "StudentT": ("df", "loc", "scale"),
     "Uniform": ("low", "high"),
+    "VonMises": ("loc", "concentration"),
     "Weibull": ("scale", "concentration"),
 }
+_SCIPY_ARGUMENTS = {"Normal": ("mu", "sigma"), "Uniform": ("a", "b")}
 
 
 def describe_prior(prior: Any) -> dict[str, Any] | None:
@@ -51,6 +53,11 @@ def describe_prior(prior: Any) -> dict[str, Any] | None:
             "mean": as_tensor(prior.mean, "mean"),
             "cov": as_tensor(prior.cov, "cov"),
         }
+    if kind == "dirichlet_frozen" and library == "scipy":
+        return {"kind": "Dirichlet", "concentration": as_tensor(prior.alpha, "alpha")}
+    if library == "scipy" and kind in _SCIPY_ARGUMENTS:
+        options = {name: as_tensor(getattr(prior, name), name) for name in _SCIPY_ARGUMENTS[kind]}
+        return {"kind": "scipy", "name": kind, "args": [], "options": options}
     family = getattr(prior, "dist", None)
     if library == "scipy" and type(family) is type(
         getattr(scipy.stats, getattr(family, "name", ""), 0)
@@ -68,7 +75,7 @@ def rebuild_prior(description: dict[str, Any]) -> Any:
         return [rebuild_prior(part) for part in description["parts"]]
     if kind == "BoxUniform":
         return distributions.Independent(
-            distributions.Uniform(description["low"], description["high"]), 1
+            distributions.Uniform(description["low"], description["high"], validate_args=False), 1
         )
     if kind == "Independent":
         return distributions.Independent(rebuild_prior(description["base"]), description["dims"])
@@ -76,12 +83,15 @@ def rebuild_prior(description: dict[str, Any]) -> Any:
         return scipy.stats.multivariate_normal(description["mean"].cpu(), description["cov"].cpu())
     if kind == "scipy":
         family = getattr(scipy.stats, description["name"])
-        if not isinstance(family, scipy.stats.rv_continuous):
+        if (
+            not isinstance(family, scipy.stats.rv_continuous)
+            and description["name"] not in _SCIPY_ARGUMENTS
+        ):
             raise KeyError(description["name"])
         options = {name: value.cpu().numpy() for name, value in description["options"].items()}
         return family(*(value.cpu().numpy() for value in description["args"]), **options)
     arguments = {name: description[name] for name in _ARGUMENTS[kind]}
-    return getattr(distributions, kind)(**arguments)
+    return getattr(distributions, kind)(**arguments, validate_args=False)
 
 
 def fingerprint(prior: Prior) -> Tensor:

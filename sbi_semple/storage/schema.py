@@ -4,13 +4,14 @@ This table is the format, and the classes in memory are only bound to it. Changi
 `VERSION`, a step in `migrations.py` and a fixture.
 """
 
-VERSION = 1
+VERSION = 2
 
 _FIELDS = {
     "Automatic": "num_components covariance effort reduce_x",
-    "AutomaticSurrogate": "shift scale representation members joint "
+    "AutomaticSurrogate": "coordinates shift scale representation members joint "
     "size validity coverage guarded selection",
     "Batch": "theta x round",
+    "Coordinates": "template free simplices kind origin unit",
     "Coverage": "region low high min_log_likelihood",
     "Diagnostics": "acceptance_rate ess r_hat distinct_share num_samples",
     "Experts": "gates mean whitener tails outer_scale inner_scale pairs coupling",

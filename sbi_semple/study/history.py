@@ -1,6 +1,6 @@
 """The record of each round, and its table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -10,7 +10,7 @@ from sbi_semple.sampling import Diagnostics
 KEPT_DRAWS = 1_000
 
 
-@dataclass
+@dataclass(frozen=True)
 class Round:
     """One fit, and the largest set of draws made from it so far."""
 
@@ -21,11 +21,12 @@ class Round:
     diagnostics: Diagnostics | None = None
     draws: Tensor | None = None
 
-    def note_draws(self, draws: Tensor, diagnostics: Diagnostics, seconds: float) -> None:
-        """Keep these draws' figures, unless a larger set has been noted."""
-        if self.diagnostics is None or diagnostics.num_samples >= self.diagnostics.num_samples:
-            self.diagnostics, self.sample_seconds = diagnostics, seconds
-            self.draws = draws[:: -(-len(draws) // KEPT_DRAWS)].clone()
+    def with_draws(self, draws: Tensor, diagnostics: Diagnostics, seconds: float) -> "Round":
+        """This record with these draws' figures, unless it has those of a larger set."""
+        if self.diagnostics is not None and diagnostics.num_samples < self.diagnostics.num_samples:
+            return self
+        kept = draws[:: -(-len(draws) // KEPT_DRAWS)].clone()
+        return replace(self, diagnostics=diagnostics, sample_seconds=seconds, draws=kept)
 
 
 def format_history(history: list[Round]) -> str:

@@ -14,15 +14,18 @@ from tqdm.auto import tqdm
 from sbi_semple.inputs import (
     Prior,
     SummaryFn,
-    as_tensor,
     check_finite,
     derive_seed,
+    draw_seed,
+    outside_inference_mode,
+    read_like,
     seeded,
     summarise,
     warn,
 )
 from sbi_semple.methods import Target
 from sbi_semple.sampling import diagnose
+from sbi_semple.study.history import Round
 from sbi_semple.study.saving import save_state
 from sbi_semple.study.state import PosteriorState
 
@@ -40,13 +43,22 @@ class Posterior:
 
     foreign_sampler: Callable[[Target, Tensor, int, bool], Tensor]
 
-    def __init__(self, state: PosteriorState, prior: Prior, summary_fn: SummaryFn | None) -> None:
+    def __init__(
+        self,
+        state: PosteriorState,
+        prior: Prior,
+        summary_fn: SummaryFn | None,
+        on_draws: Callable[[Round], None] | None = None,
+    ) -> None:
+        self._on_draws = on_draws
         self.state, self.prior, self.summary_fn = state, prior, summary_fn
         self._targets: dict[bytes, Target] = {}
 
     def copy(self) -> "Posterior":
         """The same posterior, without what was cached."""
-        return Posterior(replace(self.state), self.prior, self.summary_fn)
+        return Posterior(
+            replace(self.state, history=list(self.state.history)), self.prior, self.summary_fn
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the state."""
@@ -73,6 +85,7 @@ class Posterior:
         self.state.default_x = values.clone()
         return values
 
+    @outside_inference_mode
     def target(self, x: Any) -> Target:
         """The posterior of one observation."""
         values, state = self.values(x), self.state
@@ -90,7 +103,7 @@ class Posterior:
         """Draws `(count, L)`, with a warning for each concern."""
         values = self.values(x)
         if count == 0:
-            return torch.empty(0, self.prior.dim, device=self.prior.device)
+            return self.prior.probes[:0].to(self.prior.dtype)
         draws, concerns = self._draw_and_note(values, count, bars)
         for concern in concerns:
             warn(concern)
@@ -100,7 +113,7 @@ class Posterior:
         """Draws `(count, B, L)` for `B` observations, with one warning for them all."""
         observations = self.values(x)
         if count == 0:
-            return torch.empty(0, len(observations), self.prior.dim, device=self.prior.device)
+            return self.prior.probes[:0, None].to(self.prior.dtype).repeat(1, len(observations), 1)
         hidden = not self._shows_bars(bars)
         rows = tqdm(observations.split(1), desc="Observations", disable=hidden, delay=1)
         draws, concerns = zip(*(self._draw(row, count, False) for row in rows), strict=True)
@@ -113,17 +126,21 @@ class Posterior:
 
     def propose(self, count: int) -> Tensor:
         """Draws for another round. That round is the remedy for any concern, so none is raised."""
-        return self._draw_and_note(self.values(None), count, None)[0]
+        draws, state = self._draw_and_note(self.values(None), count, None)[0], self.state
+        if state.diagnostics is None or not state.diagnostics.stuck:
+            return draws
+        with seeded(None if state.seed is None else derive_seed(state.seed, state.num_calls, 0)):
+            return self.prior.rounded(self.target(None).spread_draws(count))
 
     def log_density(self, theta: Any, target: Target, constant: float = 0.0) -> Tensor:
         """The target's log density less `constant`, at parameters `(..., L)`."""
-        rows, shape = self._read_theta(theta)
+        rows, shape = self.read_theta(theta)
         log_density = target.log_density(rows) - constant
         return torch.where(log_density.isnan(), -math.inf, log_density).float().reshape(shape)
 
     def log_likelihood(self, theta: Any, x: Any) -> Tensor:
         """The surrogate's `log q(x | θ)`."""
-        rows, shape = self._read_theta(theta)
+        rows, shape = self.read_theta(theta)
         return self.state.surrogate.likelihood_at(self.target(x).x)(rows).float().reshape(shape)
 
     def log_evidence(self, x: Any) -> tuple[float, float]:
@@ -153,9 +170,10 @@ class Posterior:
     def _shows_bars(self, request: bool | None) -> bool:
         return self.state.show_progress_bars if request is None else request
 
-    def _read_theta(self, theta: Any) -> tuple[Tensor, torch.Size]:
+    def read_theta(self, theta: Any) -> tuple[Tensor, torch.Size]:
+        """Parameters `(..., L)` as rows, matched by name, and their leading shape."""
         if not isinstance(theta, Tensor):
-            theta = as_tensor(theta, "theta")
+            theta = read_like(theta, "theta", self.state.parameter_names)
         dim = self.prior.dim
         theta = theta.reshape(-1, 1) if dim == 1 and theta.ndim < 2 else torch.atleast_2d(theta)
         if theta.shape[-1] != dim:
@@ -171,7 +189,10 @@ class Posterior:
         start, state = time.perf_counter(), self.state
         draws, concerns = self._draw(values, count, self._shows_bars(bars))
         if state.diagnostics and (self._is_default(values) or state.default_x is None):
-            state.history[-1].note_draws(draws, state.diagnostics, time.perf_counter() - start)
+            seconds = time.perf_counter() - start
+            state.history[-1] = state.history[-1].with_draws(draws, state.diagnostics, seconds)
+            if self._on_draws is not None:
+                self._on_draws(state.history[-1])
         return draws, concerns
 
     def _draw(self, values: Tensor, count: int, bars: bool) -> tuple[Tensor, list[str]]:
@@ -179,7 +200,8 @@ class Posterior:
         state.num_calls += 1
         with seeded(None if state.seed is None else derive_seed(state.seed, state.num_calls)):
             if state.sampler in ("mcmc", "importance"):
-                draws = self.foreign_sampler(target, values, count, bars)
+                with seeded(draw_seed()):  # sbi's samplers draw from NumPy's stream too.
+                    draws = self.foreign_sampler(target, values, count, bars)
                 chains, acceptance_rate = draws.reshape(1, count, -1).double(), math.nan
             else:
                 if self._is_default(values) and state.last_state is not None:
@@ -189,7 +211,7 @@ class Posterior:
                 if self._is_default(values):
                     state.last_state = target.last_state
         draws = chains.flatten(0, 1)[:count]
-        state.diagnostics = diagnose(chains, acceptance_rate)
+        state.diagnostics = diagnose(self.prior.coordinates(chains), acceptance_rate)
         concerns = []
         if not target.checked:
             target.checked = count >= MIN_DRAWS_TO_CHECK
@@ -201,4 +223,4 @@ class Posterior:
                 f"{state.diagnostics.ess:.0f} and R-hat {state.diagnostics.r_hat:.2f}. Add a round "
                 "of simulations, or use build_posterior(sample_with='mcmc')."
             )
-        return draws.float(), concerns
+        return self.prior.rounded(draws), concerns

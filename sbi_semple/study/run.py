@@ -1,30 +1,36 @@
 """A whole study in one call, resumed from its checkpoint where there is one."""
 
 import math
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from typing import Any
 
-import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from sbi_semple.inputs import (
-    Layout,
-    as_tensor,
+    Labelled,
     check_count,
-    check_finite,
-    check_size,
     derive_seed,
     draw_seed,
+    outside_inference_mode,
     seeded,
-    summarise,
 )
-from sbi_semple.simulation import Convention, Probe, Simulator, run_batches
+from sbi_semple.simulation import (
+    NUM_TRIAL_SETS,
+    Convention,
+    Probe,
+    Simulator,
+    check_noise,
+    check_timeout,
+    run_batches,
+)
 from sbi_semple.storage import Checkpoint, fingerprint, matches_fingerprint
 from sbi_semple.study.loop import count_rounds, round_sizes, run_rounds
 from sbi_semple.study.posterior import Posterior
-from sbi_semple.study.trainer import Rounds, Trainer
+from sbi_semple.study.rounds import Rounds
+from sbi_semple.study.simulating import Batches
 
 # Enough batches to keep workers busy and to lose little in a crash, whatever their number.
 BATCHES_PER_ROUND = 25
@@ -41,135 +47,78 @@ class Plan:
     simulation_batch_size: int | None = None
     num_workers: int | None = None
     checkpoint: str | PathLike[str] | None = None
+    simulation_timeout: float | None = None
 
 
-def run_study(simulator: Simulator, trainer: Trainer, x_o: Any, plan: Plan) -> Posterior:
-    """Check the plan against its checkpoint, and run the rounds."""
-    seed, num_workers, checkpoint = trainer.state.seed, plan.num_workers, plan.checkpoint
-    batched, simulation_batch_size = plan.batched, plan.simulation_batch_size
+def _checked(plan: Plan, dim: int) -> tuple[int, int, int]:
+    """The budget, the number of rounds and the batch size."""
     total = check_count(plan.num_simulations, "num_simulations")
-    num_rounds = count_rounds(plan.num_rounds, total)
-    if simulation_batch_size is None:
-        simulation_batch_size = min(
-            MAX_BATCH_SIZE, math.ceil(total / num_rounds / BATCHES_PER_ROUND)
-        )
-    batch_size = check_count(simulation_batch_size, "simulation_batch_size")
-    if num_workers is not None and num_workers != -1:
-        num_workers = check_count(num_workers, "num_workers (or -1 for all)")
-    values = as_tensor(x_o, "x_o")
-    check_finite(values, "x_o", "Leave missing values out of both x_o and the simulator.")
-    if (needed := (2 * trainer.prior.dim + 20) * num_rounds) > total:
+    num_rounds, size = count_rounds(plan.num_rounds, total), plan.simulation_batch_size
+    if size is None:
+        size = min(MAX_BATCH_SIZE, math.ceil(total / num_rounds / BATCHES_PER_ROUND))
+    if plan.num_workers is not None and plan.num_workers != -1:
+        check_count(plan.num_workers, "num_workers (or -1 for all)")
+    if (needed := (2 * dim + 20) * num_rounds) > total:
         raise ValueError(f"{num_rounds} round(s) need at least {needed} simulations, not {total}.")
+    return total, num_rounds, check_count(size, "simulation_batch_size")
 
-    store = Checkpoint(checkpoint)
+
+@outside_inference_mode
+def run_study(simulator: Simulator, learner: Rounds, plan: Plan) -> Posterior:
+    """Check the plan against its checkpoint, and run the rounds."""
+    trainer, store = learner.trainer, Checkpoint(plan.checkpoint)
+    prior, seed = trainer.prior, trainer.state.seed
+    total, num_rounds, batch_size = _checked(plan, prior.dim)
+    timeout = check_timeout(plan.simulation_timeout)
     study = {
-        "x_o": values.flatten(),
+        **learner.identity(),
         "num_simulations": total,
         "num_rounds": num_rounds,
-        "seed": trainer.state.seed,
+        "seed": seed,
         "simulation_batch_size": batch_size,
-        "batched": batched,
+        "batched": plan.batched,
         "summary_fn": trainer.summary_fn is not None,
         **asdict(trainer.state.method),
     }
-    root = draw_seed() if seed is None else trainer.state.seed
-    saved = store.claim(study, {"root": root, "prior": fingerprint(trainer.prior)})
-    same_prior = matches_fingerprint(trainer.prior, saved["prior"].to(trainer.prior.device))
-    store.refuse([] if same_prior else ["prior"])
-    trainer.state.seed = saved["root"]
+    saved = store.claim(
+        study, {"root": draw_seed() if seed is None else seed, "prior": fingerprint(prior)}
+    )
+    store.refuse([] if matches_fingerprint(prior, saved["prior"].to(prior.device)) else ["prior"])
+    trainer.state.seed, root = saved["root"], derive_seed(saved["root"], 2)
 
-    run = _Run(simulator, trainer, x_o, store, batch_size, num_workers)
-    try:
-        posterior = run.rounds(total, num_rounds, batched)
-    except BaseException as error:
-        error.simulations = run.finished  # type: ignore[attr-defined]
-        if run.finished:
-            count = sum(len(theta) for theta, _ in run.finished)
-            place = "this exception's `simulations`" if checkpoint is None else str(checkpoint)
-            error.add_note(f"{count:,} finished simulations are kept in {place}.")
-        raise
-    if seed is None:
-        posterior.state.seed = None
-    return posterior
+    def first_draws(count: int, stream: int) -> Tensor:
+        with seeded(derive_seed(root, stream)):
+            return learner.first(count).cpu()
 
+    def probe() -> dict[str, Any]:
+        trials = Probe(simulator, first_draws(NUM_TRIAL_SETS, 0), total // 2, timeout)
+        found = trials.convention(plan.batched)
+        check_noise(trials, found, plan.num_workers)
+        return {"convention": {"mode": found.mode, "numpy": found.numpy}, "spent": trials.spent}
 
-class _Run:
-    """One pass through a study, which takes from the checkpoint whatever is already there."""
+    probed = store.remember("probe", probe)
+    convention = Convention(**probed["convention"], timeout=timeout)
+    if timeout is not None and convention.mode == "batch" and plan.simulation_batch_size is None:
+        convention = replace(convention, mode="row")  # One slow row must not fail its neighbours.
 
-    def __init__(
-        self,
-        simulator: Simulator,
-        trainer: Trainer,
-        x_o: Any,
-        store: Checkpoint,
-        batch_size: int,
-        num_workers: int | None,
+    def run(
+        jobs: dict[int, tuple[Tensor, int]], on_result: Callable[[int, Labelled], None]
     ) -> None:
-        self.simulator, self.trainer, self.x_o, self.store = simulator, trainer, x_o, store
-        self.batch_size, self.num_workers = batch_size, num_workers
-        self.seed = derive_seed(trainer.state.seed or 0, 2)
-        self.finished: list[tuple[Tensor, Tensor]] = []
-        self.shape: torch.Size | None = None
+        run_batches(simulator, convention, jobs, plan.num_workers, on_result)
 
-    def _prior_draws(self, count: int, stream: int) -> Tensor:
-        with seeded(derive_seed(self.seed, stream)):
-            return self.trainer.prior.sample(count).float().cpu()
-
-    def _probe(self, total: int, batched: bool | None) -> dict[str, Any]:
-        probe = Probe(self.simulator, self._prior_draws(4, 0), total // 2)
-        return {"convention": asdict(probe.convention(batched)), "spent": probe.spent}
-
-    def rounds(self, total: int, num_rounds: int, batched: bool | None) -> Posterior:
-        probed = self.store.remember("probe", lambda: self._probe(total, batched))
-        convention, left = Convention(**probed["convention"]), total - probed["spent"]
-        first, *later = round_sizes(left, num_rounds)
-        hidden = not self.trainer.state.show_progress_bars
-        with tqdm(total=left, desc="Simulating", disable=hidden, delay=1) as bar:
-
-            def simulate(theta: Tensor, index: int) -> tuple[Tensor, Tensor]:
-                theta = self.store.remember(f"round-{index}-theta", theta.cpu)
-                return theta, self._simulate(convention, theta, index, bar)
-
-            learner = Rounds(self.trainer, self.x_o)
-            for _ in run_rounds(learner, simulate, self._prior_draws(first, 1), later):
+    first, *later = round_sizes(total - probed["spent"], num_rounds)
+    hidden = not trainer.state.show_progress_bars
+    with tqdm(total=first + sum(later), desc="Simulating", disable=hidden, delay=1) as bar:
+        batches = Batches(run, store, batch_size, root, learner.inspect, bar.update)
+        try:
+            for _ in run_rounds(learner, batches, first_draws(first, 1), later):
                 pass
-        return learner.posterior
-
-    def _simulate(self, convention: Convention, theta: Tensor, index: int, bar: tqdm) -> Tensor:
-        batches = dict(enumerate(theta.split(self.batch_size)))
-        results: dict[int, Tensor] = {}
-
-        def keep(number: int, x: Tensor) -> None:
-            results[number] = x
-            self.finished.append((batches[number], x))
-            bar.update(len(x))
-            if x.isfinite().any() and x.shape[1:] != self.shape:
-                self._check_first(x)
-
-        def save_and_keep(number: int, x: Tensor) -> None:
-            self.store.put(f"round-{index}-batch-{number}", x)
-            keep(number, x)
-
-        jobs = {}
-        for number, batch in batches.items():
-            if (x := self.store.get(f"round-{index}-batch-{number}")) is not None:
-                keep(number, x)
-            else:
-                jobs[number] = (batch, derive_seed(self.seed, 2, index, number))
-        run_batches(self.simulator, convention, jobs, self.num_workers, save_and_keep)
-        shape = self.shape or ()
-        parts = [results[number] for number in batches]
-        return torch.cat(
-            [x if x.shape[1:] == shape else x.new_full((len(x), *shape), math.nan) for x in parts]
-        )
-
-    def _check_first(self, x: Tensor) -> None:
-        """Stop after one batch, not after a round, if the data can never be used."""
-        if self.shape is not None:
-            raise ValueError(
-                f"The simulator returned shape {tuple(x.shape[1:])} after {tuple(self.shape)}. "
-                "Return one shape always; after changing the simulator, use a new checkpoint."
-            )
-        self.shape, summary_fn = x.shape[1:], self.trainer.summary_fn
-        Layout(tuple(self.shape), None, None).read(self.x_o, "x_o", "cpu")
-        check_size(1, summarise(x.to(self.trainer.prior.device), summary_fn).shape[1])
+        except BaseException as error:
+            error.simulations = batches.finished  # type: ignore[attr-defined]
+            if count := sum(len(theta) for theta, _ in batches.finished):
+                place = plan.checkpoint or "this exception's `simulations`"
+                error.add_note(f"{count:,} finished simulations are kept in {place}.")
+            raise
+    if seed is None:
+        learner.posterior.state.seed = None
+    return learner.posterior

@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 
 from sbi_semple.gllim import Mixture
-from sbi_semple.inputs import Batch, Layout, Prior, SummaryFn, summarise
+from sbi_semple.inputs import (
+    Batch,
+    Coordinates,
+    Layout,
+    Prior,
+    SummaryFn,
+    outside_inference_mode,
+    summarise,
+)
 from sbi_semple.likelihood import Coverage, Experts, Gates, Region, Validity
 from sbi_semple.methods import (
     Automatic,
@@ -34,6 +42,7 @@ BINDINGS = {
     "Automatic": Binding(Automatic),
     "AutomaticSurrogate": Binding(AutomaticSurrogate),
     "Batch": Binding(Batch),
+    "Coordinates": Binding(Coordinates),
     "Coverage": Binding(Coverage),
     "Diagnostics": Binding(Diagnostics),
     "Experts": Binding(Experts),
@@ -77,6 +86,7 @@ def save_state(
     write_file(path, kind, content, BINDINGS)
 
 
+@outside_inference_mode
 def load_state(
     path: str | PathLike[str],
     kind: str,

@@ -1,8 +1,10 @@
 """Simulations as they accumulate, and the fits made to them."""
 
+import copy
 import math
 import time
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -11,18 +13,19 @@ from torch import Tensor
 
 from sbi_semple.inputs import (
     Batch,
+    Labelled,
     Layout,
     Prior,
     SummaryFn,
     TrainingData,
     as_rows,
-    as_tensor,
     check_finite,
     check_paired,
     check_size,
-    column_names,
     derive_seed,
     draw_seed,
+    outside_inference_mode,
+    read_labelled,
     seeded,
     summarise,
     warn,
@@ -42,14 +45,17 @@ class Trainer:
     prior: Prior
     summary_fn: SummaryFn | None
 
+    @outside_inference_mode
     def append(self, theta: Any, x: Any, round: int, allow_failures: bool | None = True) -> None:
         """Check and store the simulations of a round."""
         state, device = self.state, self.prior.device
         if self.summary_fn is None and getattr(x, "ndim", 0) > 0:
             check_size(len(x), math.prod(x.shape[1:]))
-        names, theta = column_names(theta), self._read_theta(theta)
+        named = read_labelled(theta, "theta", batch=True)
+        theta = self._read_theta(named)
         if state.layout is None:
-            values = torch.atleast_1d(as_tensor(x, "x", device))
+            x = read_labelled(x, "x", batch=True)
+            x = Labelled(values := torch.atleast_1d(x.values).to(device), x.names)
         else:
             values = state.layout.read(x, "x", device)
         check_paired(theta, values)
@@ -63,10 +69,8 @@ class Trainer:
                 raise ValueError(f"{counts} Pass exclude_invalid_x=True to model them as failures.")
             warn(f"{counts} They count as failures, whose probability will be learned.")
         state.batches.append(Batch(theta, rows, round))
-        state.layout = state.layout or Layout.of(
-            x, values, keep_example=self.summary_fn is not None
-        )
-        state.parameter_names = state.parameter_names or names
+        state.layout = state.layout or Layout.of(x, keep_example=self.summary_fn is not None)
+        state.parameter_names = state.parameter_names or named.names
 
     def round_of(self, proposal: Any, is_posterior: bool) -> int:
         """The round of simulations drawn from `proposal`, which may be None."""
@@ -84,6 +88,7 @@ class Trainer:
             raise RuntimeError("There are no simulations. Call .append_simulations(theta, x).")
         return TrainingData.join(self.state.batches)
 
+    @outside_inference_mode
     def train(self) -> Surrogate:
         """Fit the method to the simulations so far."""
         state, start = self.state, time.perf_counter()
@@ -124,43 +129,58 @@ class Trainer:
         surrogate = state.surrogate if density_estimator is None else density_estimator
         if state.layout is None or state.surrogate is None:
             raise RuntimeError("There is no fit yet. Call .append_simulations(theta, x).train().")
-        if not isinstance(surrogate, Surrogate):
-            raise TypeError("density_estimator must be what .train() returned, or None.")
+        assert surrogate is not None
         if density_estimator is None and state.num_trained_batches < len(state.batches):
             warn("The latest simulations are not in this posterior. Call .train() first.")
         chosen_prior = self.prior if prior is None else Prior(prior, self.prior.device)
         if chosen_prior.dim != self.prior.dim:
             raise ValueError(f"Pass a prior over {self.prior.dim} parameters, as in training.")
-        if sample_with == "direct" and any(batch.round for batch in state.batches):
+        fixed = self.prior.bounds[0] == self.prior.bounds[1]
+        if not torch.equal(
+            chosen_prior.bounds[:, fixed].float(), self.prior.bounds[:, fixed].float()
+        ):
+            raise ValueError("The simulations say nothing about a fixed parameter. Keep it fixed.")
+        uncorrected = sample_with == "direct" or surrogate.assumes_prior_draws
+        if uncorrected and not chosen_prior.could_have_drawn(self.data().theta):
             warn(
-                "After the first round, direct draws reflect the proposals in place of the prior "
-                "and are too narrow. Leave sample_with at its default for the posterior."
+                "The simulated parameters were not drawn from the prior, and these draws "
+                "reflect the proposals in its place, so they are too narrow or misplaced. Use "
+                "SeMPLE(prior) with its default sampler, which corrects for that."
             )
         ends = [i + 1 for i, r in enumerate(state.history) if r.selection is surrogate.selection]
+        *earlier, last = state.history[: ends[0] if ends else None]
         state.num_posteriors += 1
         path = (1, len(state.history), state.num_posteriors)
         snapshot = PosteriorState(
             surrogate=surrogate,
             layout=state.layout,
-            history=state.history[: ends[0] if ends else None],
+            history=[*earlier, Round(last.num_simulations, last.selection, last.fit_seconds)],
             parameter_names=state.parameter_names,
             sampler=sample_with,
-            sampler_options=options or {},
+            sampler_options=copy.deepcopy(options or {}),
             show_progress_bars=state.show_progress_bars,
             cache_seed=state.cache_seed,
             seed=None if state.seed is None else derive_seed(state.seed, *path),
         )
-        return Posterior(snapshot, chosen_prior, self.summary_fn)
+        return Posterior(snapshot, chosen_prior, self.summary_fn, partial(self._note, len(earlier)))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the state."""
         save_state(path, "SeMPLE", self.state, self.prior, self.summary_fn)
 
-    def _read_theta(self, theta: Any) -> Tensor:
-        names, known = column_names(theta), self.state.parameter_names
-        if names and known and set(names) == set(known):
-            theta = theta[list(known)]
-        rows = as_rows(theta, "theta", self.prior.device).clone()
+    def _note(self, index: int, record: Round) -> None:
+        """Keep the figures of the largest set of draws that any posterior made from a fit."""
+        known = self.state.history[index].diagnostics
+        if (
+            known is None
+            or record.diagnostics is None
+            or record.diagnostics.num_samples >= known.num_samples
+        ):
+            self.state.history[index] = record
+
+    def _read_theta(self, theta: Labelled) -> Tensor:
+        values = theta.ordered(self.state.parameter_names, "theta")
+        rows = as_rows(values, "theta", self.prior.device).clone()
         if rows.shape[1] != self.prior.dim:
             raise ValueError(
                 f"theta has {rows.shape[1]} columns, but the prior has {self.prior.dim} "
@@ -168,25 +188,3 @@ class Trainer:
             )
         check_finite(rows, "theta", "Remove those simulations.")
         return rows
-
-
-class Rounds:
-    """A trainer as the round loop's `Learner`.
-
-    Attributes:
-        posterior: That of the latest fit, with `x_o` as its default.
-    """
-
-    posterior: Posterior
-
-    def __init__(self, trainer: Trainer, x_o: Any) -> None:
-        self.trainer, self.x_o = trainer, x_o
-
-    def fit(self, theta: Tensor, x: Any, index: int) -> None:
-        self.trainer.append(theta, x, index)
-        self.trainer.train()
-        self.posterior = self.trainer.posterior()
-        self.posterior.observe(self.x_o)
-
-    def propose(self, num_samples: int) -> Tensor:
-        return self.posterior.propose(num_samples)

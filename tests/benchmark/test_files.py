@@ -20,6 +20,12 @@ TABLES = {
     "spaces": b"1.5  -2 3e-05\n0.25 10 6",
     "trailing delimiters": PLAIN.replace("\n", ",\n").encode(),
     "pandas' default": b",0,1,2\n0,1.5,-2,3e-05\n1,0.25,10,6\n",
+    "code fence": f"```csv\n{PLAIN}```\n".encode(),
+    "full-width digits": "１．５,－２,3e-05\n0.25,１０,6\n".encode(),
+    "bracketed minus": PLAIN.replace("-2", "(2)").encode(),
+    "trailing minus": PLAIN.replace("-2", "2-").encode(),
+    "empty column": b"a,,b,c\n1.5,,-2,3e-05\n0.25,,10,6\n",
+    "text column": b"note,a,b,c\nfirst,1.5,-2,3e-05\n,0.25,10,6\n",
     "R's default": b'"","V1","V2","V3"\n"1",1.5,-2,3e-05\n"2",0.25,10,6\n',
 }
 
@@ -53,6 +59,8 @@ def test_an_observation_is_a_row_or_a_column(content):
         (b"NaN,NaN,NaN\n1,2,3\n", "line 1: 'NaN'"),
         (b"1,5,2,5,3,5\n", "decimal commas"),
         (b"1,234;2.5;3\n", "mixes"),
+        (b'"1,234",2,3\n', "decimals or thousands"),
+        ("10²,2,3\n".encode(), "is not a finite"),
         (PLAIN.encode(), "holds 2 rows"),
         (b"PK\x03\x04\x00\x00", "not a text file"),
     ],
@@ -65,3 +73,11 @@ def test_errors_name_the_cause(content, message):
 def test_columns_named_like_the_tasks_are_put_in_its_order():
     assert read(b"c,a,b\n3,1,2\n", labels="abc") == [[1, 2, 3]]
     assert read(b"z,a,b\n3,1,2\n", labels="abc") == [[3, 1, 2]]
+
+
+@pytest.mark.parametrize(
+    "line",
+    ['"1,234.5","-2,000",3', "1.234,5;-2.000;3", "1\xa0234,5;(2 000);3", "1'234.5\t-2'000\t3"],
+)
+def test_thousands_separators(line):
+    assert read(line.encode()) == [[1234.5, -2000, 3]]

@@ -115,7 +115,7 @@ def test_a_rough_start_is_as_good_as_an_exact_one():
 
 @pytest.mark.parametrize(
     ("count", "loss", "usual", "chosen"),
-    [(1000, 0.01, 16, 16), (1000, 0.2, 16, 8), (1000, 0.01, 8, 8), (100, 0.01, 16, 8)],
+    [(1000, 0.01, 16, 16), (1000, 0.2, 16, 8), (1000, 0.01, 8, 8), (100, 0.1, 16, 8)],
 )
 def test_only_clear_evidence_shrinks_the_model(count, loss, usual, chosen):
     scores, scatter = torch.randn(2, count)

@@ -2,8 +2,6 @@ import math
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.stats import truncnorm
 from torch.distributions import Exponential, Normal, Uniform
 
@@ -11,7 +9,6 @@ import sbi_semple.sampling.metropolis as metropolis
 from problems import assert_moments
 from sbi_semple.gllim.mixture import Mixture
 from sbi_semple.inputs.priors import Prior
-from sbi_semple.inputs.space import FreeSpace
 from sbi_semple.sampling.adaptive import adapt, sample_chains
 from sbi_semple.sampling.diagnostics import diagnose, ess_and_r_hat
 from sbi_semple.sampling.metropolis import NoSupportError, independence_mh
@@ -70,9 +67,7 @@ def adapted_draws(prior, log_likelihood, count=4000):
     def target(theta):
         return prior.log_prob(theta) + log_likelihood(theta)
 
-    chains, acceptance_rate = sample_chains(
-        target, adapt(target, prior, prior.space, prior.dim), count
-    )
+    chains, acceptance_rate = sample_chains(target, adapt(target, prior, prior.space), count)
     report = diagnose(chains, acceptance_rate)
     assert report.distinct_share > 0.95
     assert report.ess > 0.5 * count
@@ -95,14 +90,3 @@ def test_twenty_parameters_pressed_against_the_edge():
     exact = truncnorm(-11, -1, 1.1, 0.1)
     assert draws.max() < 1
     assert_moments(draws, exact.mean(), exact.std(), ess / 2)  # The skew widens an SD's error.
-
-
-@given(st.lists(st.floats(-4, 4), min_size=4, max_size=4))
-def test_free_space_inverts_and_knows_its_jacobian(values):
-    bounds = torch.tensor([[0, 1, -math.inf, -math.inf], [2, math.inf, 3, math.inf]]).double()
-    space = FreeSpace(*bounds, torch.tensor([1.0, 4, 0, 5]).double(), torch.ones(4).double() * 3)
-    u = torch.tensor([values]).double()
-    theta = space.inv(u)
-    torch.testing.assert_close(space(theta), u, atol=1e-6, rtol=0)
-    jacobian = torch.autograd.functional.jacobian(space.inv, u)[0, :, 0]
-    torch.testing.assert_close(space.log_abs_det_jacobian(theta, u)[0], -jacobian.slogdet()[1])

@@ -11,7 +11,8 @@ import torch
 
 from problems import MAP, NOISE, PRIOR, X_O, assert_posterior, exact_posterior, simulate
 from sbi_semple import SeMPLEWarning, infer
-from sbi_semple.simulation.calling import Convention, Probe
+from sbi_semple.simulation.calling import Convention
+from sbi_semple.simulation.probe import Probe
 from sbi_semple.simulation.workers import run_batches
 
 QUICK = {"num_rounds": 2, "seed": 1, "effort": "quick", "show_progress_bars": False}
@@ -107,7 +108,7 @@ def test_workers_do_not_change_the_result():
 def test_equal_parameters_get_fresh_noise():
     results, jobs = {}, {index: (torch.zeros(5, 2), index) for index in range(4)}
     run_batches(closure_simulator(), Convention("batch", True), jobs, 2, results.__setitem__)
-    assert len(torch.cat(list(results.values())).unique(dim=0)) == 20
+    assert len(torch.cat([x.values for x in results.values()]).unique(dim=0)) == 20
 
 
 def dying_once(marker):

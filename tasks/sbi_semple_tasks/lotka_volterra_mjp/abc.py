@@ -1,76 +1,96 @@
-"""The long SMC-ABC run behind the jump process's reference posterior.
+"""The long SMC-ABC run behind the jump process's approximate reference posterior.
 
-Distances adapt to each generation (Prangle, 2017). The last generation measures distance between
-regression estimates of the parameters (Fearnhead and Prangle, 2012), and its particles get a
-linear regression adjustment (Beaumont, Zhang and Balding, 2002).
+Distances adapt to each generation (Prangle, 2017). Once the particles are near the observation,
+a regression adjusts their location and scale (Blum and François, 2010), so that the width of the
+proposals follows the posterior and not the tolerance.
 """
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Chi2, Distribution
 from tqdm.auto import tqdm
 
-GENERATIONS = (20_000,) * 6 + (80_000,) * 6 + (1_400_000,)
-NUM_PARTICLES = 2_000
-# The last generation keeps this many particles per draw, so that none is drawn twice.
-SURPLUS = 5
+# Each generation's simulations, how many it keeps, and whether those are adjusted.
+GENERATIONS = (
+    *[(20_000, 1_000, False)] * 8,
+    *[(80_000, 16_000, True)] * 3,
+    (1_200_000, 100_000, True),
+)
+# Proposals with heavy tails and twice the particles' covariance keep the weights bounded.
+DEGREES_OF_FREEDOM = 5.0
+INFLATION = 2.0
 
 
-class _Kernel:
-    """Gaussian steps from weighted particles, with twice their covariance."""
+class _StudentT:
+    """A multivariate t distribution around weighted particles."""
 
     def __init__(self, particles: Tensor, weights: Tensor) -> None:
-        self.particles, self.weights = particles, weights
-        self.tril = torch.linalg.cholesky(2 * particles.T.cov(aweights=weights))
+        self.mean = weights @ particles
+        self.tril = torch.linalg.cholesky(INFLATION * particles.T.cov(aweights=weights))
 
     def sample(self, shape: tuple[int]) -> Tensor:
-        origins = self.particles[torch.multinomial(self.weights, shape[0], replacement=True)]
-        return origins + torch.randn_like(origins) @ self.tril.T
+        stretch = (DEGREES_OF_FREEDOM / Chi2(DEGREES_OF_FREEDOM).sample((*shape, 1))).sqrt()
+        return self.mean + (stretch * torch.randn(*shape, len(self.mean))).double() @ self.tril.T
 
     def log_prob(self, theta: Tensor) -> Tensor:
-        whiten = self.tril.inverse().T
-        squares = (
-            torch.cdist(b @ whiten, self.particles @ whiten) ** 2 for b in theta.split(5_000)
-        )
-        return torch.cat([(self.weights.log() - 0.5 * s).logsumexp(1) for s in squares])
+        squares = ((theta - self.mean) @ self.tril.inverse().T).square().sum(1)
+        return -(DEGREES_OF_FREEDOM + len(self.mean)) / 2 * (squares / DEGREES_OF_FREEDOM).log1p()
 
 
-def _inside(proposal: Distribution | _Kernel, prior: Distribution, size: int) -> Tensor:
+def _inside(proposal: Distribution | _StudentT, prior: Distribution, size: int) -> Tensor:
     theta = proposal.sample((4 * size,)).double()
     return theta[prior.log_prob(theta).isfinite()][:size]
 
 
-def _regress(inputs: Tensor, theta: Tensor, weights: Tensor) -> Tensor:
-    """The slopes of a weighted least-squares fit with an intercept."""
-    root = weights.sqrt()[:, None]
-    design = torch.cat([torch.ones_like(root), inputs], 1)
-    return torch.linalg.lstsq(root * design, root * theta, driver="gelsd").solution[1:]
+def _whiten(values: Tensor, weights: Tensor | None = None) -> Tensor:
+    return torch.linalg.cholesky(values.T.cov(aweights=weights)).inverse().T
+
+
+def _nearest(gap: Tensor, count: int, whiten: bool) -> Tensor:
+    """The rows nearest to the observation, in units of the spread of the nearer half."""
+    gap = gap / (gap - gap.median(0).values).abs().median(0).values
+    if whiten:
+        gap = gap @ _whiten(gap[gap.norm(dim=1).argsort()[: len(gap) // 2]])
+    return gap.norm(dim=1).argsort()[:count]
+
+
+def _adjusted(theta: Tensor, gap: Tensor, weights: Tensor) -> Tensor:
+    """Each particle moved to where a cubic regression would put it at the observation."""
+    terms = torch.cat([torch.ones_like(gap[:, :1]), gap @ _whiten(gap)], 1)
+    powers = torch.combinations(torch.arange(terms.shape[1]), 3, with_replacement=True).T
+    cubic = terms[:, powers[0]] * terms[:, powers[1]] * terms[:, powers[2]]
+
+    def fit(design: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        weighted = design.T * weights
+        slopes = torch.linalg.solve(weighted @ design, weighted @ target)
+        return design @ slopes, slopes[0]
+
+    fitted, centre = fit(cubic, theta)
+    whiten = _whiten(theta - fitted, weights)
+    residual = (theta - fitted) @ whiten
+    log_scale, at_observation = fit(cubic[:, powers[0] == 0], residual.abs().log())
+    return centre + (residual * (at_observation - log_scale).exp()) @ whiten.inverse()
 
 
 def smc_abc(
     prior: Distribution, simulate: Callable[[Tensor], Tensor], x_o: Tensor, num_samples: int
 ) -> Tensor:
-    """Approximate posterior draws after two million simulations."""
-    proposal: Distribution | _Kernel = prior
-    for size in tqdm(GENERATIONS, desc="SMC-ABC generations"):
+    """Approximate posterior draws after 1.6 million simulations."""
+    proposal: Distribution | _StudentT = prior
+    for size, num_kept, adjust in tqdm(GENERATIONS, desc="SMC-ABC generations"):
         theta = _inside(proposal, prior, size)
         gap = (simulate(theta) - x_o).nan_to_num(1e6)
-        spread = (gap - gap.median(0).values).abs().median(0).values
-        order = (gap / spread).norm(dim=1).argsort()
-        keep = order[:NUM_PARTICLES]
-        if size == GENERATIONS[-1]:
-            near = order[: len(order) // 4]
-            slopes = _regress(gap[near], theta[near], torch.ones(len(near)).double())
-            tril = torch.linalg.cholesky((theta[near] - gap[near] @ slopes).T.cov())
-            distance = (gap[near] @ slopes @ tril.inverse().T).norm(dim=1)
-            keep = near[distance.argsort()[: SURPLUS * num_samples]]
+        keep = _nearest(gap, num_kept, adjust)
         theta, gap = theta[keep], gap[keep]
         weights = (prior.log_prob(theta) - proposal.log_prob(theta)).double().softmax(0)
-        proposal = _Kernel(theta, weights)
-    adjusted = theta - gap @ _regress(gap, theta, weights)
-    weights = weights * prior.log_prob(adjusted).isfinite()
+        if adjust:
+            theta = _adjusted(theta, gap, weights)
+            weights = weights * prior.log_prob(theta).isfinite()
+        # Until then the particles only lead the way, which they do faster without weights.
+        shares = weights if adjust else torch.ones_like(weights)
+        proposal = _StudentT(theta, shares / shares.sum())
     # Priority sampling: without replacement, and with chances in proportion to the weights.
     chosen = (weights / torch.rand_like(weights)).topk(num_samples).indices
-    return adjusted[chosen[torch.randperm(num_samples)]]
+    return theta[chosen[torch.randperm(num_samples)]]

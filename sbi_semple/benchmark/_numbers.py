@@ -1,0 +1,54 @@
+"""Numbers as people write them: with either decimal mark, grouped digits, or a minus elsewhere."""
+
+import math
+import re
+from pathlib import Path
+
+
+def _pattern(mark: str) -> re.Pattern[str]:
+    point, gap = re.escape(mark), "[, '’]" if mark == "." else "[. '’]"
+    whole = rf"[1-9]\d{{0,2}}(?:{gap}\d{{2,3}})*{gap}\d{{3}}|\d+"
+    return re.compile(rf"[+-]?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?")
+
+
+_PATTERNS = {mark: _pattern(mark) for mark in ".,"}
+
+
+def readings(cell: str) -> dict[str, float]:
+    """The cell's value under each decimal mark with which it is a finite number."""
+    if found := re.fullmatch(r"\(([\d.,][^()]*)\)|([\d.,].*)-", cell):
+        cell = f"-{found[1] or found[2]}"
+    values = {
+        mark: float(re.sub(rf"[^\deE+{mark}-]", "", cell).replace(mark, "."))
+        for mark, pattern in _PATTERNS.items()
+        if pattern.fullmatch(cell)
+    }
+    return {mark: value for mark, value in values.items() if math.isfinite(value)}
+
+
+def read_numbers(
+    rows: list[tuple[int, list[str]]], path: Path, usual: str | None
+) -> list[list[float]]:
+    """The values of numbered rows of cells, under the one decimal mark that fits them all.
+
+    `usual` is the mark that the file's delimiter suggests, for a comma that could be either.
+    """
+    read = {cell: readings(cell) for _, cells in rows for cell in cells}
+    for line, cells in rows:
+        if bad := [cell for cell in cells if not read[cell]]:
+            raise ValueError(
+                f"{path}, line {line}: {bad[0]!r} is not a finite number. Give every cell a plain "
+                "number, without units."
+            )
+    marks = [mark for mark in ".," if all(mark in values for values in read.values())]
+    commas = [cell for cell in read if "," in cell]
+    doubtful = commas and all(len(read[cell]) == 2 for cell in commas)
+    if not marks or (doubtful and usual is not None and usual not in marks):
+        raise ValueError(f"{path} mixes '.' and ',' in its numbers. Use one, as the decimal mark.")
+    if doubtful and len(marks) == 2 and usual is None:
+        raise ValueError(
+            f"{path}: the comma in {commas[0]!r} could mark decimals or thousands. Write the "
+            "numbers with a decimal point and without separators."
+        )
+    mark = usual if doubtful and usual is not None else marks[0]
+    return [[read[cell][mark] for cell in cells] for _, cells in rows]

@@ -1,0 +1,159 @@
+"""One independent part of a prior, from whichever library it comes."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Dirichlet, Distribution, constraints
+
+from sbi_semple.inputs.arrays import as_tensor
+from sbi_semple.inputs.limits import check_parameters
+from sbi_semple.inputs.seeds import draw_seed, seeded
+from sbi_semple.inputs.support import bounds_of, declared_support, elementwise, masked_log_prob
+
+NUM_PROBES = 2_048
+# An undeclared edge is looked for by moving this many of the outermost draws beyond the last one.
+# Past a real tail they keep about one draw's worth of density, and past an edge most of it.
+EDGE_ROWS = 40
+NUM_EDGE_DRAWS = 100_000
+DISCRETE = (
+    "The prior has a discrete parameter. SeMPLE models parameters with Gaussian densities, which "
+    "needs them continuous. Run one inference per discrete value and compare log_evidence(), or "
+    "give it a continuous prior and round inside the simulator. If its range is only too narrow "
+    "for float32, build the prior from float64 values."
+)
+
+
+class Marginal:
+    """A torch or SciPy distribution, or an object with `sample` and `log_prob`.
+
+    Attributes:
+        probes: A fixed set of draws, shape `(n, dim)`.
+        bounds: A box `(2, dim)` around its mass, with no width where a parameter is fixed.
+        simplices: The start and stop of each run of columns that sums to one.
+    """
+
+    def __init__(self, prior: Any) -> None:
+        if type(prior).__name__ == "dirichlet_frozen":  # Its own logpdf takes columns, not rows.
+            prior = Dirichlet(as_tensor(prior.alpha, "alpha"))
+        self._prior, self._scipy = prior, hasattr(prior, "logpdf") or hasattr(prior, "rvs")
+        support = declared_support(elementwise(prior))
+        if getattr(support, "is_discrete", False) is True or (
+            self._scipy and not hasattr(prior, "logpdf")
+        ):
+            raise ValueError(DISCRETE)
+        if not self._scipy and not (hasattr(prior, "sample") and hasattr(prior, "log_prob")):
+            raise TypeError(
+                f"{type(prior).__name__} is not a prior. Pass a torch distribution, a SciPy "
+                "distribution, a list of those, or an object with sample and log_prob."
+            )
+        probes = self._draw(NUM_PROBES)
+        # log_prob is given what sample returns: the same kind of array, shape and precision.
+        self._like = probes[:1] if isinstance(probes, Tensor) else np.asarray(probes)[:1]
+        rows = as_tensor(probes, "A draw from the prior")
+        if rows.ndim == 0 or len(rows) != NUM_PROBES or not rows.isfinite().all():
+            raise ValueError(
+                f"prior.sample(({NUM_PROBES},)) gave shape {tuple(rows.shape)} or NaN. "
+                f"It must return {NUM_PROBES} finite rows of parameters."
+            )
+        self.probes = rows.reshape(NUM_PROBES, -1)
+        self.dim = self.probes.shape[1]
+        check_parameters(self.dim)
+        self._fixed = (self.probes == self.probes[0]).all(0)
+        varying = self.probes[:, ~self._fixed]
+        whole = ((varying == varying.round()) & (varying.abs() < 1e5)).all(0)
+        if whole.any() or any(len(column.unique()) < 64 for column in varying.T):
+            raise ValueError(DISCRETE)
+        size = rows.shape[-1] if support is constraints.simplex else 0
+        self.simplices = (
+            [[start, start + size] for start in range(0, self.dim, size)] if size else []
+        )
+        self.bounds = torch.where(self._fixed, self.probes[0], self._known_bounds(support))
+        if not self.log_prob(self.probes[:8]).isfinite().any():
+            raise ValueError("prior.log_prob is not finite at the prior's own draws. Fix either.")
+        self._find_edges()
+
+    def _known_bounds(self, support: Any) -> Tensor:
+        if not (self._scipy and callable(support)):
+            return bounds_of(self._prior, self.dim)
+        bounds = as_tensor(np.array(support()), "support").reshape(2, -1).expand(2, self.dim)
+        if getattr(getattr(self._prior, "dist", None), "name", "") != "vonmises":
+            return bounds
+        # SciPy draws angles within one period, but repeats the density along the whole line.
+        return bounds.clamp(-math.pi, math.pi)
+
+    def _find_edges(self) -> None:
+        """Bound the sides on which the draws end although `log_prob` goes on."""
+        if type(elementwise(self._prior)).__module__.startswith(("torch.", "scipy.")):
+            return
+        many = None
+        for side, column in (~self.bounds.isfinite()).nonzero().tolist():
+            values, index = self.probes[:, column].topk(EDGE_ROWS, largest=bool(side))
+            outer = self.probes[index]
+            moved = outer.clone()
+            moved[:, column] += values[0] - values[-1]
+            kept = (self.log_prob(moved) - self.log_prob(outer)).clamp(max=0).exp().nansum()
+            if kept > EDGE_ROWS / 2:
+                many = (
+                    torch.cat([self.probes, self.sample(NUM_EDGE_DRAWS)]) if many is None else many
+                )
+                self.bounds[side, column] = many[:, column].aminmax()[side]
+
+    def _draw(self, n: int) -> Any:
+        if self._scipy:
+            rng = np.random.default_rng(draw_seed())
+            if not hasattr(self._prior, "rvs"):
+                return self._prior.sample(n, rng=rng)
+            shape = np.shape(self._prior.support()[0]) if hasattr(self._prior, "dist") else ()
+            return self._prior.rvs(size=(n, *shape), random_state=rng)
+        if isinstance(self._prior, Distribution):
+            return self._prior.sample(torch.Size((n,)))
+        with seeded(draw_seed()):
+            return self._prior.sample((n,))
+
+    def sample(self, n: int) -> Tensor:
+        """Draw `(n, dim)` rows."""
+        return as_tensor(self._draw(n), "A draw from the prior").reshape(n, self.dim)
+
+    def _call(self, theta: Tensor) -> Tensor:
+        value = theta.reshape(len(theta), *self._like.shape[1:])
+        if isinstance(self._prior, Distribution) and isinstance(self._like, Tensor):
+            result = masked_log_prob(elementwise(self._prior), value.to(self._like))
+        elif isinstance(self._like, Tensor):
+            result = self._prior.log_prob(value.to(self._like))
+        else:
+            evaluate = self._prior.logpdf if self._scipy else self._prior.log_prob
+            with np.errstate(all="ignore"):
+                result = evaluate(value.detach().cpu().numpy())
+        terms = torch.as_tensor(result).to(theta).reshape(len(theta), -1)
+        if terms.shape[1] == self.dim and self._fixed.any():
+            terms = terms[:, ~self._fixed]
+        return terms.sum(1)
+
+    def _call_guarded(self, theta: Tensor) -> Tensor:
+        """Halve the batch until the rows at which the prior raises are found."""
+        try:
+            return self._call(theta)
+        except Exception:
+            if len(theta) == 1:
+                return theta.new_full((1,), -math.inf)
+            return torch.cat([self._call_guarded(half) for half in theta.chunk(2)])
+
+    def log_prob(self, theta: Tensor) -> Tensor:
+        """The log density of the parameters that are not fixed; −inf outside the support."""
+        low, high = self.bounds.to(theta)
+        if self._fixed.any():  # The fixed value may have been through float32.
+            theta = torch.where((low == high) & (theta.float() == low.float()), low, theta)
+        inside = ((theta >= low) & (theta <= high)).all(1)
+        for start, stop in self.simplices:
+            parts = theta[:, start:stop]
+            inside &= (parts > 0).all(1) & ((parts.sum(1) - 1).abs() < 1e-6)
+        if inside.all():
+            result = self._call_guarded(theta)
+        else:
+            result = theta.new_full((len(theta),), -math.inf)
+            if inside.any():
+                result[inside] = self._call_guarded(theta[inside])
+        return torch.where(result.isfinite(), result, -math.inf)

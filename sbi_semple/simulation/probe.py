@@ -1,0 +1,125 @@
+"""Trial calls that reveal how a simulator wants to be called, without a silent mistake."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from sbi_semple.inputs import warn
+from sbi_semple.simulation.calling import Convention, RowsError, Simulator
+from sbi_semple.simulation.timeout import progress
+
+# Trial calls move on to other parameters while they fail, up to this many sets.
+NUM_TRIAL_SETS = 12
+
+
+class Probe:
+    """Trial calls at rows of `theta`. `spent` counts their parameter sets.
+
+    A simulator written for one parameter set often accepts a batch by broadcasting, and then
+    gives all rows the same noise or mixes them. So batches are used only once they have shown
+    neither fault; calling one set at a time is slower, but always right.
+
+    Attributes:
+        example: The latest result that was no failure; `theta[0]` led to it.
+    """
+
+    def __init__(
+        self, simulator: Simulator, theta: Tensor, budget: int, timeout: float | None = None
+    ) -> None:
+        self.simulator, self.theta, self.budget, self.timeout = simulator, theta, budget, timeout
+        self.spent = 0
+        self.example: Tensor | None = None
+        self._errors: list[Exception] = []
+
+    def _try(self, convention: Convention, theta: Tensor, seed: int = 0) -> Tensor | None:
+        if self.spent + len(theta) > self.budget:
+            raise ValueError(
+                "num_simulations is too small to find out how the simulator wants to be called. "
+                "Raise it, or pass batched=True or batched=False."
+            )
+        self.spent += len(theta)
+        timed = replace(convention, timeout=self.timeout and self.timeout * len(theta))
+        try:
+            return timed.run(self.simulator, theta, seed).values
+        except Exception as error:
+            self._errors.append(error)
+            return None
+
+    def _first_working(self, mode: str, size: int = 1) -> tuple[Convention, Tensor] | None:
+        """The first array type that raises nothing, and its result for `size` equal rows."""
+        for numpy in (False, True):
+            convention = Convention(mode, numpy, self.timeout)
+            # A failed run may end before it reaches the code that needs the other type.
+            for _ in self.theta:
+                x = self._try(convention, self.theta[:1].repeat(size, 1))
+                if x is None or x.isfinite().any() or self.spent > self.budget / 2:
+                    break
+                self.theta = self.theta.roll(-1, 0)
+            if x is not None:
+                self.example = x[0] if x.isfinite().any() else self.example
+                return convention, x
+        return None
+
+    def _fail(self) -> Convention:
+        """Raise the error of the call that got furthest, which is the least likely to be ours."""
+        error = max(
+            self._errors[::-1], key=lambda e: [] if isinstance(e, RowsError) else progress(e)
+        )
+        others = {repr(other) for other in self._errors} - {repr(error)}
+        error.add_note("The simulator failed on every trial call.")
+        if others:
+            error.add_note(
+                f"Called with other shapes or types, it gave: {'; '.join(sorted(others))}"
+            )
+        raise error
+
+    def convention(self, batched: bool | None) -> Convention:
+        """The convention to use; `batched` is what the user said, if anything."""
+        if batched is not None:
+            found = self._first_working("batch", 2) if batched else self._first_working("vector")
+            return found[0] if found else self._fail()
+
+        # Two sizes, neither that of θ, so that no other axis can pass for the batch.
+        sizes = [n for n in (3, 4, 5) if n != self.theta.shape[1]]
+        found = self._first_working("batch", sizes[0])
+        same, more = (self.theta[:1].repeat(size, 1) for size in sizes[:2])
+        second = found and self._try(found[0], more, seed=1)
+        if found is None or second is None or found[1].shape[1:] != second.shape[1:]:
+            found = self._first_working("vector") or self._first_working("row")
+            return found[0] if found else self._fail()
+        batch, first = found
+        if not _shares_noise(first, second) and not self._mixes_rows(batch, same, first):
+            return batch
+        vector = self._first_working("vector")
+        if vector is not None and vector[1][0].numel() == first[0].numel():
+            return vector[0]
+        warn(
+            "Could not confirm that the simulator treats the rows of a batch independently, so it "
+            "gets one row at a time. If it does, pass batched=True for speed."
+        )
+        return replace(batch, mode="row")
+
+    def _mixes_rows(self, batch: Convention, same: Tensor, first: Tensor) -> bool:
+        """Whether, with the same random numbers, a row's result changes with its neighbours."""
+        later_changed = self.theta[: len(same)]
+        # Earlier rows move only a little, so that they still use up the same random numbers.
+        earlier_changed = torch.lerp(same, later_changed.flip(0), 0.02)
+        for theta, row in ((later_changed, 0), (earlier_changed, -1)):
+            x = self._try(batch, theta)
+            if x is None or x.shape != first.shape:
+                return True
+            if not torch.allclose(x[row], first[row], rtol=1e-4, equal_nan=True):
+                # A simulator whose noise no seed reaches cannot be tested in this way.
+                again = self._try(batch, same)
+                return again is None or torch.allclose(again, first, equal_nan=True)
+        return False
+
+
+def _shares_noise(first: Tensor, second: Tensor) -> bool:
+    """Whether results for equal parameters are equal within a batch, yet differ between seeds."""
+    first, second = (x.reshape(len(x), -1).nan_to_num() for x in (first, second))
+    alike = (first == first[0]).all(0) & (second == second[0]).all(0)
+    whole = (first[0] == first[0].round()) & (second[0] == second[0].round())
+    # Counts can be equal by chance, so they are suspect only when all of them are.
+    return bool((alike & ~whole & (first[0] != second[0])).any() or (alike & whole).all())
