@@ -1,48 +1,12 @@
 """Small problems with exact posteriors, of other kinds than the tasks that shaped the default."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch import distributions as d
 
-NUM_EXACT_BATCHES = 400
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A prior, the distribution of the data given rows of `θ`, and the true parameters."""
-
-    prior: d.Distribution
-    model: Callable[[Tensor], d.Distribution]
-    truth: tuple[float, ...]
-
-    def simulate(self, theta: Tensor) -> Tensor:
-        return self.model(theta).sample()
-
-    def exact(self, x_o: Tensor, count: int) -> Tensor:
-        """Independent draws by rejection from the prior, under the largest likelihood found."""
-
-        def draw() -> tuple[Tensor, Tensor]:
-            theta = self.prior.sample((50_000,))
-            return theta, self.model(theta).log_prob(x_o).reshape(len(theta), -1).sum(1)
-
-        bound = draw()[1].max() + 0.2
-        kept: list[Tensor] = []
-        for _ in range(NUM_EXACT_BATCHES):
-            theta, log_likelihood = draw()
-            if log_likelihood.max() > bound:
-                bound, kept = log_likelihood.max() + 0.2, []
-            kept.append(theta[torch.rand(len(theta)).log() < log_likelihood - bound])
-            if sum(map(len, kept)) >= count:
-                return torch.cat(kept)[:count]
-        raise RuntimeError("Too few draws were accepted.")
-
-
-def _box(low: list[float], high: list[float]) -> d.Distribution:
-    return d.Independent(d.Uniform(torch.tensor(low), torch.tensor(high)), 1)
+from _exact import Problem, box
 
 
 def _decay_counts(theta: Tensor) -> d.Distribution:
@@ -105,23 +69,23 @@ def _overdispersed(theta: Tensor) -> d.Distribution:
 
 
 PROBLEMS = {
-    "decay_counts": Problem(_box([1.0, 0.0], [30.0, 1.5]), _decay_counts, (12.0, 0.5)),
-    "weibull_lifetimes": Problem(_box([0.5, 0.7], [4.0, 4.0]), _lifetimes, (2.0, 1.5)),
+    "decay_counts": Problem(box([1.0, 0.0], [30.0, 1.5]), _decay_counts, (12.0, 0.5)),
+    "weibull_lifetimes": Problem(box([0.5, 0.7], [4.0, 4.0]), _lifetimes, (2.0, 1.5)),
     "spherical_shell": Problem(
         d.MultivariateNormal(torch.zeros(3), torch.eye(3)), _ring, (1.0, 1.0, 0.5)
     ),
-    "aliased_wave": Problem(_box([0.0, -math.pi], [2 * math.pi, math.pi]), _wave, (1.0, 0.5)),
-    "cauchy_lighthouse": Problem(_box([-3.0, 0.2], [3.0, 2.0]), _lighthouse, (1.0, 0.7)),
-    "genotype_counts": Problem(_box([0.02, 0.0], [0.98, 0.95]), _genotypes, (0.3, 0.1)),
+    "aliased_wave": Problem(box([0.0, -math.pi], [2 * math.pi, math.pi]), _wave, (1.0, 0.5)),
+    "cauchy_lighthouse": Problem(box([-3.0, 0.2], [3.0, 2.0]), _lighthouse, (1.0, 0.7)),
+    "genotype_counts": Problem(box([0.02, 0.0], [0.98, 0.95]), _genotypes, (0.3, 0.1)),
     "enzyme_kinetics": Problem(
         d.Independent(d.LogNormal(torch.tensor([0.0, 0.0, -1.5]), 0.5), 1), _enzyme, (1.3, 0.8, 0.2)
     ),
-    "compass_bearings": Problem(_box([-math.pi, 0.3], [math.pi, 8.0]), _bearings, (2.5, 3.0)),
-    "dose_response": Problem(_box([-2.0, 0.2], [2.0, 5.0]), _dose_response, (0.4, 1.8)),
+    "compass_bearings": Problem(box([-math.pi, 0.3], [math.pi, 8.0]), _bearings, (2.5, 3.0)),
+    "dose_response": Problem(box([-2.0, 0.2], [2.0, 5.0]), _dose_response, (0.4, 1.8)),
     "change_point": Problem(
-        _box([1.0, -2.0, -2.0], [14.0, 2.0, 2.0]), _change_point, (9.0, -0.5, 0.8)
+        box([1.0, -2.0, -2.0], [14.0, 2.0, 2.0]), _change_point, (9.0, -0.5, 0.8)
     ),
-    "moving_average": Problem(_box([-1.0, -0.5], [1.0, 1.0]), _moving_average, (0.6, 0.2)),
-    "beta_proportions": Problem(_box([0.8, 0.8], [8.0, 8.0]), _proportions, (2.0, 4.0)),
-    "overdispersed_counts": Problem(_box([0.5, 0.5], [10.0, 10.0]), _overdispersed, (4.0, 3.0)),
+    "moving_average": Problem(box([-1.0, -0.5], [1.0, 1.0]), _moving_average, (0.6, 0.2)),
+    "beta_proportions": Problem(box([0.8, 0.8], [8.0, 8.0]), _proportions, (2.0, 4.0)),
+    "overdispersed_counts": Problem(box([0.5, 0.5], [10.0, 10.0]), _overdispersed, (4.0, 3.0)),
 }

@@ -9,7 +9,7 @@ from sbi_semple.benchmark._tables import METHOD_NAMES, grouped, seconds, table
 
 # The aim and the record. A star marks TSNPE's figure; the others are from sbibm's results.
 ACCURACY_AIMS = {
-    "two_moons": (0.525, "0.535*"),
+    "two_moons": (0.525, "0.528"),
     "gaussian_linear": (0.515, "0.536"),
     "gaussian_linear_uniform": (0.52, "0.527"),
     "gaussian_mixture": (0.53, "0.551"),

@@ -18,14 +18,14 @@ from sbi_semple.compat.posteriors import (
 )
 
 __all__ = [
-    "AsDistribution",
-    "Estimator",
     "NEURAL_INIT_OPTIONS",
     "NEURAL_TRAIN_OPTIONS",
-    "NeuralPosterior",
-    "Potential",
     "SAMPLE_OPTIONS",
     "SMCABC",
+    "AsDistribution",
+    "Estimator",
+    "NeuralPosterior",
+    "Potential",
     "check_arviz",
     "gradient_ascent",
     "neural_posterior",

@@ -8,11 +8,11 @@ from sbi_semple.gllim.model import GLLiM, count_parameters
 
 __all__ = [
     "FAMILIES",
+    "LOG_2PI",
+    "REGULARIZATION",
     "Features",
     "GLLiM",
-    "LOG_2PI",
     "Mixture",
-    "REGULARIZATION",
     "Shrunk",
     "count_parameters",
     "in_blocks",

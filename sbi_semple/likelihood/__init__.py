@@ -7,15 +7,15 @@ from sbi_semple.likelihood.search import FIRST_SIZE, SIZES, Search
 from sbi_semple.likelihood.validity import Validity
 
 __all__ = [
+    "FIRST_SIZE",
+    "SIZES",
     "Candidate",
     "Coverage",
     "Effort",
     "Experts",
-    "FIRST_SIZE",
     "Fitter",
     "Gates",
     "Region",
-    "SIZES",
     "Search",
     "Validity",
     "augment",

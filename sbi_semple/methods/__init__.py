@@ -6,13 +6,13 @@ from sbi_semple.methods.surrogate import Selection, Surrogate
 from sbi_semple.methods.target import Target
 
 __all__ = [
+    "EFFORTS",
+    "TARGETS",
     "Automatic",
     "AutomaticSurrogate",
-    "EFFORTS",
     "Published",
     "PublishedSurrogate",
     "Selection",
     "Surrogate",
-    "TARGETS",
     "Target",
 ]

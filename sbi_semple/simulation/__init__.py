@@ -7,9 +7,9 @@ from sbi_semple.simulation.timeout import check_timeout
 from sbi_semple.simulation.workers import run_batches
 
 __all__ = [
-    "Convention",
     "NUM_TRIAL_SETS",
     "OUTPUT",
+    "Convention",
     "Probe",
     "Simulator",
     "check_noise",
