@@ -97,6 +97,8 @@ def speed(records: list[Record]) -> str:
 
 def _scores(runs: list[Record], method: str, metric: str) -> str:
     chosen = sorted((r for r in runs if r["method"] == method), key=lambda r: r["observation"])
+    if method == "smc_abc" and chosen:
+        return f"{min(run['rounds'][-1][metric] for run in chosen):.3f}"
     if not any(run["status"] == "done" for run in chosen):
         return "stopped" if chosen else ""
     return ", ".join(

@@ -5,6 +5,7 @@ take many hours. Repeating the command resumes it, and a higher limit repeats th
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from sbi_semple.benchmark import bench, report, score
@@ -19,6 +20,8 @@ NUM_OBSERVATIONS = {
     "mrna": 1,
 }
 ABC_TASK = "lotka_volterra_mjp"
+# SMC-ABC is run with each of these, and the tables show the best.
+ABC_PARTICLES = (100, 300, 1_000)
 # W₂ suits posteriors with one mode and few enough dimensions for it to rise above its floor.
 W2_TASKS = ("ornstein_uhlenbeck", "lotka_volterra_mjp", "mrna")
 
@@ -33,10 +36,10 @@ def main() -> None:
     args = parser.parse_args()
     for name in args.tasks:
         num_simulations, num_rounds, _ = PAPER[name]
-        bench(
+        run = partial(
+            bench,
             name,
             args.output,
-            methods=[method for method in args.methods if method != "smc_abc" or name == ABC_TASK],
             num_simulations=num_simulations,
             num_rounds=num_rounds,
             observations=range(1, 1 + NUM_OBSERVATIONS[name]),
@@ -45,6 +48,9 @@ def main() -> None:
             time_limit=args.time_limit,
             threads=1,
         )
+        run(methods=[method for method in args.methods if method != "smc_abc"])
+        for count in ABC_PARTICLES if name == ABC_TASK and "smc_abc" in args.methods else ():
+            run(methods=["smc_abc"], options={"smc_abc": {"num_particles": count}})
     for name in args.tasks:
         score(args.output / name, ["c2st", "w2"] if name in W2_TASKS else ["c2st"])
     print(f"Wrote {report(args.output)}")

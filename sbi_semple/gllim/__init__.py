@@ -3,7 +3,7 @@
 from sbi_semple.gllim.covariances import FAMILIES, Shrunk
 from sbi_semple.gllim.em import REGULARIZATION, kmeans_labels, run_em
 from sbi_semple.gllim.features import Features
-from sbi_semple.gllim.mixture import LOG_2PI, Mixture, in_blocks, invert, log_det
+from sbi_semple.gllim.mixture import LOG_2PI, Mixture, cholesky, in_blocks, invert, log_det
 from sbi_semple.gllim.model import GLLiM, count_parameters
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "GLLiM",
     "Mixture",
     "Shrunk",
+    "cholesky",
     "count_parameters",
     "in_blocks",
     "invert",

@@ -95,11 +95,18 @@ def _children(value: Any) -> list[Any]:
     return [*getattr(value, "__dict__", {}).values(), *slots, type(value)]
 
 
+def _reachable(value: Any) -> list[Any]:
+    try:
+        return _children(value)
+    except Exception:  # A proxy of foreign code can answer a look at its attributes with anything.
+        return []
+
+
 def own_generators(simulator: Any) -> list[Any]:
     """The random generators that a simulator reaches through attributes, classes and globals."""
     found, seen, level = [], {id(simulator): simulator}, [simulator]
     for _ in range(MAX_DEPTH):
-        fresh = {id(c): c for value in level for c in _children(value) if id(c) not in seen}
+        fresh = {id(c): c for value in level for c in _reachable(value) if id(c) not in seen}
         seen |= fresh
         found += [value for value in fresh.values() if isinstance(value, _GENERATORS)]
         level = [value for value in fresh.values() if not isinstance(value, _GENERATORS)]

@@ -17,6 +17,7 @@ from scipy import stats
 from problems import PRIOR, X_O, assert_moments, run_rounds, simulate, trainer
 from sbi_semple import SeMPLEWarning, infer
 from sbi_semple.simulation.calling import Convention
+from sbi_semple.simulation.streams import own_generators
 
 BOX = BoxUniform(-2 * torch.ones(2), 2 * torch.ones(2))
 helper = types.ModuleType("helper")
@@ -149,3 +150,14 @@ def test_a_stuck_chain_is_never_simulated_from():
     proposed = posterior.propose(1000)
     assert posterior.state.diagnostics.stuck
     assert len(proposed.unique(dim=0)) == 1000
+
+
+def test_an_object_that_resists_inspection_does_not_stop_the_search():
+    class Proxy:
+        __slots__ = ()
+
+        def __getattr__(self, name):
+            return print
+
+    proxy, rng = Proxy(), np.random.default_rng(0)
+    assert own_generators(lambda theta: (proxy, rng)) == [rng]

@@ -1,0 +1,96 @@
+"""Ridge regression with one penalty for each group of features, set by the marginal likelihood."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sbi_semple.gllim import cholesky, invert
+from sbi_semple.inputs import robust_location_scale
+from sbi_semple.summaries.ranks import soft_clip
+
+EVIDENCE_STEPS = 8
+# A group with fewer effective coefficients than this explains nothing, and is dropped.
+MIN_EFFECTIVE = 0.1
+# Features have unit variance, so a smaller penalty a row would only fit float32's rounding.
+MIN_PENALTY = 1e-6
+# Robust spreads beyond which a feature grows only logarithmically.
+FEATURE_RANGE = 4.0
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The map from raw features to predictions."""
+
+    centre: Tensor
+    scale: Tensor
+    weights: Tensor
+    intercept: Tensor
+
+    def __call__(self, features: Tensor) -> Tensor:
+        return standardised(features, self.centre, self.scale) @ self.weights + self.intercept
+
+
+def standardised(features: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
+    return soft_clip((features - centre) / scale, FEATURE_RANGE)
+
+
+class Ridge:
+    """Regressions on features `(n, P)` whose `groups` `(P,)` number from zero."""
+
+    def __init__(self, features: Tensor, groups: Tensor) -> None:
+        sample = features[:: max(1, len(features) // 256)]
+        self.centre, scale = robust_location_scale(sample)
+        # A feature that varies by rounding alone is left at zero.
+        self.scale = torch.where(scale > 1e-5 * (1 + self.centre.abs()), scale, math.inf)
+        self.values = standardised(features, self.centre, self.scale)
+        self.mean, self.groups = self.values.mean(0), groups
+        self.values -= self.mean
+        self.gram = (self.values.T @ self.values).double()
+
+    def _covariance(self, active: Tensor, penalties: Tensor) -> Tensor:
+        """An inverse Cholesky factor of the weights' precision."""
+        precision = self.gram[active][:, active]
+        precision.diagonal().add_(penalties[self.groups[active]])
+        return invert(cholesky(precision))
+
+    def _penalties(self, targets: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor]:
+        """The features that matter and each group's penalty, by MacKay's (1992) fixed point."""
+        count, size = len(targets), int(self.groups.max()) + 1
+        cross, total = (self.values.T @ targets).double(), targets.double().square().sum(0)
+        active = (allowed & self.scale.isfinite()).nonzero()[:, 0]
+        penalties = 3.0 * self.groups.bincount(minlength=size).double() + len(active) / 10
+        for _ in range(EVIDENCE_STEPS):
+            if not len(active):
+                break
+            groups, root = self.groups[active], self._covariance(active, penalties)
+            weights = root.T @ (root @ cross[active])
+            shares = 1 - penalties[groups] * root.square().sum(0)
+            residual = total - (weights * (cross[active] + penalties[groups, None] * weights)).sum(
+                0
+            )
+            noise = residual.maximum(MIN_PENALTY * total) / (count - shares.sum()).clamp_min(1)
+            effective = groups.bincount(shares, size)
+            squares = groups.bincount((weights.square() / noise).mean(1), size)
+            penalties = (effective / squares.clamp_min(1e-30)).clamp_min(MIN_PENALTY * count)
+            active = active[effective[groups] > MIN_EFFECTIVE]
+        return active, penalties
+
+    def fit(self, targets: Tensor, allowed: Tensor | None = None) -> tuple[Regression, Tensor]:
+        """The regression, and each row's prediction by the fit to all other rows.
+
+        Args:
+            targets: Centred, shape `(n, m)`.
+            allowed: A mask of the features to use.
+        """
+        allowed = torch.ones_like(self.groups, dtype=torch.bool) if allowed is None else allowed
+        active, penalties = self._penalties(targets, allowed)
+        root = self._covariance(active, penalties).float()
+        whitened = self.values.index_select(1, active) @ root.T
+        coefficients = whitened.T @ targets
+        leverage = whitened.square().sum(1, keepdim=True).clamp(max=0.99)
+        weights = self.values.new_zeros(len(self.groups), targets.shape[1])
+        weights[active] = root.T @ coefficients
+        held_out = (whitened @ coefficients - leverage * targets) / (1 - leverage)
+        return Regression(self.centre, self.scale, weights, -self.mean @ weights), held_out
