@@ -29,6 +29,7 @@ from sbi_semple.study import (
     load_state,
     run_study,
 )
+from sbi_semple.summaries import KINDS, STRUCTURES
 
 _SAMPLERS = ("imh", "direct", "mcmc", "importance")
 _OWN_OPTIONS = (
@@ -37,6 +38,9 @@ _OWN_OPTIONS = (
     "effort",
     "summary_fn",
     "reduce_x",
+    "structure",
+    "allow_missing",
+    "check",
     "seed",
     "show_progress_bars",
     "show_train_summary",
@@ -56,6 +60,11 @@ class SeMPLE:
         summary_fn: Maps a batch of simulations `(n, ...)` to summaries `(n, m)`. It is applied
             to observations too.
         reduce_x: Whether the fit may reduce `x` where held-out simulations favour that.
+        structure: What one simulation is: a `"vector"`, a `"series"` whose first axis is time, or
+            a `"sample"` of unordered items. `"auto"` chooses on held-out simulations. With a
+            series or sample named, the results of `summary_fn` are kept beside learned summaries.
+        allow_missing: Integrate out the NaN entries of an observation, as missing at random.
+        check: Run `posterior.check()` on each observation that is sampled, and warn if it fails.
         device: Where to compute. Only the CPU is tested.
         seed: Fixes fits and posterior draws. By default they follow `torch.manual_seed`.
         show_progress_bars: Show bars for work that takes more than a second.
@@ -81,6 +90,9 @@ class SeMPLE:
         effort: str = "default",
         summary_fn: SummaryFn | None = None,
         reduce_x: bool = True,
+        structure: str = "auto",
+        allow_missing: bool = False,
+        check: bool = True,
         device: torch.device | str = "cpu",
         seed: int | None = None,
         show_progress_bars: bool = True,
@@ -96,9 +108,18 @@ class SeMPLE:
             None if covariance == "auto" else covariance,
             check_choice(effort, "effort", EFFORTS),
             bool(reduce_x),
+            check_choice(structure, "structure", STRUCTURES),
         )
+        if structure in KINDS and not reduce_x:
+            raise ValueError(f"structure={structure!r} reduces x to summaries. Leave reduce_x out.")
         seed = None if seed is None else check_count(seed, "seed", 0)
-        state = TrainerState(method, seed, bool(show_progress_bars))
+        state = TrainerState(
+            method,
+            seed,
+            bool(show_progress_bars),
+            allow_missing=bool(allow_missing),
+            check=bool(check),
+        )
         self.engine = Trainer(state, Prior(prior, device), summary_fn)
 
     @classmethod
@@ -161,6 +182,7 @@ class SeMPLE:
         from_round: int | None = None,
         exclude_invalid_x: bool | None = True,
         data_device: str | None = None,
+        conditions: Any = None,
     ) -> Self:
         """Store simulations and return this trainer.
 
@@ -173,8 +195,11 @@ class SeMPLE:
             exclude_invalid_x: Rows with NaN or infinity count as failed simulations, whose
                 probability is learned. With `False` they raise.
             data_device: Accepted as in sbi; the data stay on the trainer's device.
+            conditions: Each simulation's known inputs, such as a stimulus; one row per row of `x`.
         """
-        self.engine.append(theta, x, self._round_of(proposal, from_round), exclude_invalid_x)
+        self.engine.append(
+            theta, x, self._round_of(proposal, from_round), exclude_invalid_x, conditions
+        )
         return self
 
     def train(self, *, show_train_summary: bool = False, **neural_options: Any) -> Estimator:
@@ -233,7 +258,11 @@ class SeMPLE:
     def get_simulations(self) -> tuple[Tensor, Tensor, Tensor]:
         """As in sbi: all `theta`, all flat `x` (after `summary_fn`), and a first-round mask."""
         data = self.engine.data()
-        return data.theta, data.x, (data.rounds == 0)[:, None]
+        return (
+            data.theta,
+            data.x[:, : data.x.shape[1] - data.num_conditions],
+            (data.rounds == 0)[:, None],
+        )
 
     def summary(self) -> str:
         """A table of the rounds: simulations, model, held-out score, acceptance, ESS and time."""
@@ -287,6 +316,7 @@ def infer(
     num_workers: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
     simulation_timeout: float | None = None,
+    conditions: Any = None,
     **options: Any,
 ) -> SeMPLEPosterior:
     """Simulate, fit and propose in rounds, and return the posterior of `x_o`.
@@ -304,10 +334,12 @@ def infer(
         checkpoint: A folder for finished batches. Repeating the call resumes from it.
         simulation_timeout: Seconds after which a call of the simulator is stopped and counts as
             failed. A call then gets one row, unless `simulation_batch_size` is given.
-        **options: Further arguments of `SeMPLE`.
+        conditions: Known inputs, one row per row of `x_o`. The simulator is then called as
+            `simulator(theta, conditions)`, with rows drawn from these.
+        **options: Further arguments of `SeMPLE`, such as `structure` and `allow_missing`.
 
     If the run raises, the exception's attribute `simulations` holds the finished batches, as a
-    list of `(theta, x)`.
+    list of `(theta, x)`. Any conditions are the last columns of that `theta`.
 
     Example:
         >>> prior = torch.distributions.Normal(torch.zeros(2), 1.0)
@@ -328,4 +360,4 @@ def infer(
         simulation_timeout,
     )
     trainer = SeMPLE(prior, seed=seed, **options).engine
-    return SeMPLEPosterior(run_study(simulator, Rounds(trainer, x_o), plan))
+    return SeMPLEPosterior(run_study(simulator, Rounds(trainer, x_o, conditions), plan))

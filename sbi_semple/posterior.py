@@ -34,7 +34,8 @@ class SeMPLEPosterior(NeuralPosterior):
     """The prior times the surrogate likelihood, as an sbi posterior.
 
     Get one from `SeMPLE.build_posterior` or `infer`. Wherever a method takes `x`, it defaults to
-    the observation given to `set_default_x`, and several rows are independent trials.
+    the observation given to `set_default_x`, and several rows are independent trials. If the
+    simulations had `conditions`, each such method takes those too, one row per row of `x`.
     """
 
     potential_fn: Potential
@@ -71,10 +72,10 @@ class SeMPLEPosterior(NeuralPosterior):
         """A table of the rounds that led to this posterior."""
         return format_history(self.engine.state.history)
 
-    def set_default_x(self, x: Any) -> Self:
+    def set_default_x(self, x: Any, *, conditions: Any = None) -> Self:
         """Set the observation to use when none is passed, and return this posterior."""
-        values = self.engine.observe(x)
-        exact = torch.equal(values.float().double(), values)
+        values = self.engine.observe(x, conditions)
+        exact = torch.allclose(values.float().double(), values, 0, 0, equal_nan=True)
         self._x = values.float() if exact else values.clone()
         self._map = None
         self.potential_fn = self.potential_fn.bind(self._x)
@@ -85,6 +86,8 @@ class SeMPLEPosterior(NeuralPosterior):
         sample_shape: Any = (),
         x: Any = None,
         show_progress_bars: bool | None = None,
+        *,
+        conditions: Any = None,
         **options: Any,
     ) -> Tensor:
         """Draw parameters of shape `(*sample_shape, L)`.
@@ -93,42 +96,60 @@ class SeMPLEPosterior(NeuralPosterior):
         """
         _ignore(options)
         shape = _as_shape(sample_shape)
-        draws = self.engine.sample(shape.numel(), x, show_progress_bars)
+        draws = self.engine.sample(
+            shape.numel(), self.engine.read(x, conditions), show_progress_bars
+        )
         return draws.reshape(*shape, self.engine.prior.dim)
 
     def sample_batched(
-        self, sample_shape: Any, x: Any, show_progress_bars: bool | None = None, **options: Any
+        self,
+        sample_shape: Any,
+        x: Any,
+        show_progress_bars: bool | None = None,
+        *,
+        conditions: Any = None,
+        **options: Any,
     ) -> Tensor:
         """Draw for each of `B` observations in `x` separately; shape `(*sample_shape, B, L)`."""
         _ignore(options)
         shape = _as_shape(sample_shape)
-        draws = self.engine.sample_batched(shape.numel(), x, show_progress_bars)
+        draws = self.engine.sample_batched(
+            shape.numel(), self.engine.read(x, conditions), show_progress_bars
+        )
         return draws.reshape(*shape, *draws.shape[1:])
 
-    def potential(self, theta: Any, x: Any = None, track_gradients: bool = False) -> Tensor:
+    def potential(
+        self, theta: Any, x: Any = None, track_gradients: bool = False, *, conditions: Any = None
+    ) -> Tensor:
         """The log posterior density up to a constant; −inf outside the prior's support."""
         with torch.set_grad_enabled(track_gradients):
-            return self._log_density(theta, x)
+            return self._log_density(theta, self.engine.read(x, conditions))
 
     def log_prob(
-        self, theta: Any, x: Any = None, norm_posterior: bool = True, track_gradients: bool = False
+        self,
+        theta: Any,
+        x: Any = None,
+        norm_posterior: bool = True,
+        track_gradients: bool = False,
+        *,
+        conditions: Any = None,
     ) -> Tensor:
         """The log posterior density, normalised by importance sampling once per observation."""
-        target = self.engine.target(x)
+        target = self.engine.target(x, conditions)
         constant = target.log_normaliser if norm_posterior else 0.0
         with torch.set_grad_enabled(track_gradients):
             return self.engine.log_density(theta, target, constant)
 
-    def log_likelihood(self, theta: Any, x: Any = None) -> Tensor:
-        """The surrogate `log q(x | θ)`, in the units of `x` (or of the user's summaries)."""
-        return self.engine.log_likelihood(theta, x)
+    def log_likelihood(self, theta: Any, x: Any = None, *, conditions: Any = None) -> Tensor:
+        """The surrogate `log q(x | θ)`, in the units of `x` or of its summaries."""
+        return self.engine.log_likelihood(theta, self.engine.read(x, conditions))
 
-    def log_evidence(self, x: Any = None) -> tuple[float, float]:
+    def log_evidence(self, x: Any = None, *, conditions: Any = None) -> tuple[float, float]:
         """`log p(x)` under the surrogate, and its Monte Carlo standard error.
 
         The error leaves out that of the surrogate itself, which is often larger.
         """
-        return self.engine.log_evidence(x)
+        return self.engine.log_evidence(self.engine.read(x, conditions))
 
     @outside_inference_mode
     def map(
@@ -142,19 +163,22 @@ class SeMPLEPosterior(NeuralPosterior):
         save_best_every: int = 10,
         show_progress_bars: bool = False,
         force_update: bool = False,
+        *,
+        conditions: Any = None,
     ) -> Tensor:
         """The most probable parameters, shape `(1, L)`, by sbi's gradient ascent."""
-        if x is None and self._map is not None and not force_update:
+        default = x is None and conditions is None
+        if default and self._map is not None and not force_update:
             return self._map.clone()
-        values = self.engine.values(x)
+        observation = self.engine.read(x, conditions)
         if not isinstance(init_method, str):
             init_method = self.engine.read_theta(init_method)[0].to(self.engine.prior.dtype)
         else:
             check_choice(init_method, "init_method", ("posterior", "proposal"))
-            init_method = self.sample((num_init_samples,), values, show_progress_bars)
+            init_method = self.sample((num_init_samples,), observation, show_progress_bars)
         with torch.enable_grad():
             best, _ = gradient_ascent(
-                potential_fn=self.potential_fn.bind(values),
+                potential_fn=self._potential(self.engine.target(observation), observation.values),
                 inits=init_method.clone(),
                 theta_transform=self.theta_transform,
                 num_iter=num_iter,
@@ -164,18 +188,26 @@ class SeMPLEPosterior(NeuralPosterior):
                 show_progress_bars=show_progress_bars,
             )
         best = best.detach().reshape(1, -1)
-        if x is None:
+        if default:
             self._map = best.clone()
         return best
 
-    def to_arviz(self, num_samples: int = 4_000, x: Any = None, parameter_names: Any = None) -> Any:
+    def to_arviz(
+        self,
+        num_samples: int = 4_000,
+        x: Any = None,
+        parameter_names: Any = None,
+        *,
+        conditions: Any = None,
+    ) -> Any:
         """Draw four chains, as ArviZ's `InferenceData` or, from its 1.0, `DataTree`."""
         check_arviz()
         names = self.engine.names(parameter_names)
         length = math.ceil(check_count(num_samples, "num_samples") / 4)
-        chains = self.sample((4, length), x).cpu().numpy()
+        observation = self.engine.read(x, conditions)
+        chains = self.sample((4, length), observation).cpu().numpy()
         variables = {name: chains[..., index] for index, name in enumerate(names)}
-        return to_arviz(variables, {"x_o": self.engine.values(x).cpu().numpy().copy()})
+        return to_arviz(variables, {"x_o": observation.values.cpu().numpy().copy()})
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write this posterior atomically, as arrays and plain metadata."""
@@ -210,10 +242,16 @@ class SeMPLEPosterior(NeuralPosterior):
     def _log_density(self, theta: Any, x: Any) -> Tensor:
         return self.engine.log_density(theta, self.engine.target(x))
 
+    def _potential(self, target: Target, values: Tensor) -> Potential:
+        """One target's potential. sbi sees values without NaN, which it would refuse."""
+        potential = self.potential_fn.bind(values.nan_to_num())
+        potential.evaluate = lambda theta, _: self.engine.log_density(theta, target)
+        return potential
+
     def _draw_with_sbi(self, target: Target, values: Tensor, count: int, bars: bool) -> Tensor:
         state = self.engine.state
         proposal = AsDistribution(target.adapted.proposal, self.engine.prior)
-        potential = self.potential_fn.bind(values)
+        potential = self._potential(target, values)
         return sample_with_sbi(
             state.sampler,
             state.sampler_options,

@@ -54,8 +54,11 @@ class Method(Learner, Protocol):
 class Semple:
     """The default or the published SeMPLE."""
 
-    def __init__(self, inference: SeMPLE, x_o: Tensor) -> None:
-        self.learner, self.details = Rounds(inference.engine, x_o), dict[str, Any]()
+    def __init__(self, inference: SeMPLE, x_o: Tensor, num_rounds: int) -> None:
+        self.learner, self.details = (
+            Rounds(inference.engine, x_o, None, num_rounds),
+            dict[str, Any](),
+        )
 
     def fit(self, theta: Tensor, x: Tensor, index: int) -> None:
         self.learner.fit(theta, x, index)
@@ -98,15 +101,19 @@ class Neural:
     propose = draw
 
 
-def make_method(name: str, task: Any, x_o: Tensor, options: dict[str, Any]) -> Method:
+def make_method(
+    name: str, task: Any, x_o: Tensor, num_rounds: int, options: dict[str, Any]
+) -> Method:
     """A fresh method for a task; `options` go to SeMPLE, or to a neural method's `train`."""
     prior = task.get_prior_dist()
     if name in ("snl", "snpe"):
         return Neural(name, prior, x_o, options)
     options = {"show_progress_bars": False} | options
     if name == "semple":
-        return Semple(SeMPLE(prior, **options), x_o)
-    return Semple(SeMPLE.published(prior, **published_settings(task.name) | options), x_o)
+        return Semple(SeMPLE(prior, **options), x_o, num_rounds)
+    return Semple(
+        SeMPLE.published(prior, **published_settings(task.name) | options), x_o, num_rounds
+    )
 
 
 def smc_abc(

@@ -74,7 +74,7 @@ def measure(task: Any, x_o: Tensor, run: Run) -> Iterator[tuple[dict[str, Any], 
             yield record(), samples
             return
 
-        method = make_method(run.method, task, x_o, run.options)
+        method = make_method(run.method, task, x_o, run.num_rounds, run.options)
         first, *later = round_sizes(run.num_simulations, run.num_rounds)
         timed, theta = _Timed(method, lambda: clock), prior.sample((first,))
         for index in run_rounds(timed, lambda theta, _: (theta, simulate(theta)), theta, later):

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs import Layout, Prior, SummaryFn, summarise
+from sbi_semple.inputs import Layout, Observation, Prior, SummaryFn
 from sbi_semple.methods import Surrogate
 
 
@@ -25,7 +25,8 @@ class Estimator:
     ) -> None:
         self.surrogate, self._summary_fn, self._device = surrogate, summary_fn, prior.device
         self.input_shape = torch.Size(layout.shape or (1,))
-        self.condition_shape, self._shape = torch.Size([prior.dim]), layout.shape
+        self.condition_shape = torch.Size([prior.dim + layout.num_conditions])
+        self._layout, self._dim = layout, prior.dim
 
     def __repr__(self) -> str:
         return repr(self.surrogate)
@@ -44,13 +45,18 @@ class Estimator:
         return self
 
     def log_prob(self, input: Tensor, condition: Tensor) -> Tensor:
-        """`log q(x | θ)` with its guard, for `x` `(..., B, *shape)` and `θ` `(B, L)`."""
+        """`log q(x | θ)` with its guard, for `x` `(..., B, *shape)` and `θ` `(B, L)`.
+
+        As in sbi, any conditions are the last columns of `θ`.
+        """
         theta = condition.double().reshape(-1, self.condition_shape[0])
         values = input.detach().double().reshape(-1, self.input_shape.numel())
+        theta, known = theta.repeat(len(values) // len(theta), 1).tensor_split([self._dim], 1)
         # sbi repeats each trial for every θ, and each is worth summarising only once.
-        trials, labels = values.unique(dim=0, return_inverse=True)
-        trials = summarise(trials.reshape(-1, *self._shape), self._summary_fn)
-        theta = theta.repeat(len(values) // len(theta), 1)
+        trials, labels = torch.cat([values, known.detach()], 1).unique(dim=0, return_inverse=True)
+        values, known = trials.tensor_split([values.shape[1]], 1)
+        observation = Observation(values.reshape(-1, *self._layout.shape), known)
+        trials = self._layout.rows(observation, self._summary_fn)
         result = theta.new_zeros(len(theta)) + self.surrogate.guard(theta)
         for label, trial in enumerate(trials.split(1)):
             rows = (labels == label).nonzero()[:, 0]

@@ -1,7 +1,6 @@
 """Our densities under the protocols of sbi's posteriors, in 0.21 and 0.28 alike."""
 
 import copy
-import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any, Self
@@ -116,24 +115,13 @@ def sample_with_sbi(
     num_samples: int,
     show_progress_bars: bool,
 ) -> Tensor:
-    """Draw with sbi's MCMC or importance sampler, from a potential bound to an observation."""
+    """Draw with sbi's MCMC or importance sampler, from a potential that keeps its own observation."""
     kind = MCMCPosterior if sampler == "mcmc" else ImportanceSamplingPosterior
     options = (
         past_tuning(MCMC_DEFAULTS | options) if sampler == "mcmc" else options | {"method": "sir"}
     )
     posterior = kind(potential.bind(None), proposal, theta_transform=transform, **options)
     posterior.set_default_x(potential.x_o)
-    # sbi rounds the observation to float32; the potential keeps the original.
-    posterior.potential_fn.evaluate = _AtObservation(potential.evaluate, potential.x_o)
     has_bar = "show_progress_bars" in inspect.signature(posterior.sample).parameters
     bar = {"show_progress_bars": show_progress_bars} if has_bar else {}
     return posterior.sample((num_samples,), **bar)
-
-
-@dataclasses.dataclass(frozen=True)
-class _AtObservation:
-    evaluate: Callable[[Any, Tensor], Tensor]
-    x_o: Tensor
-
-    def __call__(self, theta: Any, _rounded: Tensor) -> Tensor:
-        return self.evaluate(theta, self.x_o)

@@ -8,9 +8,10 @@ from sbi_semple.inputs.arrays import (
     robust_location_scale,
 )
 from sbi_semple.inputs.coordinates import Coordinates
-from sbi_semple.inputs.data import Batch, Layout, SummaryFn, TrainingData, summarise
+from sbi_semple.inputs.data import Batch, Layout, Observation, SummaryFn, TrainingData, summarise
+from sbi_semple.inputs.gaps import Gaps, check_observed, rows_with_gaps
 from sbi_semple.inputs.labels import Labelled, read_labelled, read_like, stack_results
-from sbi_semple.inputs.limits import check_size
+from sbi_semple.inputs.limits import MAX_DATA_VALUES, check_size
 from sbi_semple.inputs.modes import outside_inference_mode
 from sbi_semple.inputs.options import check_choice, check_count, check_names
 from sbi_semple.inputs.priors import Prior
@@ -19,11 +20,14 @@ from sbi_semple.inputs.space import FreeSpace
 from sbi_semple.inputs.warning import SeMPLEWarning, warn
 
 __all__ = [
+    "MAX_DATA_VALUES",
     "Batch",
     "Coordinates",
     "FreeSpace",
+    "Gaps",
     "Labelled",
     "Layout",
+    "Observation",
     "Prior",
     "SeMPLEWarning",
     "SummaryFn",
@@ -34,6 +38,7 @@ __all__ = [
     "check_count",
     "check_finite",
     "check_names",
+    "check_observed",
     "check_paired",
     "check_size",
     "derive_seed",
@@ -42,6 +47,7 @@ __all__ = [
     "read_labelled",
     "read_like",
     "robust_location_scale",
+    "rows_with_gaps",
     "seeded",
     "stack_results",
     "summarise",

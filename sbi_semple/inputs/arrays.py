@@ -31,7 +31,7 @@ def as_tensor(value: Any, name: str, device: torch.device | str = "cpu") -> Tens
         raise TypeError(
             f"{name} must be a rectangular array of real numbers, but {type(value).__name__} "
             f"could not be read as one ({error}). Pass a tensor, a NumPy array or a data frame; "
-            "split complex values into real and imaginary parts."
+            "code categories as numbers, and split complex values into real and imaginary parts."
         ) from None
     return value.detach().to(device, torch.float64)
 

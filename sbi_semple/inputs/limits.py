@@ -2,15 +2,17 @@
 
 MAX_PARAMETERS = 100
 MAX_DATA_VALUES = 2_000
+MAX_STRUCTURED_VALUES = 50_000
 MAX_TOTAL_VALUES = 500_000_000
 
 
-def check_size(num_rows: int, dim_x: int) -> None:
-    """Refuse data beyond the supported sizes."""
-    if dim_x > MAX_DATA_VALUES:
+def check_size(num_rows: int, dim_x: int, structured: bool) -> None:
+    """Refuse data beyond the supported sizes, which are larger if they may be `structured`."""
+    if dim_x > (MAX_STRUCTURED_VALUES if structured else MAX_DATA_VALUES):
         raise ValueError(
-            f"One simulation has {dim_x:,} values, and at most {MAX_DATA_VALUES:,} are supported. "
-            "Reduce it to summary statistics, for example with SeMPLE(prior, summary_fn=...)."
+            f"One simulation has {dim_x:,} values, and at most {MAX_DATA_VALUES:,} are supported, "
+            f"or {MAX_STRUCTURED_VALUES:,} in a series or sample that the default method may "
+            "reduce. Use summary statistics, for example with SeMPLE(prior, summary_fn=...)."
         )
     if num_rows * dim_x > MAX_TOTAL_VALUES:
         raise ValueError(

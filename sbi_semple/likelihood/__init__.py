@@ -1,23 +1,52 @@
 """Densities of summaries given parameters: the experts, their search, and factors."""
 
+from sbi_semple.likelihood.bases import Covariates, Polynomials
+from sbi_semple.likelihood.chain import LawChain, LawFit
 from sbi_semple.likelihood.coverage import Coverage, Region, subsample
+from sbi_semple.likelihood.factors import (
+    CLEAR,
+    ExpertFactor,
+    Factor,
+    advantage,
+    contrast,
+    paired_log_prob,
+    summed_log_prob,
+)
 from sbi_semple.likelihood.fitting import Candidate, Effort, Fitter
-from sbi_semple.likelihood.model import Experts, Gates, augment
+from sbi_semple.likelihood.laws import Density, Law, MassFunction
+from sbi_semple.likelihood.levels import Levels
+from sbi_semple.likelihood.model import Experts, Gates
 from sbi_semple.likelihood.search import FIRST_SIZE, SIZES, Search
+from sbi_semple.likelihood.table import Table
 from sbi_semple.likelihood.validity import Validity
 
 __all__ = [
+    "CLEAR",
     "FIRST_SIZE",
     "SIZES",
     "Candidate",
+    "Covariates",
     "Coverage",
+    "Density",
     "Effort",
+    "ExpertFactor",
     "Experts",
+    "Factor",
     "Fitter",
     "Gates",
+    "Law",
+    "LawChain",
+    "LawFit",
+    "Levels",
+    "MassFunction",
+    "Polynomials",
     "Region",
     "Search",
+    "Table",
     "Validity",
-    "augment",
+    "advantage",
+    "contrast",
+    "paired_log_prob",
     "subsample",
+    "summed_log_prob",
 ]

@@ -26,6 +26,7 @@ HELD_BACK_SHARE = 0.4
 WIDENING = 5.0
 # How far below the worst simulation, in nats, an observation's log likelihood may fall.
 LIKELIHOOD_MARGIN = 6.0
+TRIALS_PER_STRAY = 50
 
 
 def subsample(rows: Tensor, size: int) -> Tensor:
@@ -92,14 +93,17 @@ class Coverage:
         found = []
         width = self.high - self.low
         slack = width + 1e-6 * self.high.abs()
-        beyond = ((x < self.low - slack) | (x > self.high + slack)).any(0)
+        # Of many trials with heavy tails, a stray one is expected.
+        strays = len(x) // TRIALS_PER_STRAY
+        beyond = ((x < self.low - slack) | (x > self.high + slack)).sum(0) > strays * (width > 0)
         if (contradicted := beyond & (width == 0)).any():
             found.append(
                 f"Column(s) {contradicted.nonzero().flatten().tolist()} of x are constant in the "
                 "simulations, but the observation differs there, so the result cannot be trusted. "
                 "Check the observation and the simulator."
             )
-        unlikely = not best_log_likelihoods.min() > self.min_log_likelihood - LIKELIHOOD_MARGIN
+        likely = best_log_likelihoods > self.min_log_likelihood - LIKELIHOOD_MARGIN
+        unlikely = (~likely).sum() > strays
         if (beyond & (width > 0)).any() or (unlikely and not found):
             found.append(
                 "The observation is far from all simulations in the fit, so the result cannot be "

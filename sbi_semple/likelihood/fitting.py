@@ -10,12 +10,12 @@ from torch import Tensor
 from sbi_semple.gllim import FAMILIES, REGULARIZATION, Features, Mixture, Shrunk, in_blocks, run_em
 from sbi_semple.inputs import seeded
 from sbi_semple.likelihood.corrections import Noise
+from sbi_semple.likelihood.factors import ExpertFactor
 from sbi_semple.likelihood.model import Columns, Experts, augment
 from sbi_semple.likelihood.refine import refine
-from sbi_semple.summaries import Representation, distinct_columns, lattice_steps
+from sbi_semple.likelihood.table import Table
+from sbi_semple.summaries import Representation, Warp, distinct_columns, lattice_steps
 
-MAX_HELD_OUT = 3_000
-HELD_OUT_SHARE = 0.2
 # Refinement sees every row, so EM can start it from this many, or this many an expert.
 EM_ROWS = 10_000
 EM_ROWS_PER_EXPERT = 100
@@ -23,6 +23,8 @@ EM_TOL = 2e-4
 # As a start, EM needs many steps only in few dimensions: steps times dimension is bounded.
 MIN_EM_STEPS = 8
 MAX_EM_WORK = 200
+# An input with few levels is blurred by this much for EM, or each expert would collapse onto one.
+INPUT_BLUR = 0.15
 
 
 @dataclass(frozen=True)
@@ -53,47 +55,59 @@ class Candidate:
 
 
 class Fitter:
-    """Fits to standardised `theta` and raw `x`, judged on rows from the latest round.
+    """Fits experts to some columns of a table.
 
     Args:
-        theta: Shape `(n, L)`.
-        x: Shape `(n, d)`.
-        latest: A mask of the rows that show where the posterior is.
+        table: The simulations.
+        given: The columns that are inputs beside `θ`. All others are modelled.
         covariance: A fixed noise family, or None for the flexible one.
         effort: The work allowed.
         on_fit: Called after each fit.
 
     Attributes:
-        order: All rows, shuffled.
+        inputs: The map from the table to those further inputs.
+        theta: The parameters, then those inputs.
         train: The rows that candidates are fitted to.
-        held: The rows that judge them.
-        columns: The columns of `x` that are not redundant.
+        columns: The modelled columns that are not redundant.
         steps: The spacing of each column of counts, and 0 for the others.
     """
 
     def __init__(
         self,
-        theta: Tensor,
-        x: Tensor,
-        latest: Tensor,
+        table: Table,
+        given: list[int],
         covariance: str | None,
         effort: Effort,
         on_fit: Callable[[], object],
     ) -> None:
-        self.theta, self.x, self.covariance, self.effort = theta, x, covariance, effort
-        self._on_fit = on_fit
+        self.table, self.covariance, self.effort, self._on_fit = table, covariance, effort, on_fit
+        self.theta, self.x, self.train = (
+            table.theta,
+            table.values,
+            table.train[: effort.search_rows],
+        )
         self._encoded: dict[Representation, tuple[Columns, Columns, Tensor]] = {}
-        self.order = torch.randperm(len(x), device=x.device)
-        size = min(MAX_HELD_OUT, math.ceil(HELD_OUT_SHARE * len(x)), math.ceil(latest.sum() / 2))
-        is_held = latest[self.order] & (latest[self.order].cumsum(0) <= size)
-        self.held, self.train = self.order[is_held], self.order[~is_held][: effort.search_rows]
-        sample = x[self.order[: max(effort.search_rows, 5 * x.shape[1])]]
-        self.columns = distinct_columns(sample)
-        self.steps = torch.zeros_like(x[0])
+        sample = self.x[table.order[: max(effort.search_rows, 5 * self.x.shape[1])]]
+        self.inputs, self._blur = None, torch.zeros_like(self.theta[0])
+        if varying := [c for c in given if (sample[:, c] != sample[0, c]).any()]:
+            known = sample[:, varying]
+            self.inputs = Representation(
+                "inputs", table.order.new_tensor(varying), Warp.plain(known)
+            )
+            self.theta = torch.cat([self.theta, self.inputs(self.x)[0]], 1)
+            tied = (known.sort(0).values.diff(dim=0) == 0).double().mean(0)
+            self._blur = torch.cat([self._blur, INPUT_BLUR * tied.to(self._blur)])
+        modelled = table.order.new_tensor([c for c in table.modelled if c not in given])
+        self.columns = modelled[distinct_columns(sample[:, modelled])]
+        self.steps = torch.zeros_like(self.x[0])
         if not len(self.columns):  # Nothing varies: noise alone is modelled, which gives the prior.
-            self.columns, self.steps = self.order.new_zeros(1), self.steps + 1
+            self.columns, self.steps = modelled[:1], self.steps + 1
         else:
             self.steps[self.columns] = lattice_steps(sample[:, self.columns])
+
+    def factor(self, fit: Candidate) -> ExpertFactor:
+        """A candidate as a factor of the likelihood."""
+        return ExpertFactor(fit.representation, self.inputs, (fit.experts,))
 
     def dequantised(self, x: Tensor) -> Tensor:
         """Spread counts over their cells, so that no expert collapses onto one value."""
@@ -110,7 +124,7 @@ class Fitter:
         if representation not in self._encoded:
             train, _ = self._encode(representation, self.train)
             with seeded(0):  # Every candidate is judged with the same spread of counts.
-                judged = self._encode(representation, self.held)
+                judged = self._encode(representation, self.table.held)
             self._encoded[representation] = (train, *judged)
         train, held, offset = self._encoded[representation]
         joint = self._em(train, size, self.effort.search_steps) if joint is None else joint
@@ -147,6 +161,8 @@ class Fitter:
         family = Shrunk() if self.covariance is None else FAMILIES[self.covariance]
         start = train[: max(EM_ROWS, EM_ROWS_PER_EXPERT * size)] if only_a_start else train
         rows = torch.cat([start.a[1:], start.y]).T.double()
+        if self._blur.any():
+            rows[:, :dim] += self._blur * torch.randn_like(rows[:, :dim])
         scarcity = max(0.0, 1 - len(train) / (5 * rows.shape[1]))
         if only_a_start:
             max_iter = min(max_iter, max(MIN_EM_STEPS, MAX_EM_WORK // rows.shape[1]))

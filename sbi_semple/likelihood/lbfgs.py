@@ -15,12 +15,17 @@ ARMIJO = 1e-4
 
 
 def descend(
-    objective: Callable[[Tensor], tuple[float, Tensor]], point: Tensor, max_steps: int
+    objective: Callable[[Tensor], tuple[float, Tensor]],
+    point: Tensor,
+    max_steps: int,
+    scale: float = 0.25,
 ) -> Iterator[tuple[Tensor, float]]:
-    """Yield successive points and values; `objective` returns a value and its gradient."""
+    """Yield successive points and values; `objective` returns a value and its gradient.
+
+    The first step is the gradient times `scale`.
+    """
     value, gradient = objective(point)
     history: list[tuple[Tensor, Tensor, float]] = []
-    scale = 0.25
     for _ in range(max_steps):
         direction, factors = -gradient, []
         for step, change, curvature in reversed(history):

@@ -1,12 +1,10 @@
 """Choosing the representation, the noise and the number of experts on held-out simulations."""
 
-import math
-
 from torch import Tensor
 
 from sbi_semple.likelihood.corrections import Noise
+from sbi_semple.likelihood.factors import CLEAR, advantage, contrast
 from sbi_semple.likelihood.fitting import Candidate, Fitter
-from sbi_semple.likelihood.model import augment
 from sbi_semple.summaries import Representation, Warp, informative_columns, theta_basis
 
 SIZES = (1, 2, 4, 8, 16, 32, 64)
@@ -14,23 +12,12 @@ FIRST_SIZE = 8
 MAX_PROBE_SIZE = 16
 # The multiplications that one pass of a probe may take: 16 experts for ten values in 10,000 rows.
 PROBE_BUDGET = 25_000_000
-CONTRAST_GROUP = 32
-MAX_CONTRAST_ROWS = 1_500
-MIN_LOG_CHANCE = -20.0
 MAX_FULL_DIM = 150
 MAX_WARP_VALUES = 200_000
 MIN_LEVELS = 5
 ROWS_PER_DIMENSION = 6
-# An advantage of this many standard errors is not noise.
-CLEAR = 2.0
-# Nor is one of this many nats a row a tie, however few the rows.
+# A difference of this many nats a row is no tie, however few the rows.
 MAX_TIE = 0.05
-
-
-def _advantage(first: Tensor, second: Tensor) -> float:
-    """By how many standard errors the first row-wise scores beat the second."""
-    gain = (first - second).nan_to_num(0.0, 50.0, -50.0)
-    return float(gain.mean() / (gain.std() / math.sqrt(len(gain)) + 1e-9))
 
 
 class Search:
@@ -48,7 +35,7 @@ class Search:
         too_long = reduce and len(columns) > min(MAX_FULL_DIM, max(4, len(x) / 5))
         fits = [] if too_long else [self._probe(option, size) for option in whole]
         if len(fits) == 2:
-            fits = [fits[_advantage(fits[1].held_out, fits[0].held_out) > CLEAR]]
+            fits = [fits[advantage(fits[1].held_out, fits[0].held_out) > CLEAR]]
         if not reduce:
             return fits[0]
 
@@ -118,24 +105,14 @@ class Search:
             for size, fit in tried.items()
             if best.size < size <= usual
             and best.score - fit.score < MAX_TIE
-            and _advantage(best.held_out, fit.held_out) < CLEAR
+            and advantage(best.held_out, fit.held_out) < CLEAR
         ]
         return ties[-1] if ties else best
 
     def _contrast(self, fit: Candidate) -> float:
-        """The mean log chance of picking a held-out row's own `θ` from a group of others.
-
-        Unlike the likelihood, this compares models of different summaries.
-        """
         if fit not in self._contrasts:
-            held = self.fitter.held[:MAX_CONTRAST_ROWS]
-            group = min(CONTRAST_GROUP, len(held))
-            rows = held[: len(held) // group * group].view(-1, group)
-            y = fit.representation(self.fitter.x[rows.flatten()])[0].float()
-            a = augment(self.fitter.theta[rows.repeat(1, group).flatten()])
-            scores = fit.experts.log_prob(a, y.T.repeat_interleave(group, 1))
-            chances = scores.view(-1, group, group).log_softmax(2).diagonal(dim1=1, dim2=2)
-            chances = chances.nan_to_num(MIN_LOG_CHANCE).clamp_min(MIN_LOG_CHANCE)
+            table = self.fitter.table
+            chances = contrast([self.fitter.factor(fit)], table.theta, table.values, table.held)
             self._contrasts[fit] = float(chances.mean())
         return self._contrasts[fit]
 

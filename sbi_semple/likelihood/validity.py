@@ -5,13 +5,14 @@ a valid observation is that times `P(valid | θ)`.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from sbi_semple.gllim import Features, Mixture, run_em
+from sbi_semple.gllim import Features, Mixture, in_blocks, run_em
 from sbi_semple.inputs import robust_location_scale
 from sbi_semple.likelihood.corrections import gates_of, local_frames, shift_gates
 from sbi_semple.likelihood.lbfgs import descend
@@ -63,6 +64,20 @@ class Validity:
         if self.gates is None:
             return torch.full_like(theta[:, 0], self.log_rate)
         return logsigmoid(_logit(self.gates, augment((theta - self.shift) / self.scale))).double()
+
+    def summed(self, conditions: Tensor) -> Callable[[Tensor], Tensor]:
+        """`θ ↦` the log probability that trials at all these `conditions` `(T, C)` succeed."""
+        if self.gates is None or not conditions.shape[1]:
+            return lambda theta: len(conditions) * self.log_prob(theta)
+        rows, counts = conditions.unique(dim=0, return_counts=True)
+
+        def block(theta: Tensor) -> Tensor:
+            pairs = torch.cat(
+                [theta.repeat_interleave(len(rows), 0), rows.repeat(len(theta), 1)], 1
+            )
+            return self.log_prob(pairs).view(len(theta), -1) @ counts.double()
+
+        return lambda theta: in_blocks(block, theta, 16 * len(rows))
 
 
 def _logit(gates: Gates, a: Tensor) -> Tensor:

@@ -1,8 +1,11 @@
 """The paper's method and our default: each fits a likelihood and gives a target."""
 
-from sbi_semple.methods.automatic import EFFORTS, Automatic, AutomaticSurrogate
+from sbi_semple.methods.automatic import EFFORTS, Automatic
+from sbi_semple.methods.fitted import AutomaticSurrogate
 from sbi_semple.methods.published import TARGETS, Published, PublishedSurrogate
-from sbi_semple.methods.surrogate import Selection, Surrogate
+from sbi_semple.methods.reading import Reading
+from sbi_semple.methods.refits import Refits
+from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
 from sbi_semple.methods.target import Target
 
 __all__ = [
@@ -10,8 +13,11 @@ __all__ = [
     "TARGETS",
     "Automatic",
     "AutomaticSurrogate",
+    "Occasion",
     "Published",
     "PublishedSurrogate",
+    "Reading",
+    "Refits",
     "Selection",
     "Surrogate",
     "Target",

@@ -1,32 +1,37 @@
 """The default method: which simulations to fit, what to fit to them, and the result."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from sbi_semple.gllim import Mixture
-from sbi_semple.inputs import Coordinates, Prior, TrainingData, robust_location_scale
+from sbi_semple.inputs import Prior, TrainingData, robust_location_scale
 from sbi_semple.likelihood import (
     FIRST_SIZE,
     SIZES,
     Candidate,
     Coverage,
+    Density,
     Effort,
+    ExpertFactor,
     Experts,
     Fitter,
+    Law,
+    MassFunction,
     Region,
     Search,
+    Table,
     Validity,
-    augment,
+    paired_log_prob,
     subsample,
 )
-from sbi_semple.methods.surrogate import Selection, Surrogate
-from sbi_semple.sampling import InCoordinates, LogDensity, Proposal
-from sbi_semple.summaries import Representation, outlier_rows
+from sbi_semple.methods.drafts import MANY_TRIALS, MAX_CHAINED, best_draft, drafts_of
+from sbi_semple.methods.fitted import AutomaticSurrogate
+from sbi_semple.methods.reading import Reading, readings
+from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
 
 EFFORTS = {
     "quick": Effort(search_rows=4_000, search_steps=10, final_steps=20, members=1),
@@ -66,8 +71,8 @@ def blurred(data: TrainingData, prior: Prior) -> Tensor:
     return z + floor.maximum(BLUR_SHARE * z[latest].std(0, correction=0)) * torch.randn_like(z)
 
 
-def _describe(candidate: Candidate, members: list[Experts], covariance: str | None) -> str:
-    experts = members[0]
+def _describe_experts(factor: ExpertFactor, covariance: str | None) -> str:
+    experts, members = factor.members[0], factor.members
     noise = covariance or "full"
     if experts.tails is not None and float(experts.tails.median()) > 0.05:
         noise += " Student-t"
@@ -75,7 +80,18 @@ def _describe(candidate: Candidate, members: list[Experts], covariance: str | No
     noise += " noise" + (f" with θ-dependent {' and '.join(varying)}" if varying else "")
     count = f"{len(experts)} expert{'s' * (len(experts) > 1)}"
     count = f"{len(members)} × {count}" if len(members) > 1 else count
-    return f"{count}, {noise}, on {candidate.representation.description}"
+    return f"{count}, {noise}, on {factor.representation.description}"
+
+
+def _describe(
+    reading: Reading, laws: Sequence[Law], experts: ExpertFactor | None, covariance: str | None
+) -> str:
+    masses = [law.levels[-1].column for law in laws if isinstance(law, MassFunction)]
+    densities = [law.column for law in laws if isinstance(law, Density)]
+    parts = [f"probabilities for column(s) {masses}"] * bool(masses)
+    parts += [f"spline densities for column(s) {densities}"] * bool(densities)
+    parts += [] if experts is None else [_describe_experts(experts, covariance)]
+    return " of ".join(filter(None, [" and ".join(parts), reading.description]))
 
 
 @dataclass(frozen=True)
@@ -86,139 +102,98 @@ class Automatic:
     covariance: str | None
     effort: str
     reduce_x: bool
+    structure: str = "auto"
+
+    @property
+    def may_summarise(self) -> bool:
+        """Whether a series or sample may be replaced by learned summaries."""
+        return self.reduce_x and self.structure != "vector"
 
     def fit(
-        self, data: TrainingData, previous: Surrogate | None, prior: Prior, show_progress: bool
-    ) -> "AutomaticSurrogate":
+        self, data: TrainingData, previous: Surrogate | None, prior: Prior, occasion: Occasion
+    ) -> AutomaticSurrogate:
         """Choose a model for the simulations near the latest ones, and average several fits."""
         data = replace(data, theta=blurred(data, prior))
         latest, near = focus(data)
-        usable = near & data.valid
-        # A few enormous values count as failures, which keeps the likelihood of the rest right.
-        usable[usable.clone()] = ~outlier_rows(data.x[usable])
-        theta, x = data.theta[usable], data.x[usable]
-        shift, scale = robust_location_scale(theta)
-        effort = EFFORTS[self.effort]
-        first = previous.size if isinstance(previous, AutomaticSurrogate) else FIRST_SIZE
-        with tqdm(
-            desc="Fitting", unit=" models", disable=not show_progress, delay=1, leave=False
-        ) as bar:
-            fitter = Fitter(
-                (theta - shift) / scale, x, latest[usable], self.covariance, effort, bar.update
-            )
-            search = Search(fitter)
-            probe = search.representation(self.num_components or first, self.reduce_x)
-            probe = search.noise(probe)
-            if self.num_components is None:
-                tried = search.sizes(probe, first)
-            else:
-                tried = {self.num_components: search.resize(probe, self.num_components)}
-            best = search.best_size(tried, first)
-            members = self._members(fitter, best)
+        shift, scale = robust_location_scale(data.theta[near & data.valid])
+        theta = (data.theta - shift) / scale
+        table = Table.split(theta, data.x, data.num_conditions, near & data.valid, latest)
+        before = previous if isinstance(previous, AutomaticSurrogate) else None
+        first = before.size if before and before.members else FIRST_SIZE
+        many_trials = occasion.num_trials >= MANY_TRIALS or data.num_conditions > 0
+        # Whoever names a number of experts or their covariance asks for experts.
+        flexible = self.num_components is None and self.covariance is None
+        hidden = not occasion.show_progress
+        with tqdm(desc="Fitting", unit=" models", disable=hidden, delay=1, leave=False) as bar:
 
-        representation, rows = best.representation, fitter.order[:2_000]
-        a, y = augment(fitter.theta[rows]), representation(x[rows])[0].T.float()
+            def probe(table: Table, given: list[int]) -> tuple[Search, Candidate]:
+                search = Search(
+                    Fitter(table, given, self.covariance, EFFORTS[self.effort], bar.update)
+                )
+                return search, search.representation(self.num_components or first, self.reduce_x)
+
+            structure = self.structure if self.may_summarise else "vector"
+            options = readings(table, data, structure, before and before.reading)
+            drafts = [d for pair in options for d in drafts_of(*pair, many_trials, probe, flexible)]
+            draft = best_draft(drafts, table)
+            laws = tuple(fit.finish() for fit in draft.laws)
+            experts, best, tried = None, None, dict[int, Candidate]()
+            if draft.search is not None and draft.probe is not None:
+                best, tried = self._sized(draft.search, draft.probe, first)
+                members = self._members(draft.search.fitter, best)
+                experts = replace(draft.search.fitter.factor(best), members=members)
+
+        rows, values = draft.table.order, draft.table.values
+        used = torch.zeros_like(near).index_fill_(0, rows % len(near), True)
+        factors = [*laws, *([] if experts is None else [experts])]
+        scores = paired_log_prob(factors, draft.table.theta[rows[:2_000]], values[rows[:2_000]])
+        if experts is not None:  # Coverage is judged in the experts' own units.
+            scores -= experts.representation(values[rows[:2_000]])[1]
+        score = sum(fit.held_out() for fit in draft.laws) + (best.score if best else 0.0)
         curve = [[float(size), fit.score] for size, fit in tried.items()]
+        description = _describe(draft.reading, laws, experts, self.covariance)
+        inputs = torch.cat([data.theta, data.x[:, table.conditions]], 1)
         return AutomaticSurrogate(
             coordinates=prior.coordinates,
             shift=shift,
             scale=scale,
-            representation=representation,
-            members=tuple(members),
-            joint=best.joint,
-            size=best.size,
-            validity=Validity.fit(data.theta[near], usable[near]),
-            coverage=Coverage.fit(theta, x, _average(members, a, y)),
+            reading=draft.reading,
+            laws=laws,
+            representation=experts and experts.representation,
+            inputs=experts and experts.inputs,
+            members=() if experts is None else experts.members,
+            joint=best and best.joint,
+            size=best.size if best else 0,
+            validity=Validity.fit(inputs[near], used[near]),
+            coverage=Coverage.fit(data.theta[used], values[rows], scores),
             guarded=not bool(near.all()) or int(data.rounds.min()) > 0,
-            selection=Selection(
-                _describe(best, members, self.covariance), len(x), best.score, curve
-            ),
+            suits_trials=many_trials
+            or not flexible
+            or any(d.search is None for d in drafts)
+            or values.shape[1] > MAX_CHAINED,
+            selection=Selection(description, int(used.sum()), score, curve),
         )
 
-    def _members(self, fitter: Fitter, best: Candidate) -> list[Experts]:
+    def _sized(
+        self, search: Search, probe: Candidate, usual: int
+    ) -> tuple[Candidate, dict[int, Candidate]]:
+        """The best noise and size for the probe's representation, and all sizes tried."""
+        probe = search.noise(probe)
+        if self.num_components is None:
+            tried = search.sizes(probe, usual)
+        else:
+            tried = {self.num_components: search.resize(probe, self.num_components)}
+        return search.best_size(tried, usual), tried
+
+    def _members(self, fitter: Fitter, best: Candidate) -> tuple[Experts, ...]:
         """Fits of the best form from different starts."""
-        size, effort, num_rows = best.size, fitter.effort, len(fitter.order)
+        size, effort, order = best.size, fitter.effort, fitter.table.order
         count = effort.members if size > 1 else 1
         if self.num_components is None and size > 2:
             # The search may have seen fewer rows; more of them carry more experts.
-            growth = num_rows / (len(fitter.train) + len(fitter.held))
-            most = min(2 * SIZES[-1], max(SIZES[-1], num_rows // ROWS_PER_EXTRA_EXPERT))
+            growth = len(order) / (len(fitter.train) + len(fitter.table.held))
+            most = min(2 * SIZES[-1], max(SIZES[-1], len(order) // ROWS_PER_EXTRA_EXPERT))
             size = min(most, round(size * math.sqrt(growth)))
         width = size * best.experts.mean.shape[1]
-        num_rows = min(num_rows, max(100_000, MAX_MEMBER_VALUES // width))
-        return [fitter.final(best, size, subsample(fitter.order, num_rows)) for _ in range(count)]
-
-
-def _average(members: Sequence[Experts], a: Tensor, y: Tensor) -> Tensor:
-    each = torch.stack([member.log_prob(a, y) for member in members])
-    return each.logsumexp(0).double() - math.log(len(members))
-
-
-@dataclass(frozen=True, repr=False)
-class AutomaticSurrogate(Surrogate):
-    """An average of mixtures of experts, over `(z − shift) / scale` and a representation of `x`.
-
-    Attributes:
-        coordinates: The map from `θ` to `z`; None if they are the same.
-        joint: One EM fit, whose closed-form posterior starts the sampler.
-        size: The number of experts that the search chose.
-        guarded: Whether part of the prior has no simulations in the fit.
-    """
-
-    coordinates: Coordinates | None
-    shift: Tensor
-    scale: Tensor
-    representation: Representation
-    members: tuple[Experts, ...]
-    joint: Mixture
-    size: int
-    validity: Validity
-    coverage: Coverage
-    guarded: bool
-    selection: Selection
-
-    @property
-    def num_parameters(self) -> int:
-        return sum(member.num_parameters for member in self.members)
-
-    @property
-    def discards_data(self) -> bool:
-        return self.representation.rotation is not None
-
-    def _z(self, theta: Tensor) -> Tensor:
-        return theta if self.coordinates is None else self.coordinates(theta)
-
-    def _by_trial(self, z: Tensor, y: Tensor) -> Tensor:
-        a = augment((z - self.shift) / self.scale)
-        return torch.stack([_average(self.members, a, trial[:, None]) for trial in y.float()])
-
-    def likelihood_at(self, x: Tensor) -> LogDensity:
-        y, offset = self.representation(x)
-        constant = offset.sum()
-
-        def log_likelihood(theta: Tensor) -> Tensor:
-            z = self._z(theta)
-            return self._by_trial(z, y).sum(0) + len(y) * self.validity.log_prob(z) + constant
-
-        return log_likelihood
-
-    def guard(self, theta: Tensor) -> Tensor | float:
-        return self.coverage.region.guard(self._z(theta)) if self.guarded else 0.0
-
-    def over_theta(self, mixture: Mixture) -> Proposal:
-        return mixture if self.coordinates is None else InCoordinates(mixture, self.coordinates)
-
-    def loosened(self, draw: Callable[[], Tensor]) -> Surrogate:
-        region = self.coverage.region
-        if not self.guarded or not region.holds_back(self._z(draw())):
-            return self
-        return replace(self, coverage=replace(self.coverage, region=region.widened()))
-
-    def posterior_at(self, x: Tensor) -> Mixture:
-        y = self.representation(x[None])[0][0]
-        return self.joint.swap(len(self.shift)).given(y).affine(self.shift, self.scale)
-
-    def concerns(self, x: Tensor, draws: Tensor) -> list[str]:
-        draws = self._z(draws)
-        best = self._by_trial(draws[:200], self.representation(x)[0]).amax(1)
-        return self.coverage.concerns(x, draws, best, self.guarded)
+        num_rows = max(100_000, MAX_MEMBER_VALUES // width)
+        return tuple(fitter.final(best, size, subsample(order, num_rows)) for _ in range(count))

@@ -9,7 +9,7 @@ from torch import Tensor
 from sbi_semple.gllim import FAMILIES, Features, Mixture, count_parameters, run_em
 from sbi_semple.inputs import Prior, TrainingData
 from sbi_semple.likelihood import Coverage, Validity
-from sbi_semple.methods.surrogate import ChainPlan, Selection, Surrogate
+from sbi_semple.methods.surrogate import ChainPlan, Occasion, Selection, Surrogate
 from sbi_semple.sampling import LogDensity
 
 TARGETS = ("likelihood", "corrected_posterior")
@@ -28,8 +28,11 @@ class Published:
     max_iter: int
     burn_in: int
 
+    may_summarise = False
+    structure = "vector"
+
     def fit(
-        self, data: TrainingData, previous: Surrogate | None, prior: Prior, show_progress: bool
+        self, data: TrainingData, previous: Surrogate | None, prior: Prior, occasion: Occasion
     ) -> "PublishedSurrogate":
         """Fit to all rounds but the first, starting from the last fit's pruned components."""
         if prior.space.dim < prior.dim:
@@ -37,6 +40,8 @@ class Published:
                 "The published method cannot sample fixed parameters or a simplex. Leave the "
                 "redundant parameters out of the prior, or use SeMPLE(prior)."
             )
+        if data.num_conditions:
+            raise ValueError("The published method takes no conditions. Use SeMPLE(prior).")
         last_round = int(data.rounds.max())
         used = data.rounds >= min(last_round, 1)
         if not (used & data.valid).any():
@@ -53,7 +58,12 @@ class Published:
         family = FAMILIES[self.covariance]
         features = Features(torch.cat([theta, x], 1), prior.dim, family.cross_terms)
         fit = run_em(
-            features, start, family, max_iter=self.max_iter, tol=TOL, show_progress=show_progress
+            features,
+            start,
+            family,
+            max_iter=self.max_iter,
+            tol=TOL,
+            show_progress=occasion.show_progress,
         )
         joint = fit.mixture.prune(self.prune_threshold)
         return PublishedSurrogate(
@@ -106,7 +116,7 @@ class PublishedSurrogate(Surrogate):
 
         return log_likelihood
 
-    def target_at(self, x: Tensor, prior: Prior) -> LogDensity:
+    def target_at(self, x: Tensor, prior: Prior, power: float = 1.0) -> LogDensity:
         if len(x) > 1 or (self.round > 0 and self.settings.target == "likelihood"):
             return self.joint_at(x, prior)
         posteriors = [self.posterior_at(x[0], index) for index in range(len(self.joints))]

@@ -10,6 +10,8 @@ from sbi_semple.gllim import Mixture
 from sbi_semple.inputs import Prior
 from sbi_semple.sampling import LogDensity, Proposal
 
+START_TRIALS = 3
+
 
 @dataclass(frozen=True)
 class ChainPlan:
@@ -28,6 +30,15 @@ class Selection:
     num_simulations: int
     score: float | None = None
     curve: list[list[float]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Occasion:
+    """What a fit is for: how many trials, as far as is known, and whether only for a proposal."""
+
+    num_trials: int = 1
+    interim: bool = False
+    show_progress: bool = False
 
 
 class Surrogate(ABC):
@@ -53,6 +64,22 @@ class Surrogate(ABC):
         """Whether the target is a posterior only if the parameters were drawn from the prior."""
         return False
 
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether `posterior_at` is a posterior, and not just a place to start."""
+        return True
+
+    def num_modelled(self, x: Tensor) -> int:
+        """How many values of a row the fit has to tell apart."""
+        return x.shape[1]
+
+    def accept(self, x: Tensor) -> None:  # noqa: B027
+        """Raise if the fit can say nothing about these trials."""
+
+    def guesses(self, x: Tensor) -> list[Mixture]:
+        """Rough posteriors from which a sampler can start."""
+        return [self.posterior_at(trial) for trial in x[:START_TRIALS]]
+
     def over_theta(self, mixture: Mixture) -> Proposal:
         """A result of `posterior_at` as a distribution over `θ`."""
         return mixture
@@ -65,17 +92,17 @@ class Surrogate(ABC):
     def likelihood_at(self, x: Tensor) -> LogDensity:
         """`θ ↦ Σₜ log q(xₜ | θ)`, including the chance that a simulation succeeds."""
 
-    def joint_at(self, x: Tensor, prior: Prior) -> LogDensity:
-        """The log of prior times likelihood, whose integral is the evidence."""
+    def joint_at(self, x: Tensor, prior: Prior, power: float = 1.0) -> LogDensity:
+        """The log of prior times likelihood to a `power`; at 1, its integral is the evidence."""
         log_likelihood = self.likelihood_at(x)
         # Extrapolation errors add up over trials, and so does the guard against them.
         return lambda theta: (
-            prior.log_prob(theta) + log_likelihood(theta) + len(x) * self.guard(theta)
+            prior.log_prob(theta) + power * (log_likelihood(theta) + len(x) * self.guard(theta))
         )
 
-    def target_at(self, x: Tensor, prior: Prior) -> LogDensity:
+    def target_at(self, x: Tensor, prior: Prior, power: float = 1.0) -> LogDensity:
         """The log posterior density up to a constant."""
-        return self.joint_at(x, prior)
+        return self.joint_at(x, prior, power)
 
     def loosened(self, draw: Callable[[], Tensor]) -> "Surrogate":
         """This surrogate, or a freer one if a guard holds back the posterior behind `draw`."""

@@ -23,7 +23,6 @@ from sbi_semple.sampling import (
 
 NORMALISING_DRAWS = 20_000
 CHECKING_DRAWS = 2_000
-START_TRIALS = 3
 START_INFLATION = 2.0
 
 
@@ -37,10 +36,17 @@ class Target:
         direct: Target the closed-form GLLiM posterior, cut to the prior's support.
         seed: Fixes the adapted proposal and the normalising constant, so that caching them never
             changes what the caller's random stream yields.
+        power: What the likelihood is raised to.
     """
 
     def __init__(
-        self, surrogate: Surrogate, prior: Prior, x: Tensor, direct: bool, seed: int
+        self,
+        surrogate: Surrogate,
+        prior: Prior,
+        x: Tensor,
+        direct: bool,
+        seed: int,
+        power: float = 1.0,
     ) -> None:
         if direct and len(x) > 1:
             raise ValueError(
@@ -48,6 +54,7 @@ class Target:
                 "posterior without sample_with='direct'."
             )
         self.surrogate, self.prior, self.x, self._seed = surrogate, prior, x, seed
+        self._power, direct = power, direct and surrogate.has_closed_form
         self._plan = None if direct else surrogate.chain_plan(x)
         self._direct = surrogate.over_theta(surrogate.posterior_at(x[0])) if direct else None
         self._is_direct = direct
@@ -63,18 +70,18 @@ class Target:
 
     def _adapt(self, log_density: LogDensity) -> Adapted:
         start: Proposal = self.prior
-        guesses = [self.surrogate.posterior_at(trial) for trial in self.x[:START_TRIALS]]
+        guesses = self.surrogate.guesses(self.x)
         if guesses[0].means.shape[1] == self.prior.space.dim:
             parts = [
                 self.surrogate.over_theta(q.prune(1e-4).inflate(START_INFLATION)) for q in guesses
             ]
             start = Blend((self.prior, *parts), (0.2, *[0.8 / len(parts)] * len(parts)))
         with seeded(self._seed), torch.no_grad():
-            return adapt(log_density, start, self.prior.space)
+            return adapt(log_density, start, self.prior.space, len(self.x))
 
     @cached_property
     def _first_try(self) -> Adapted:
-        return self._adapt(self.surrogate.target_at(self.x, self.prior))
+        return self._adapt(self.surrogate.target_at(self.x, self.prior, self._power))
 
     @cached_property
     def _settled(self) -> Surrogate:
@@ -86,7 +93,9 @@ class Target:
     @outside_inference_mode
     def log_density(self) -> LogDensity:
         """The log posterior density up to a constant."""
-        return self._truncated if self._is_direct else self._settled.target_at(self.x, self.prior)
+        if self._is_direct:
+            return self._truncated
+        return self._settled.target_at(self.x, self.prior, self._power)
 
     @cached_property
     def adapted(self) -> Adapted:

@@ -31,6 +31,11 @@ WIDE_SHARE = 0.08
 DEFENSIVE_SHARE = 0.04
 REPEAT_SHARE = 0.01
 MAX_THIN = 100
+# With many trials, a draw may cost this many evaluations of a trial, or this many steps.
+COST_PER_DRAW = 3_000
+MIN_MAX_THIN = 6
+# From this many trials, evaluating the target is dearer than fitting a proposal to it.
+COSTLY = 30
 RETRY_FACTOR = 4
 NUM_CHAINS = 4
 # If thinning leaves fewer distinct draws than this, the proposal is patched where chains lingered.
@@ -91,12 +96,18 @@ class InCoordinates:
 
 @dataclass(frozen=True)
 class Adapted:
-    """A proposal, with weighted particles drawn from it."""
+    """A proposal, with weighted particles drawn from it. `cost` counts the target's trials."""
 
     proposal: Proposal
     particles: Tensor
     log_weights: Tensor
     space: FreeSpace
+    cost: int = 1
+
+    @property
+    def max_thin(self) -> int:
+        """The most steps a draw that are worth their cost."""
+        return max(MIN_MAX_THIN, min(MAX_THIN, COST_PER_DRAW // self.cost))
 
     @property
     def efficiency(self) -> float:
@@ -112,7 +123,7 @@ class Adapted:
         weights = self.log_weights.softmax(0).sort().values
         heavier = torch.arange(len(weights) - 1, -1, -1).to(weights)
         stay = 1 - (weights.cumsum(0) / weights.clamp_min(1e-300) + heavier) / len(weights)
-        steps = torch.arange(1, MAX_THIN).to(weights)
+        steps = torch.arange(1, self.max_thin).to(weights)
         repeats = torch.exp(steps[:, None] * stay.clamp_min(1e-9).log()) @ weights
         return 1 + int((repeats > REPEAT_SHARE).sum())
 
@@ -152,10 +163,12 @@ def _refit(current: Adapted, space: FreeSpace) -> Proposal:
     return FreeProposal(Blend((fit, wide), (1 - WIDE_SHARE, WIDE_SHARE)), space)
 
 
-def adapt(log_target: LogDensity, start: Proposal, space: FreeSpace) -> Adapted:
+def adapt(log_target: LogDensity, start: Proposal, space: FreeSpace, cost: int = 1) -> Adapted:
     """Move a Gaussian mixture from `start` toward the target until it stops improving."""
-    num_particles = min(MAX_PARTICLES, max(MIN_PARTICLES, 30 * space.dim * (space.dim + 3)))
-    current = Adapted(start, *propose(log_target, start, 2 * num_particles), space)
+    fewest = MIN_PARTICLES if cost < COSTLY else MIN_PARTICLES // 3
+    most = MAX_PARTICLES if cost < COSTLY else 2 * MIN_PARTICLES
+    num_particles = min(most, max(fewest, 30 * space.dim * (space.dim + 3)))
+    current = Adapted(start, *propose(log_target, start, 2 * num_particles), space, cost)
     if not current.log_weights.isfinite().any():
         raise NoSupportError
     best, stalls = None, 0
@@ -163,7 +176,7 @@ def adapt(log_target: LogDensity, start: Proposal, space: FreeSpace) -> Adapted:
         proposal = Blend((_refit(current, space), start), (1 - DEFENSIVE_SHARE, DEFENSIVE_SHARE))
         previous, current = (
             current,
-            Adapted(proposal, *propose(log_target, proposal, num_particles), space),
+            Adapted(proposal, *propose(log_target, proposal, num_particles), space, cost),
         )
         if not current.log_weights.isfinite().any():
             return best or previous
@@ -177,7 +190,7 @@ def adapt(log_target: LogDensity, start: Proposal, space: FreeSpace) -> Adapted:
             stalls += 1
             if stalls > 4:
                 break
-            num_particles = min(MAX_PARTICLES, 2 * num_particles)
+            num_particles = min(most, 2 * num_particles)
     return best or current
 
 
@@ -222,11 +235,12 @@ def sample_chains(
         return draws, rate, diagnose(adapted.space.coordinates(draws), rate).distinct_share
 
     draws, rate, distinct = run(adapted.proposal, thin, on_progress)
+    most = adapted.max_thin
     # The particles can miss a rare region in which a chain then lingers.
-    if distinct <= 1 - 3 * REPEAT_SHARE and thin < MAX_THIN:
-        draws, rate, distinct = run(adapted.proposal, thin := min(MAX_THIN, RETRY_FACTOR * thin))
+    if distinct <= 1 - 3 * REPEAT_SHARE and thin < most:
+        draws, rate, distinct = run(adapted.proposal, thin := min(most, RETRY_FACTOR * thin))
     proposal = adapted.proposal
-    for _ in range(PATCH_ROUNDS if num_chains > 1 else 0):
+    for _ in range(PATCH_ROUNDS if num_chains > 1 and most == MAX_THIN else 0):
         if distinct >= WANTED_DISTINCT_SHARE:
             break
         proposal = _patched(proposal, draws.flatten(0, 1), adapted.space)

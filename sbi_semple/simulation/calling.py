@@ -11,7 +11,7 @@ from sbi_semple.inputs import Labelled, derive_seed, read_labelled, stack_result
 from sbi_semple.simulation.streams import own_generators, own_streams
 from sbi_semple.simulation.timeout import run_with_timeout
 
-Simulator = Callable[[Any], Any]
+Simulator = Callable[..., Any]
 OUTPUT = "The simulator's output"
 
 

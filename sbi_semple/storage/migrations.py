@@ -12,7 +12,26 @@ Step = Callable[[str, dict[str, Any]], dict[str, Any]]
 
 # The fields that version 2 added, with the values under which a record means what it did.
 _ADDED_IN_2: dict[str, dict[str, Any]] = {
-    "AutomaticSurrogate": {"coordinates": None},
+    "Automatic": {"structure": "auto"},
+    "AutomaticSurrogate": {
+        "coordinates": None,
+        "reading": {
+            "type": "Reading",
+            "fields": {"num_conditions": 0, "summary": None, "repeats": None},
+        },
+        "laws": {"tuple": []},
+        "inputs": None,
+        "suits_trials": False,
+    },
+    "Layout": {"modelled": None, "keeps_raw": False, "conditions": None},
+    "PosteriorState": {
+        "default_conditions": None,
+        "method": None,
+        "batches": [],
+        "allow_missing": False,
+        "check": True,
+    },
+    "TrainerState": {"allow_missing": False, "check": True},
 }
 
 # `STEPS[v]` maps a record's name and fields in version `v` to its fields in version `v + 1`.

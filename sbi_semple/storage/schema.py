@@ -7,27 +7,43 @@ This table is the format, and the classes in memory are only bound to it. Changi
 VERSION = 2
 
 _FIELDS = {
-    "Automatic": "num_components covariance effort reduce_x",
-    "AutomaticSurrogate": "coordinates shift scale representation members joint "
-    "size validity coverage guarded selection",
+    "Automatic": "num_components covariance effort reduce_x structure",
+    "AutomaticSurrogate": "coordinates shift scale reading laws representation inputs members "
+    "joint size validity coverage guarded suits_trials selection",
+    "Axes": "length channels channels_first",
     "Batch": "theta x round",
+    "Channels": "centre scale axes ranks",
     "Coordinates": "template free simplices kind origin unit",
+    "Covariates": "columns bounds scaling ranks mixing orders",
     "Coverage": "region low high min_log_likelihood",
+    "Density": "levels polynomials covariates weights column ranks scaling step",
     "Diagnostics": "acceptance_rate ess r_hat distinct_share num_samples",
     "Experts": "gates mean whitener tails outer_scale inner_scale pairs coupling",
     "Gates": "slope curvature",
-    "Layout": "shape columns example",
+    "Layout": "shape columns example modelled keeps_raw conditions",
+    "Learned": "axes featuriser first sizes units second",
+    "Levels": "column atoms shares tie continuous",
+    "MassFunction": "levels polynomials covariates weights",
     "Mixture": "log_weights means tril",
+    "Polynomials": "whitener powers mixing degrees",
     "PosteriorState": "surrogate layout history parameter_names sampler sampler_options "
-    "show_progress_bars cache_seed seed num_calls default_x last_state diagnostics",
+    "show_progress_bars cache_seed seed num_calls default_x last_state diagnostics "
+    "default_conditions method batches allow_missing check",
+    "Profile": "mean carry error",
     "Published": "num_components covariance prune_threshold inflation target max_iter burn_in",
     "PublishedSurrogate": "settings joints round last_state validity coverage selection",
+    "Ranks": "knots scores",
+    "Reading": "num_conditions summary repeats",
     "Region": "density log_level rim_depth",
+    "Regression": "centre scale weights intercept",
     "Representation": "description columns warp mean rotation num_kept radius",
     "Round": "num_simulations selection fit_seconds sample_seconds diagnostics draws",
+    "SampleFeatures": "channels pilots",
     "Selection": "description num_simulations score curve",
+    "SeriesFeatures": "channels profile sources units pilots patterns positions",
     "TrainerState": "method seed show_progress_bars batches layout "
-    "parameter_names surrogate history num_trained_batches num_posteriors cache_seed",
+    "parameter_names surrogate history num_trained_batches num_posteriors cache_seed "
+    "allow_missing check",
     "Validity": "log_rate shift scale gates",
     "Warp": "sign edge softness centre scale",
 }

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -12,18 +13,22 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from sbi_semple.inputs import (
+    Batch,
+    Observation,
     Prior,
     SummaryFn,
+    TrainingData,
     check_finite,
+    check_observed,
     derive_seed,
     draw_seed,
     outside_inference_mode,
     read_like,
+    rows_with_gaps,
     seeded,
-    summarise,
     warn,
 )
-from sbi_semple.methods import Target
+from sbi_semple.methods import Automatic, AutomaticSurrogate, Refits, Surrogate, Target
 from sbi_semple.sampling import diagnose
 from sbi_semple.study.history import Round
 from sbi_semple.study.saving import save_state
@@ -32,10 +37,33 @@ from sbi_semple.study.state import PosteriorState
 CACHED_OBSERVATIONS = 8
 # Fewer draws say too little about where a posterior lies.
 MIN_DRAWS_TO_CHECK = 200
+# Of T trials, a proposal believes √T. At the posterior itself, simulations would be too close
+# together to show the likelihood's slope.
+PROPOSAL_TEMPERING = 0.5
+# A saved posterior keeps its latest simulations up to this many values, or this many rows.
+MAX_SAVED_VALUES = 10_000_000
+MIN_SAVED_ROWS = 500
+
+
+def _latest(batches: list[Batch]) -> list[Batch]:
+    kept = list[Batch]()
+    room = max(MIN_SAVED_ROWS, MAX_SAVED_VALUES // batches[0].x.shape[1]) if batches else 0
+    for batch in reversed(batches):
+        if room > 0:
+            kept.insert(
+                0,
+                batch
+                if len(batch.x) <= room
+                else Batch(batch.theta[-room:].clone(), batch.x[-room:].clone(), batch.round),
+            )
+        room -= len(batch.x)
+    return kept
 
 
 class Posterior:
     """What stands behind `SeMPLEPosterior`. An `x` of None means the default observation.
+
+    An `x` with conditions is passed as the `Observation` that `read` returns.
 
     Attributes:
         foreign_sampler: Draws `(target, values, count, bars)` where the state names one of sbi's.
@@ -55,68 +83,107 @@ class Posterior:
         self._targets: dict[bytes, Target] = {}
 
     def copy(self) -> "Posterior":
-        """The same posterior, without what was cached."""
-        return Posterior(
-            replace(self.state, history=list(self.state.history)), self.prior, self.summary_fn
+        """The same posterior, without what was cached, and with as many simulations as a file gets."""
+        state = replace(
+            self.state, history=list(self.state.history), batches=_latest(self.state.batches)
         )
+        return Posterior(state, self.prior, self.summary_fn)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the state."""
-        save_state(path, "SeMPLEPosterior", self.state, self.prior, self.summary_fn)
+        save_state(path, "SeMPLEPosterior", self.copy().state, self.prior, self.summary_fn)
 
-    def values(self, x: Any) -> Tensor:
-        """The checked observation, one trial a row."""
+    def simulations(self) -> TrainingData:
+        """What the fit was made from."""
+        return TrainingData.join(self.state.batches, self.state.layout)
+
+    def read(self, x: Any, conditions: Any = None) -> Observation:
+        """The checked observation. The default one comes with its own conditions."""
+        state = self.state
+        if isinstance(x, Observation):
+            return x
         if x is None:
-            if self.state.default_x is None:
+            if (values := state.default_x) is None:
                 raise ValueError(
                     "There is no observation. Pass x=x_o, or call .set_default_x(x_o)."
                 )
-            return self.state.default_x
-        values = self.state.layout.read(x, "The observation", self.prior.device)
-        remedy = "Leave the missing values out of both the simulator's output and the observation."
-        check_finite(values, "The observation", remedy)
-        return values
+        else:
+            values = state.layout.read(x, "The observation", self.prior.device)
+            check_observed(values, "The observation", state.allow_missing)
+        if (
+            conditions is None
+            and state.default_x is not None
+            and Observation(values).key == Observation(state.default_x).key
+        ):
+            return Observation(values, state.default_conditions)
+        return Observation(values, state.layout.read_conditions(conditions, values))
 
-    def observe(self, x: Any) -> Tensor:
+    def observe(self, x: Any, conditions: Any = None) -> Tensor:
         """Make `x` the default observation, and return its values."""
-        values = self.values(x)
-        if not self._is_default(values):
+        values, known = observation = self.read(x, conditions)
+        if not self._is_default(observation):
             self.state.last_state = None
         self.state.default_x = values.clone()
+        self.state.default_conditions = None if known is None else known.clone()
         return values
 
+    @cached_property
+    def _refits(self) -> Refits | None:
+        state = self.state
+        if isinstance(state.surrogate, AutomaticSurrogate) and isinstance(state.method, Automatic):
+            seed = derive_seed(state.cache_seed, 3)
+            return Refits(state.surrogate, state.method, self.simulations, self.prior, seed)
+        return None
+
     @outside_inference_mode
-    def target(self, x: Any) -> Target:
-        """The posterior of one observation."""
-        values, state = self.values(x), self.state
-        key = values.cpu().numpy().tobytes()
-        if key not in self._targets:
-            rows = summarise(values.clone(), self.summary_fn)
+    def rows(self, observation: Observation) -> tuple[Surrogate, Tensor]:
+        """The observation's flat rows, and the fit that suits them."""
+        layout = self.state.layout
+        rows = rows_with_gaps(layout, observation, self.summary_fn)
+        if not observation.values.isnan().any():
             check_finite(rows, "The observation's summary", "Check summary_fn.")
+        rows = rows[~rows[:, : rows.shape[1] - layout.num_conditions].isnan().all(1)]
+        if not len(rows):
+            raise ValueError(
+                "Nothing of the observation is left: every value, or every result of summary_fn, "
+                "depends on what is missing. Leave summary_fn out, or pass a fuller observation."
+            )
+        surrogate = self._refits.suiting(rows) if self._refits else self.state.surrogate
+        surrogate.accept(rows)
+        return surrogate, rows
+
+    @outside_inference_mode
+    def target(self, x: Any, conditions: Any = None) -> Target:
+        """The posterior of one observation."""
+        observation, state = self.read(x, conditions), self.state
+        if (key := observation.key) not in self._targets:
+            surrogate, rows = self.rows(observation)
             if len(self._targets) == CACHED_OBSERVATIONS:
                 del self._targets[next(iter(self._targets))]
             direct = state.sampler == "direct"
-            self._targets[key] = Target(state.surrogate, self.prior, rows, direct, state.cache_seed)
+            self._targets[key] = Target(surrogate, self.prior, rows, direct, state.cache_seed)
         return self._targets[key]
 
     def sample(self, count: int, x: Any = None, bars: bool | None = None) -> Tensor:
         """Draws `(count, L)`, with a warning for each concern."""
-        values = self.values(x)
+        values = self.read(x)
         if count == 0:
             return self.prior.probes[:0].to(self.prior.dtype)
-        draws, concerns = self._draw_and_note(values, count, bars)
+        draws, concerns = self._draw_and_note(values, self.target(values), count, bars)
         for concern in concerns:
             warn(concern)
         return draws
 
     def sample_batched(self, count: int, x: Any, bars: bool | None) -> Tensor:
         """Draws `(count, B, L)` for `B` observations, with one warning for them all."""
-        observations = self.values(x)
+        observations = self.read(x).each()
         if count == 0:
             return self.prior.probes[:0, None].to(self.prior.dtype).repeat(1, len(observations), 1)
         hidden = not self._shows_bars(bars)
-        rows = tqdm(observations.split(1), desc="Observations", disable=hidden, delay=1)
-        draws, concerns = zip(*(self._draw(row, count, False) for row in rows), strict=True)
+        rows = tqdm(observations, desc="Observations", disable=hidden, delay=1)
+        draws, concerns = zip(
+            *(self._draw(row, self.target(row), count, False) for row in rows), strict=True
+        )
         if doubtful := [index for index, found in enumerate(concerns) if found]:
             warn(
                 f"For {len(doubtful)} of {len(draws)} observations, first in row {doubtful[0]}: "
@@ -126,11 +193,15 @@ class Posterior:
 
     def propose(self, count: int) -> Tensor:
         """Draws for another round. That round is the remedy for any concern, so none is raised."""
-        draws, state = self._draw_and_note(self.values(None), count, None)[0], self.state
+        observation, target, state = self.read(None), self.target(None), self.state
+        if len(target.x) > 1 and isinstance(state.method, Automatic):
+            power = len(target.x) ** -PROPOSAL_TEMPERING
+            target = Target(target.surrogate, self.prior, target.x, False, state.cache_seed, power)
+        draws = self._draw_and_note(observation, target, count, None)[0]
         if state.diagnostics is None or not state.diagnostics.stuck:
             return draws
         with seeded(None if state.seed is None else derive_seed(state.seed, state.num_calls, 0)):
-            return self.prior.rounded(self.target(None).spread_draws(count))
+            return self.prior.rounded(target.spread_draws(count))
 
     def log_density(self, theta: Any, target: Target, constant: float = 0.0) -> Tensor:
         """The target's log density less `constant`, at parameters `(..., L)`."""
@@ -141,16 +212,18 @@ class Posterior:
     def log_likelihood(self, theta: Any, x: Any) -> Tensor:
         """The surrogate's `log q(x | θ)`."""
         rows, shape = self.read_theta(theta)
-        return self.state.surrogate.likelihood_at(self.target(x).x)(rows).float().reshape(shape)
+        target = self.target(x)
+        return target.surrogate.likelihood_at(target.x)(rows).float().reshape(shape)
 
     def log_evidence(self, x: Any) -> tuple[float, float]:
         """`log p(x)` and its Monte Carlo error."""
-        if self.state.surrogate.discards_data:
-            warn(
-                "The fit reduced x, so the evidence covers the rest of x only roughly. To compare "
-                "models, train each with SeMPLE(prior, reduce_x=False)."
-            )
         target = self.target(x)
+        if target.surrogate.discards_data:
+            warn(
+                "The fit reduced x to summaries of its own, so this evidence is not comparable "
+                "with that of any other fit. To compare models, train each with the same "
+                "summary_fn, if any, and SeMPLE(prior, reduce_x=False)."
+            )
         with seeded(self.state.cache_seed):
             concerns = target.surrogate.concerns(
                 target.x, target.adapted.resample(MIN_DRAWS_TO_CHECK)
@@ -180,14 +253,14 @@ class Posterior:
             raise ValueError(f"theta has shape {tuple(theta.shape)}. Pass shape (..., {dim}).")
         return theta.to(self.prior.device, torch.float64).reshape(-1, dim), theta.shape[:-1]
 
-    def _is_default(self, values: Tensor) -> bool:
-        return self.state.default_x is not None and torch.equal(values, self.state.default_x)
+    def _is_default(self, observation: Observation) -> bool:
+        return self.state.default_x is not None and observation.key == self.read(None).key
 
     def _draw_and_note(
-        self, values: Tensor, count: int, bars: bool | None
+        self, values: Observation, target: Target, count: int, bars: bool | None
     ) -> tuple[Tensor, list[str]]:
         start, state = time.perf_counter(), self.state
-        draws, concerns = self._draw(values, count, self._shows_bars(bars))
+        draws, concerns = self._draw(values, target, count, self._shows_bars(bars))
         if state.diagnostics and (self._is_default(values) or state.default_x is None):
             seconds = time.perf_counter() - start
             state.history[-1] = state.history[-1].with_draws(draws, state.diagnostics, seconds)
@@ -195,13 +268,15 @@ class Posterior:
                 self._on_draws(state.history[-1])
         return draws, concerns
 
-    def _draw(self, values: Tensor, count: int, bars: bool) -> tuple[Tensor, list[str]]:
-        state, target = self.state, self.target(values)
+    def _draw(
+        self, values: Observation, target: Target, count: int, bars: bool
+    ) -> tuple[Tensor, list[str]]:
+        state = self.state
         state.num_calls += 1
         with seeded(None if state.seed is None else derive_seed(state.seed, state.num_calls)):
             if state.sampler in ("mcmc", "importance"):
                 with seeded(draw_seed()):  # sbi's samplers draw from NumPy's stream too.
-                    draws = self.foreign_sampler(target, values, count, bars)
+                    draws = self.foreign_sampler(target, values.values, count, bars)
                 chains, acceptance_rate = draws.reshape(1, count, -1).double(), math.nan
             else:
                 if self._is_default(values) and state.last_state is not None:
@@ -215,7 +290,7 @@ class Posterior:
         concerns = []
         if not target.checked:
             target.checked = count >= MIN_DRAWS_TO_CHECK
-            concerns = state.surrogate.concerns(target.x, draws)
+            concerns = target.surrogate.concerns(target.x, draws)
         if state.diagnostics.stuck:
             concerns.append(
                 f"The chain is stuck, so its draws do not represent the posterior: "

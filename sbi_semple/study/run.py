@@ -69,7 +69,8 @@ def run_study(simulator: Simulator, learner: Rounds, plan: Plan) -> Posterior:
     trainer, store = learner.trainer, Checkpoint(plan.checkpoint)
     prior, seed = trainer.prior, trainer.state.seed
     total, num_rounds, batch_size = _checked(plan, prior.dim)
-    timeout = check_timeout(plan.simulation_timeout)
+    timeout, simulator = check_timeout(plan.simulation_timeout), learner.simulator(simulator)
+    learner.num_rounds = num_rounds
     study = {
         **learner.identity(),
         "num_simulations": total,
@@ -88,7 +89,7 @@ def run_study(simulator: Simulator, learner: Rounds, plan: Plan) -> Posterior:
 
     def first_draws(count: int, stream: int) -> Tensor:
         with seeded(derive_seed(root, stream)):
-            return learner.first(count).cpu()
+            return learner.first(count, alike=stream == 0).cpu()
 
     def probe() -> dict[str, Any]:
         trials = Probe(simulator, first_draws(NUM_TRIAL_SETS, 0), total // 2, timeout)

@@ -16,12 +16,24 @@ from sbi_semple.inputs import (
     outside_inference_mode,
     summarise,
 )
-from sbi_semple.likelihood import Coverage, Experts, Gates, Region, Validity
+from sbi_semple.likelihood import (
+    Covariates,
+    Coverage,
+    Density,
+    Experts,
+    Gates,
+    Levels,
+    MassFunction,
+    Polynomials,
+    Region,
+    Validity,
+)
 from sbi_semple.methods import (
     Automatic,
     AutomaticSurrogate,
     Published,
     PublishedSurrogate,
+    Reading,
     Selection,
 )
 from sbi_semple.sampling import Diagnostics
@@ -36,30 +48,56 @@ from sbi_semple.storage import (
 )
 from sbi_semple.study.history import Round
 from sbi_semple.study.state import PosteriorState, TrainerState
-from sbi_semple.summaries import Representation, Warp
+from sbi_semple.summaries import (
+    Axes,
+    Channels,
+    Learned,
+    Profile,
+    Ranks,
+    Regression,
+    Representation,
+    SampleFeatures,
+    SeriesFeatures,
+    Warp,
+)
 
-BINDINGS = {
-    "Automatic": Binding(Automatic),
-    "AutomaticSurrogate": Binding(AutomaticSurrogate),
-    "Batch": Binding(Batch),
-    "Coordinates": Binding(Coordinates),
-    "Coverage": Binding(Coverage),
-    "Diagnostics": Binding(Diagnostics),
-    "Experts": Binding(Experts),
-    "Gates": Binding(Gates),
-    "Layout": Binding(Layout),
-    "Mixture": Binding(Mixture),
-    "PosteriorState": Binding(PosteriorState),
-    "Published": Binding(Published),
-    "PublishedSurrogate": Binding(PublishedSurrogate),
-    "Region": Binding(Region),
-    "Representation": Binding(Representation),
-    "Round": Binding(Round),
-    "Selection": Binding(Selection),
-    "TrainerState": Binding(TrainerState),
-    "Validity": Binding(Validity),
-    "Warp": Binding(Warp),
-}
+_CLASSES = (
+    Automatic,
+    AutomaticSurrogate,
+    Axes,
+    Batch,
+    Channels,
+    Coordinates,
+    Covariates,
+    Coverage,
+    Density,
+    Diagnostics,
+    Experts,
+    Gates,
+    Layout,
+    Learned,
+    Levels,
+    MassFunction,
+    Mixture,
+    Polynomials,
+    PosteriorState,
+    Profile,
+    Published,
+    PublishedSurrogate,
+    Ranks,
+    Reading,
+    Region,
+    Regression,
+    Representation,
+    Round,
+    SampleFeatures,
+    Selection,
+    SeriesFeatures,
+    TrainerState,
+    Validity,
+    Warp,
+)
+BINDINGS = {cls.__name__: Binding(cls) for cls in _CLASSES}
 
 
 def _example_summary(layout: Layout | None, summary_fn: SummaryFn | None) -> Tensor | None:

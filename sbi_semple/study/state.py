@@ -26,11 +26,16 @@ class TrainerState:
     num_trained_batches: int = 0
     num_posteriors: int = 0
     cache_seed: int = 0
+    allow_missing: bool = False
+    check: bool = True
 
 
 @dataclass
 class PosteriorState:
-    """All of a posterior that can be saved as arrays and plain values."""
+    """All of a posterior that can be saved as arrays and plain values.
+
+    Its `batches` serve checks and refits. A file of version 1 has neither them nor a `method`.
+    """
 
     surrogate: Surrogate
     layout: Layout
@@ -45,3 +50,8 @@ class PosteriorState:
     default_x: Tensor | None = None
     last_state: Tensor | None = None
     diagnostics: Diagnostics | None = None
+    default_conditions: Tensor | None = None
+    method: Automatic | Published | None = None
+    batches: list[Batch] = field(default_factory=list)
+    allow_missing: bool = False
+    check: bool = True

@@ -1,6 +1,7 @@
 """Simulations as they accumulate, and the fits made to them."""
 
 import copy
+import itertools
 import math
 import time
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from sbi_semple.inputs import (
     Batch,
     Labelled,
     Layout,
+    Observation,
     Prior,
     SummaryFn,
     TrainingData,
@@ -27,14 +29,17 @@ from sbi_semple.inputs import (
     outside_inference_mode,
     read_labelled,
     seeded,
-    summarise,
     warn,
 )
-from sbi_semple.methods import Surrogate
+from sbi_semple.methods import Occasion, Surrogate
 from sbi_semple.study.history import Round
 from sbi_semple.study.posterior import Posterior
 from sbi_semple.study.saving import save_state
 from sbi_semple.study.state import PosteriorState, TrainerState
+from sbi_semple.summaries import KINDS
+
+# A series needs a past, and a sample needs quantiles.
+MIN_FORCED_LENGTH = 4
 
 
 @dataclass
@@ -46,22 +51,33 @@ class Trainer:
     summary_fn: SummaryFn | None
 
     @outside_inference_mode
-    def append(self, theta: Any, x: Any, round: int, allow_failures: bool | None = True) -> None:
+    def append(
+        self,
+        theta: Any,
+        x: Any,
+        round: int,
+        allow_failures: bool | None = True,
+        conditions: Any = None,
+    ) -> None:
         """Check and store the simulations of a round."""
         state, device = self.state, self.prior.device
         if self.summary_fn is None and getattr(x, "ndim", 0) > 0:
-            check_size(len(x), math.prod(x.shape[1:]))
+            check_size(len(x), math.prod(x.shape[1:]), state.method.may_summarise)
         named = read_labelled(theta, "theta", batch=True)
         theta = self._read_theta(named)
-        if state.layout is None:
+        if (layout := state.layout) is None:
             x = read_labelled(x, "x", batch=True)
-            x = Labelled(values := torch.atleast_1d(x.values).to(device), x.names)
+            check_paired(theta, values := torch.atleast_1d(x.values).to(device))
+            layout = self.layout_of(Labelled(values, x.names), conditions)
         else:
-            values = state.layout.read(x, "x", device)
-        check_paired(theta, values)
-        rows = summarise(values, self.summary_fn).clone()
-        check_size(len(rows) + sum(len(batch.x) for batch in state.batches), rows.shape[1])
-        if rows.shape[1] == 0 or (state.batches and rows.shape[1] != state.batches[0].x.shape[1]):
+            check_paired(theta, values := layout.read(x, "x", device))
+        rows = layout.rows(
+            Observation(values, layout.read_conditions(conditions, values)), self.summary_fn
+        )
+        self.check_size(layout, len(rows) + sum(len(batch.x) for batch in state.batches), rows)
+        if rows.shape[1] == layout.num_conditions or (
+            state.batches and rows.shape[1] != state.batches[0].x.shape[1]
+        ):
             raise ValueError(f"x gives {rows.shape[1]} values a simulation. Pass a fixed number.")
         if num_failed := int((~rows.isfinite().all(1)).sum()):
             counts = f"{num_failed:,} of {len(rows):,} simulations hold NaN or infinite values."
@@ -69,8 +85,31 @@ class Trainer:
                 raise ValueError(f"{counts} Pass exclude_invalid_x=True to model them as failures.")
             warn(f"{counts} They count as failures, whose probability will be learned.")
         state.batches.append(Batch(theta, rows, round))
-        state.layout = state.layout or Layout.of(x, keep_example=self.summary_fn is not None)
+        state.layout = layout
         state.parameter_names = state.parameter_names or named.names
+
+    def layout_of(self, x: Labelled, conditions: Any) -> Layout:
+        """The layout of a first batch."""
+        known = None if conditions is None else read_labelled(conditions, "conditions", batch=True)
+        structure = self.state.method.structure
+        layout = Layout.of(x, self.summary_fn, structure in KINDS, known)
+        if (
+            structure in KINDS
+            and ((layout.modelled or layout.shape) or (1,))[0] < MIN_FORCED_LENGTH
+        ):
+            raise ValueError(
+                f"One simulation has shape {layout.shape}, whose first axis is too short for "
+                f"structure={structure!r}. Put time, or the items, first; or leave structure out."
+            )
+        return layout
+
+    def check_size(self, layout: Layout, num_rows: int, rows: Tensor) -> None:
+        """Refuse that many flat rows like these, if they are beyond the limits."""
+        structured = self.state.method.may_summarise
+        width = (
+            math.prod(layout.shape) if layout.keeps_raw else rows.shape[1] - layout.num_conditions
+        )
+        check_size(num_rows, width, structured)
 
     def round_of(self, proposal: Any, is_posterior: bool) -> int:
         """The round of simulations drawn from `proposal`, which may be None."""
@@ -84,33 +123,37 @@ class Trainer:
 
     def data(self) -> TrainingData:
         """All simulations so far."""
-        if not self.state.batches:
+        if not self.state.batches or self.state.layout is None:
             raise RuntimeError("There are no simulations. Call .append_simulations(theta, x).")
-        return TrainingData.join(self.state.batches)
+        return TrainingData.join(self.state.batches, self.state.layout)
 
     @outside_inference_mode
-    def train(self) -> Surrogate:
-        """Fit the method to the simulations so far."""
+    def train(self, num_trials: int = 1, interim: bool = False) -> Surrogate:
+        """Fit the method to the simulations so far. An `interim` fit serves only a proposal."""
         state, start = self.state, time.perf_counter()
         if not state.batches:
             raise RuntimeError("There is nothing to train on. Call .append_simulations(theta, x).")
-        data = TrainingData.join(state.batches)
+        data = self.data()
         num_valid, needed = int(data.valid.sum()), 2 * self.prior.dim + 10
         if num_valid < needed:
             raise ValueError(
                 f"Only {num_valid} of {len(data.x)} simulations are valid. At least {needed} are "
                 f"needed for {self.prior.dim} parameters, and 1,000 or more are advised."
             )
-        if num_valid < (advised := 10 * (self.prior.dim + data.x.shape[1])):
-            warn(
-                f"{num_valid} valid simulations are few for {self.prior.dim} parameters and "
-                f"{data.x.shape[1]} data values, so the fit is regularised and rough. Use at least "
-                f"{advised:,}, or summary statistics."
-            )
         seed = draw_seed() if state.seed is None else derive_seed(state.seed, 0, len(state.history))
         with seeded(seed), torch.no_grad():
             surrogate = state.method.fit(
-                data, state.surrogate, self.prior, state.show_progress_bars
+                data,
+                state.surrogate,
+                self.prior,
+                Occasion(num_trials, interim, state.show_progress_bars),
+            )
+        width = surrogate.num_modelled(data.x)
+        if num_valid < (advised := 10 * (self.prior.dim + width)) and not interim:
+            warn(
+                f"{num_valid} valid simulations are few for {self.prior.dim} parameters and "
+                f"{width} data values, so the fit is regularised and rough. Use at least "
+                f"{advised:,}, or summary statistics."
             )
         state.surrogate, state.cache_seed = surrogate, derive_seed(seed, 0)
         state.num_trained_batches, state.num_posteriors = len(state.batches), 0
@@ -161,12 +204,20 @@ class Trainer:
             show_progress_bars=state.show_progress_bars,
             cache_seed=state.cache_seed,
             seed=None if state.seed is None else derive_seed(state.seed, *path),
+            method=state.method,
+            batches=self._first_batches(last.num_simulations),
+            allow_missing=state.allow_missing,
+            check=state.check,
         )
         return Posterior(snapshot, chosen_prior, self.summary_fn, partial(self._note, len(earlier)))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the state."""
         save_state(path, "SeMPLE", self.state, self.prior, self.summary_fn)
+
+    def _first_batches(self, num_simulations: int) -> list[Batch]:
+        ends = list(itertools.accumulate(len(batch.x) for batch in self.state.batches))
+        return self.state.batches[: ends.index(num_simulations) + 1]
 
     def _note(self, index: int, record: Round) -> None:
         """Keep the figures of the largest set of draws that any posterior made from a fit."""

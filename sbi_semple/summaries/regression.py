@@ -10,7 +10,7 @@ from sbi_semple.gllim import cholesky, invert
 from sbi_semple.inputs import robust_location_scale
 from sbi_semple.summaries.ranks import soft_clip
 
-EVIDENCE_STEPS = 8
+EVIDENCE_STEPS = 6
 # A group with fewer effective coefficients than this explains nothing, and is dropped.
 MIN_EFFECTIVE = 0.1
 # Features have unit variance, so a smaller penalty a row would only fit float32's rounding.
@@ -36,18 +36,25 @@ def standardised(features: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
     return soft_clip((features - centre) / scale, FEATURE_RANGE)
 
 
+def gram_matrix(rows: Tensor) -> Tensor:
+    """`rowsᵀ rows` in float64. NumPy uses the symmetry, and so takes half of torch's time."""
+    array = rows.cpu().numpy()
+    return torch.from_numpy(array.T @ array).to(rows.device, torch.float64)
+
+
 class Ridge:
     """Regressions on features `(n, P)` whose `groups` `(P,)` number from zero."""
 
     def __init__(self, features: Tensor, groups: Tensor) -> None:
         sample = features[:: max(1, len(features) // 256)]
         self.centre, scale = robust_location_scale(sample)
+        scale = scale.maximum(0.01 * sample.std(0))  # Some are rarely far from their median.
         # A feature that varies by rounding alone is left at zero.
         self.scale = torch.where(scale > 1e-5 * (1 + self.centre.abs()), scale, math.inf)
         self.values = standardised(features, self.centre, self.scale)
         self.mean, self.groups = self.values.mean(0), groups
         self.values -= self.mean
-        self.gram = (self.values.T @ self.values).double()
+        self.gram = gram_matrix(self.values)
 
     def _covariance(self, active: Tensor, penalties: Tensor) -> Tensor:
         """An inverse Cholesky factor of the weights' precision."""
@@ -55,13 +62,13 @@ class Ridge:
         precision.diagonal().add_(penalties[self.groups[active]])
         return invert(cholesky(precision))
 
-    def _penalties(self, targets: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor]:
+    def _penalties(self, targets: Tensor, allowed: Tensor, steps: int) -> tuple[Tensor, Tensor]:
         """The features that matter and each group's penalty, by MacKay's (1992) fixed point."""
         count, size = len(targets), int(self.groups.max()) + 1
         cross, total = (self.values.T @ targets).double(), targets.double().square().sum(0)
         active = (allowed & self.scale.isfinite()).nonzero()[:, 0]
         penalties = 3.0 * self.groups.bincount(minlength=size).double() + len(active) / 10
-        for _ in range(EVIDENCE_STEPS):
+        for _ in range(steps):
             if not len(active):
                 break
             groups, root = self.groups[active], self._covariance(active, penalties)
@@ -77,15 +84,18 @@ class Ridge:
             active = active[effective[groups] > MIN_EFFECTIVE]
         return active, penalties
 
-    def fit(self, targets: Tensor, allowed: Tensor | None = None) -> tuple[Regression, Tensor]:
+    def fit(
+        self, targets: Tensor, allowed: Tensor | None = None, steps: int = EVIDENCE_STEPS
+    ) -> tuple[Regression, Tensor]:
         """The regression, and each row's prediction by the fit to all other rows.
 
         Args:
             targets: Centred, shape `(n, m)`.
             allowed: A mask of the features to use.
+            steps: How often to update the penalties.
         """
         allowed = torch.ones_like(self.groups, dtype=torch.bool) if allowed is None else allowed
-        active, penalties = self._penalties(targets, allowed)
+        active, penalties = self._penalties(targets, allowed, steps)
         root = self._covariance(active, penalties).float()
         whitened = self.values.index_select(1, active) @ root.T
         coefficients = whitened.T @ targets

@@ -50,7 +50,7 @@ def _cosines(count: int, length: int) -> Tensor:
     )
 
 
-def _spectrum(values: Tensor) -> Tensor:
+def log_spectrum(values: Tensor) -> Tensor:
     """Log power in bands that widen with the frequency, which a change of scale only shifts."""
     power = torch.view_as_real(torch.fft.rfft(values)[..., 1:]).square().sum(-1)
     size = power.shape[-1]
@@ -161,7 +161,7 @@ class SeriesFeatures:
         news, context = self.context(values)
         smooth = news @ _cosines(min(NUM_SMOOTH, x.shape[1]), x.shape[1]).to(news).T
         groups = [flat @ self.patterns, flat[:, self.positions], smooth.flatten(1)]
-        groups += [*channel_moments(everything), _spectrum(values)]
+        groups += [*channel_moments(everything), log_spectrum(values)]
         groups.append(torch.cat([values.amin(2), values.amax(2)], 1))
         if self.channels.axes is not None:
             groups.append((everything * _lagged(everything)).mean(2))

@@ -1,0 +1,70 @@
+"""Observations with missing values, and simulations made to lack the same ones."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from sbi_semple.inputs.arrays import check_finite
+from sbi_semple.inputs.data import Layout, Observation, SummaryFn, TrainingData
+
+
+def rows_with_gaps(
+    layout: Layout, observation: Observation, summary_fn: SummaryFn | None
+) -> Tensor:
+    """The observation's flat rows, with NaN for all that depends on a missing value."""
+    values, conditions = observation
+    if layout.example is None or not (missing := values.isnan()).any():
+        return layout.rows(observation, summary_fn)
+    # A summary that skips NaN would no longer mean what it does in the simulations. So the gaps
+    # are filled in several ways, and only what never changes is kept.
+    size = 10 * values.nan_to_num(0.0).abs().max() + 1
+    fills = [layout.example[0], layout.example[-1], size, -size]
+    first, *others = (
+        layout.rows(Observation(torch.where(missing, fill, values), conditions), summary_fn)
+        for fill in fills
+    )
+    return torch.where((torch.stack(others) == first).all(0), first, math.nan)
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """One pattern of missing values. A function of what is left is still a valid summary.
+
+    Attributes:
+        kept: The flat columns that stay: all but the positions that lack every channel.
+        missing: A mask of those that are missing all the same, and hold `fill`.
+        shape: The shape of the structured values that stay.
+    """
+
+    kept: Tensor
+    missing: Tensor
+    fill: Tensor
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, missing: Tensor, data: TrainingData) -> "Gaps":
+        """From a mask over the flat columns."""
+        length, size = (data.shape or (1,))[0], math.prod(data.shape)
+        gone = missing[:size].view(length, -1).all(1)
+        dropped = torch.cat([gone.repeat_interleave(size // length), missing[size:]])
+        kept = (~dropped).nonzero()[:, 0]
+        fill = data.x[data.valid.nonzero()[:200, 0]][:, kept].median(0).values
+        return cls(kept, missing[kept], fill, (int((~gone).sum()), *data.shape[1:]))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return torch.where(self.missing, self.fill, x[:, self.kept])
+
+    def applied(self, data: TrainingData) -> TrainingData:
+        """The simulations without these values. Those that failed stay failed."""
+        return replace(data, x=self(data.x), shape=self.shape)
+
+
+def check_observed(values: Tensor, name: str, allow_missing: bool) -> None:
+    """Raise at infinity, and at NaN unless it may stand for a missing value."""
+    if allow_missing:
+        check_finite(values[~values.isnan()], name, "Mark a missing value by NaN, not by infinity.")
+    else:
+        remedy = "If NaN marks values that are missing at random, pass allow_missing=True."
+        check_finite(values, name, remedy)

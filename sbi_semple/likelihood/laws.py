@@ -1,0 +1,172 @@
+"""Factors for a table's columns one by one: a mass function, or the density of one value."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sbi_semple.likelihood.bases import Covariates, Polynomials
+from sbi_semple.likelihood.factors import Factor
+from sbi_semple.likelihood.levels import Levels
+from sbi_semple.likelihood.model import log_sum_exp
+from sbi_semple.likelihood.penalised import Output
+from sbi_semple.likelihood.transformation import NUM_SLOPES, transformed_log_prob, transformed_score
+from sbi_semple.summaries import Ranks
+
+# Contrasts among a column's labels, from smooth to rough, and the level of detail of each set.
+CONTRAST_SETS = ((1, 0), (2, 0), (4, 1), (math.inf, 3))
+# The spline's smoothest modes may depend on θ.
+SHAPE_MODES = 6
+# At the start, the asinh is near linear over this many residual SDs.
+START_WIDTH = 2.0
+
+
+@dataclass(frozen=True)
+class Law(ABC):
+    """Outputs that are linear in `f(θ) ⊗ g(covariates)`.
+
+    Attributes:
+        levels: Those of the table's columns. The covariates see their labels after its columns.
+        weights: The fit, then its variants; shape `(1 + S, O, F, G)`.
+    """
+
+    levels: tuple[Levels, ...]
+    polynomials: Polynomials
+    covariates: Covariates
+    weights: Tensor
+
+    @property
+    def num_parameters(self) -> int:
+        return int(self.weights[0].count_nonzero())
+
+    @property
+    @abstractmethod
+    def modes(self) -> Tensor:
+        """The map from the outputs to what the law takes."""
+
+    def variants(self) -> list[Factor]:
+        return [replace(self, weights=weights[None]) for weights in self.weights[1:]]  # type: ignore[misc]
+
+    def _outputs(self, theta: Tensor, g: Tensor) -> Tensor:
+        """Shape `(·, M, T, n)`."""
+        weights = torch.einsum("ko,ofg->kgf", self.modes, self.weights[0])[:, None]
+        f = self.polynomials(theta).mT
+        if (
+            g.shape[1] < g.shape[2]
+        ):  # With few trials, it is cheaper to apply their covariates first.
+            return (g @ weights) @ f
+        return g @ (weights @ f)
+
+
+def with_labels(table: Tensor, levels: Sequence[Levels]) -> Tensor:
+    """The table, then the labels of its columns."""
+    return torch.cat([table, *(each.labels(table)[:, None].to(table) for each in levels)], 1)
+
+
+@dataclass(frozen=True)
+class MassFunction(Law):
+    """The probabilities of the labels of the last of `levels`."""
+
+    @cached_property
+    def modes(self) -> Tensor:
+        own = self.levels[-1]
+        place = torch.linspace(0, 1, len(own)).to(own.atoms)
+        # A count's own value comes first: it is the natural statistic of a Poisson or binomial.
+        value = own.atoms if len(own.atoms) == len(own) else place
+        waves = (math.pi * torch.arange(2, len(own)).to(place) * place[:, None]).cos()
+        basis = torch.cat(
+            [torch.ones_like(place)[:, None], (value - value.mean())[:, None] / value.std(), waves],
+            1,
+        )
+        q, r = torch.linalg.qr(basis)
+        return (q * torch.where(r.diagonal() < 0, -1, 1))[:, 1:].float() * math.sqrt(len(own))
+
+    def outputs(self) -> list[Output]:
+        left, sets = len(self.levels[-1]) - 1, []
+        for count, level in CONTRAST_SETS:
+            sets.append(Output(int(min(count, left)), level, 5.0))
+            left -= sets[-1].count
+        return sets
+
+    def encode(self, table: Tensor) -> Tensor:
+        table = with_labels(table, self.levels)
+        return torch.cat([self.covariates(table), table[:, -1:].float()], 1)
+
+    def start(self, f: Tensor, rows: Tensor) -> Tensor:
+        """Weights that give the labels' frequencies."""
+        counts = rows[:, -1].long().bincount(minlength=len(self.modes)) + 0.5
+        weights = f.new_zeros(self.modes.shape[1], f.shape[1], rows.shape[1] - 1)
+        weights[:, 0, 0] = counts.log().to(f) @ self.modes / len(counts)
+        return weights
+
+    def score(self, rows: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        labels, log_shares = rows[None, :, -1].long(), (self.modes @ outputs).log_softmax(0)
+        gradient = self.modes.T[:, labels[0]] - self.modes.T @ log_shares.clamp_min(-30).exp()
+        return log_shares.gather(0, labels)[0], gradient
+
+    def log_prob(self, theta: Tensor, rows: Tensor) -> Tensor:
+        logits = self._outputs(theta, rows[..., :-1])
+        labels = rows[None, ..., -1:].long().expand(-1, -1, -1, theta.shape[1])
+        return logits.gather(0, labels)[0] - log_sum_exp(logits)
+
+
+@dataclass(frozen=True)
+class Density(Law):
+    """The density of a column's values, where they are not at an atom.
+
+    Attributes:
+        ranks: Normal scores, which send any fixed edge to infinity; None for the plain values.
+        scaling: The centre and scale that then give `y`.
+        step: The spacing of values on a grid, whose density is then read as a probability.
+    """
+
+    column: int
+    ranks: Ranks | None
+    scaling: Tensor
+    step: float
+
+    @cached_property
+    def modes(self) -> Tensor:
+        place = (torch.arange(NUM_SLOPES) + 0.5) / NUM_SLOPES
+        waves = (math.pi * torch.arange(1, NUM_SLOPES) * place[:, None]).cos()
+        # Rough modes get less room. `a` is in units of `v`, whose start is a stretched `u`.
+        waves = waves / torch.arange(1, NUM_SLOPES).sqrt()
+        johnson = torch.tensor([1.0, 1.0, 1 / START_WIDTH, 1.0]).diag()
+        return torch.block_diag(johnson, waves).to(self.weights)
+
+    def outputs(self) -> list[Output]:
+        johnson = [Output(1, 0, 10.0), Output(1, 2, 3.0), Output(1, 0, 10.0), Output(1, 1, 3.0)]
+        shape = [Output(2, 2, 1.0), Output(SHAPE_MODES - 2, 2, 1.0)]
+        return [*johnson, *shape, Output(NUM_SLOPES - 1 - SHAPE_MODES, 4, 0.5)]
+
+    def applies(self, table: Tensor) -> Tensor:
+        """A mask of the rows whose value is not at an atom."""
+        masks = [
+            each.labels(table) == len(each) - 1
+            for each in self.levels
+            if each.column == self.column
+        ]
+        return masks[0] if masks else torch.ones_like(table[:, 0], dtype=torch.bool)
+
+    def encode(self, table: Tensor) -> Tensor:
+        values, offset = table[:, self.column], math.log(self.step or 1) - self.scaling[1].log()
+        if self.ranks is not None:
+            values, offset = self.ranks(values), offset + self.ranks.log_slope(values)
+        y = ((values - self.scaling[0]) / self.scaling[1]).clamp(-1e15, 1e15)
+        own = torch.stack([torch.ones_like(y), offset.expand_as(y), y], 1).float()
+        rows = torch.cat([self.covariates(with_labels(table, self.levels)), own], 1)
+        return rows * self.applies(table)[:, None]
+
+    def score(self, rows: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        log_prob, gradient = transformed_score(self.modes @ outputs, rows[:, -1])
+        return log_prob, self.modes.T @ gradient
+
+    def log_prob(self, theta: Tensor, rows: Tensor) -> Tensor:
+        outputs = self._outputs(theta, rows[..., :-3])
+        y = rows[..., -1:].expand(outputs.shape[1:])
+        log_prob = transformed_log_prob(outputs.flatten(1), y.flatten()).view_as(y)
+        return torch.addcmul(rows[..., -2:-1], log_prob, rows[..., -3:-2])

@@ -1,0 +1,66 @@
+"""Simulations as a fit sees them, with the rows that are held out to judge it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+MAX_HELD_OUT = 3_000
+HELD_OUT_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class Table:
+    """Standardised parameters, and the values that go with them.
+
+    Attributes:
+        values: Modelled columns, then conditions.
+        order: The rows in use, shuffled.
+        held: Those that judge fits. They are from the latest simulations.
+        train: The others.
+    """
+
+    theta: Tensor
+    values: Tensor
+    num_conditions: int
+    order: Tensor
+    held: Tensor
+    train: Tensor
+
+    @classmethod
+    def split(
+        cls, theta: Tensor, values: Tensor, num_conditions: int, usable: Tensor, latest: Tensor
+    ) -> "Table":
+        """From masks of the rows to use, and of those that show where the posterior is."""
+        order = usable.nonzero()[:, 0]
+        order = order[torch.randperm(len(order), device=order.device)]
+        recent = latest[order]
+        size = min(
+            MAX_HELD_OUT, math.ceil(HELD_OUT_SHARE * len(order)), math.ceil(recent.sum() / 2)
+        )
+        is_held = recent & (recent.cumsum(0) <= size)
+        return cls(theta, values, num_conditions, order, order[is_held], order[~is_held])
+
+    @property
+    def modelled(self) -> list[int]:
+        return list(range(self.values.shape[1] - self.num_conditions))
+
+    @property
+    def conditions(self) -> list[int]:
+        return list(range(self.values.shape[1] - self.num_conditions, self.values.shape[1]))
+
+    def without(self, dropped: Tensor) -> "Table":
+        """This table without the rows in a mask."""
+        order, held, train = (rows[~dropped[rows]] for rows in (self.order, self.held, self.train))
+        return replace(self, order=order, held=held, train=train)
+
+    def with_values(self, values: Tensor) -> "Table":
+        """Other values for the same simulations: one item of each, then perhaps a second."""
+        starts = torch.arange(0, len(values), len(self.theta), device=values.device)[:, None]
+        order, held, train = (
+            (rows + starts).flatten() for rows in (self.order, self.held, self.train)
+        )
+        return Table(
+            self.theta.repeat(len(starts), 1), values, self.num_conditions, order, held, train
+        )

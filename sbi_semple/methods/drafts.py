@@ -1,0 +1,109 @@
+"""Whole likelihoods in rough form, of which the held-out simulations pick one to be finished."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+
+from sbi_semple.likelihood import (
+    CLEAR,
+    Candidate,
+    Factor,
+    LawChain,
+    LawFit,
+    Levels,
+    Search,
+    Table,
+    advantage,
+    contrast,
+)
+from sbi_semple.methods.reading import Reading
+from sbi_semple.summaries import MAX_RANKED, distinct_columns, outlier_rows
+
+# Up to this many columns are modelled one by one, each given those before.
+MAX_CHAINED = 6
+# From this many trials, the error of the slope in θ matters more than that of the density.
+MANY_TRIALS = 8
+# The most levels of a column that gets a mass function: for one trial, and for many.
+FEW_LEVELS = 8
+MAX_LEVELS = 32
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A reading of `x`, laws for some of its columns, and a probe of experts for the rest."""
+
+    reading: Reading
+    table: Table
+    laws: Sequence[LawFit] = ()
+    search: Search | None = None
+    probe: Candidate | None = None
+
+    @property
+    def factors(self) -> list[Factor]:
+        laws: list[Factor] = [fit.law for fit in self.laws]
+        if self.search is None or self.probe is None:
+            return laws
+        return [*laws, self.search.fitter.factor(self.probe)]
+
+
+Prober = Callable[[Table, list[int]], tuple[Search, Candidate]]
+
+
+def _levels(table: Table, most: int) -> list[Levels]:
+    """The columns that need a mass function, if they are few; constant ones need none."""
+    values = table.values[table.order[:MAX_RANKED]]
+    found = list[Levels]()
+    for column in table.modelled:
+        levels = Levels.find(values, column, table.conditions, most)
+        found += [levels] if levels is not None and len(levels) > 1 else []
+        if len(found) > MAX_CHAINED:
+            return []
+    return found
+
+
+def drafts_of(
+    reading: Reading, table: Table, many_trials: bool, probe: Prober, flexible: bool
+) -> list[Draft]:
+    """The ways to share a table's columns between laws and experts, the most exact first."""
+    values = table.values[table.order[:MAX_RANKED]]
+    varying = [c for c in table.modelled if (values[:, c] != values[0, c]).any()]
+    narrow, drafts = 0 < len(varying) <= MAX_CHAINED, list[Draft]()
+    flexible = flexible and reading.summary is None
+    levels = _levels(table, MAX_LEVELS if many_trials else FEW_LEVELS) if flexible else []
+    if levels or (flexible and narrow and many_trials):
+        chain = LawChain(table, levels)
+        rest = [c for c in varying if c not in chain.done]
+        if rest and levels:
+            drafts.append(
+                Draft(
+                    reading, table, list(chain.fits), *probe(table, table.conditions + chain.done)
+                )
+            )
+        if narrow or not rest:
+            chain.extend(
+                [rest[i] for i in distinct_columns(values[:, rest]).tolist()] if rest else []
+            )
+            drafts.insert(0, Draft(reading, table, chain.fits))
+        # Experts on everything would put spikes on the atoms, or only repeat the draft above.
+        if any(each.continuous or each.tie is not None for each in levels) or len(drafts) > 1:
+            return drafts
+    if reading.summary is None and reading.repeats is None and not many_trials:
+        # A few enormous values count as failures, which keeps the likelihood of the rest right.
+        dropped = torch.zeros_like(table.theta[:, 0], dtype=torch.bool)
+        dropped[table.order] = outlier_rows(table.values[table.order])
+        table = table.without(dropped)
+    return [*drafts, Draft(reading, table, (), *probe(table, table.conditions))]
+
+
+def best_draft(drafts: Sequence[Draft], table: Table) -> Draft:
+    """The draft that best tells the held-out `θ`. To displace exact laws takes clear evidence."""
+    if len(drafts) == 1:
+        return drafts[0]
+    scores = [contrast(d.factors, table.theta, d.table.values, table.held) for d in drafts]
+    best = 0
+    for index in range(1, len(drafts)):
+        exact = drafts[best].search is None and drafts[index].reading is drafts[best].reading
+        if advantage(scores[index], scores[best]) > CLEAR * exact:
+            best = index
+    return drafts[best]

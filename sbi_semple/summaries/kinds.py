@@ -1,0 +1,95 @@
+"""The kinds of structure that `x` can have, and a test that tells a sample from a series."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from sbi_semple.gllim import in_blocks
+from sbi_semple.summaries.pooling import Channels, Groups
+from sbi_semple.summaries.sample import SampleFeatures
+from sbi_semple.summaries.series import SeriesFeatures, log_spectrum
+
+# Fewer positions are as well modelled side by side.
+MIN_LENGTH = 16
+# Among some thousand statistics, chance exceeds this many standard errors once in 2,000 tests.
+ORDER_THRESHOLD = 5.0
+TESTED_ROWS = 500
+
+
+class Featuriser(Protocol):
+    """Maps simulations `(n, T, C)` to groups of features. `fit` adapts one to simulations.
+
+    Attributes:
+        name: The value of `structure=` that asks for this kind.
+        num_positional: How many leading groups are linear in the values.
+    """
+
+    name: str
+    num_positional: int
+
+    @classmethod
+    def fit(cls, x: Tensor, broad: Tensor, theta: Tensor) -> "Featuriser": ...
+
+    def __call__(self, x: Tensor) -> Groups: ...
+
+
+KINDS: dict[str, type[Featuriser]] = {kind.name: kind for kind in (SeriesFeatures, SampleFeatures)}
+STRUCTURES = ("auto", "vector", *KINDS)
+
+
+@dataclass(frozen=True)
+class Axes:
+    """Where a flat row holds its structured values: the first `length × channels` of it."""
+
+    length: int
+    channels: int
+    channels_first: bool = False
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], forced: bool) -> "Axes | None":
+        """The axes of simulations of this shape; None if they are too short to have any."""
+        length, channels = (shape or (1,))[0], math.prod(shape[1:])
+        if forced or length >= MIN_LENGTH:
+            return cls(length, channels)
+        return cls(channels, length, True) if len(shape) == 2 and channels >= MIN_LENGTH else None
+
+    def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Flat rows as `(n, T, C)`, and the columns beside those."""
+        values, rest = x.tensor_split([self.length * self.channels], 1)
+        if self.channels_first:
+            return values.unflatten(1, (self.channels, -1)).mT, rest
+        return values.unflatten(1, (-1, self.channels)), rest
+
+
+def order_matters(x: Tensor) -> bool:
+    """Whether simulations `(n, T, C)` can be told from copies with their positions shuffled."""
+    x, channels = x[:TESTED_ROWS], Channels.fit(x[:TESTED_ROWS])
+
+    def statistics(scores: Tensor) -> Tensor:
+        both = torch.cat([scores, scores.abs()], 1)
+        both = both - both.mean(2, keepdim=True)
+        both = both / both.square().mean(2, keepdim=True).add(1e-6).sqrt()
+        lagged = (both[..., 1:] @ both[..., :-1].mT).flatten(1)
+        power = log_spectrum(both)
+        return torch.cat(
+            [
+                both[..., :100].flatten(1),
+                both[..., -10:].flatten(1),
+                lagged,
+                lagged.square(),
+                power,
+            ],
+            1,
+        )
+
+    def difference(block: Tensor) -> Tensor:
+        scores = channels.scores(channels.leading(channels.scaled(block)))
+        order = torch.rand_like(scores[:, :1]).argsort(2).expand_as(scores)
+        return statistics(scores) - statistics(scores.gather(2, order))
+
+    changes = in_blocks(difference, x, x[0].numel())
+    errors = changes.std(0) / math.sqrt(len(x)) + 1e-6
+    return bool((changes.mean(0).abs() > ORDER_THRESHOLD * errors).any())

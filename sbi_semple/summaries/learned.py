@@ -1,0 +1,225 @@
+"""Summaries learned from pooled features: the posterior's means, and its spread where that varies.
+
+A simulation's own summary is predicted by the fit to all others, so that it holds no more of its
+`θ` than an observation's does.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from sbi_semple.gllim import cholesky, invert
+from sbi_semple.summaries.kinds import KINDS, Axes, Featuriser, order_matters
+from sbi_semple.summaries.pooling import Groups
+from sbi_semple.summaries.ranks import soft_clip
+from sbi_semple.summaries.regression import Regression, Ridge
+
+# Temporaries of a block are some hundred times its values.
+BLOCK_POSITIONS = 32_000
+# Rows that adapt the features: enough to know each position's moments to 3%.
+PILOT_ROWS = 1_200
+BROAD_ROWS = 600
+MAX_PILOT_VALUES = 20_000_000
+# With more rows than this, a regression's own error is negligible.
+MAX_REGRESSED_ROWS = 40_000
+NUM_COMPONENTS = 12
+NUM_SECOND_UNITS = 32
+# Products of more parameters than this are too many to regress on, or to predict.
+MAX_PAIRED = 6
+# A mean is kept if it explains this share of a direction of θ, beside what chance does.
+MIN_EXPLAINED = 0.01
+# Each further summary costs the experts about as much as this share of a squared residual gains.
+MIN_SPREAD_EXPLAINED = 0.04
+
+
+def whitened(values: Tensor) -> Tensor:
+    """Centred, with unit covariance, in float32."""
+    values = (values - values.mean(0)).double()
+    return (values @ invert(cholesky(values.T @ values / len(values))).T).float()
+
+
+def features_of(
+    featuriser: Featuriser, axes: Axes, x: Tensor, rows: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The features `(n, P)` of some `rows` of `x`, and the group of each."""
+    result = groups = torch.empty(0)
+    size = max(1, BLOCK_POSITIONS // (axes.length * axes.channels))
+    for start in range(0, len(rows), size):
+        values, rest = axes.split(x[rows[start : start + size]])
+        parts = [*featuriser(values), rest.clamp(-1e30, 1e30).float()]
+        if not start:
+            groups = torch.tensor([part.shape[1] for part in parts], device=x.device)
+            result = parts[0].new_empty(len(rows), int(groups.sum()))
+        torch.cat(parts, 1, out=result[start : start + size])
+    return result.nan_to_num_(0.0, 1e30, -1e30), torch.repeat_interleave(groups)
+
+
+def _products(values: Tensor) -> Tensor:
+    if values.shape[1] > MAX_PAIRED:
+        return values.square()
+    i, j = torch.triu_indices(values.shape[1], values.shape[1])
+    return values[:, i] * values[:, j]
+
+
+def _telling(predicted: Tensor, targets: Tensor, least: float) -> Tensor:
+    """The directions `(m, k)` in which held-out predictions explain whitened targets, best first.
+
+    In any other, a prediction differs from zero mainly by leaving its own row out, which would
+    betray that row's target.
+    """
+    residual = targets - predicted
+    left, directions = torch.linalg.eigh((residual.T @ residual).double() / len(targets))
+    return directions[:, 1 - left > least + 8 / len(targets)].float()
+
+
+def _second_features(means: Tensor, context: Tensor, units: Tensor) -> Groups:
+    """What bends the means: each other, and the principal components of the features."""
+    bounded = soft_clip(means, 3.0)
+    both = torch.cat([torch.ones_like(context[:, :1]), bounded, context], 1)
+    crossed = (bounded[:, :MAX_PAIRED, None] * context[:, None]).flatten(1)
+    return [means, _products(bounded), bounded**3, context, crossed, (both @ units).tanh()]
+
+
+@dataclass(frozen=True)
+class Learned:
+    """The map from flat rows of `x` to a few summaries.
+
+    Attributes:
+        first: From the features to the first means, their context and the spreads.
+        sizes: How many of each there are.
+        units: Weights of random units on the first means and their context.
+        second: From those to the final means.
+    """
+
+    axes: Axes
+    featuriser: Featuriser
+    first: Regression
+    sizes: tuple[int, int, int]
+    units: Tensor
+    second: Regression
+
+    @property
+    def description(self) -> str:
+        count = self.second.weights.shape[1] + self.sizes[2]
+        return f"{count} summar{'y' if count == 1 else 'ies'} learned from a {self.featuriser.name}"
+
+    def __call__(self, x: Tensor) -> Tensor:
+        def block(rows: Tensor) -> Tensor:
+            features = features_of(self.featuriser, self.axes, x, rows)[0]
+            means, context, spreads = self.first(features).split(list(self.sizes), 1)
+            final = self.second(torch.cat(_second_features(means, context, self.units), 1))
+            return torch.cat([final, spreads], 1).double()
+
+        return torch.cat(
+            [block(rows) for rows in torch.arange(len(x), device=x.device).split(5_000)]
+        )
+
+
+class Lesson:
+    """Features of simulations, regressed on their parameters.
+
+    Args:
+        structure: The kind of features, or `"auto"`.
+        axes: Where rows hold their structured values.
+        theta: The parameters of all simulations.
+        x: Their flat data.
+        rows: The shuffled indices of those to learn from.
+        broad: Shuffled indices of simulations from all rounds.
+    """
+
+    def __init__(
+        self, structure: str, axes: Axes, theta: Tensor, x: Tensor, rows: Tensor, broad: Tensor
+    ) -> None:
+        most = max(100, MAX_PILOT_VALUES // x.shape[1])
+        pilot, broad = (
+            axes.split(x[rows[: min(most, PILOT_ROWS)]])[0],
+            broad[: min(most, BROAD_ROWS)],
+        )
+        if structure == "auto":
+            structure = "series" if order_matters(pilot) else "sample"
+        self.featuriser = KINDS[structure].fit(
+            pilot, axes.split(x[broad])[0], whitened(theta[broad])
+        )
+        self.axes, self.x, self.rows, self.theta = axes, x, rows, theta
+        self._features = torch.empty(0, device=x.device)
+
+    def _ridge(self, count: int) -> tuple[Ridge, Tensor]:
+        """A regression on the first `count` rows, whose features are computed once."""
+        rows = self.rows[:count]
+        if len(fresh := rows[len(self._features) :]):
+            features, self._groups = features_of(self.featuriser, self.axes, self.x, fresh)
+            self._features = torch.cat([self._features.to(features), features])
+        return Ridge(self._features[:count], self._groups), whitened(self.theta[rows])
+
+    def gain(self, count: int) -> float:
+        """The nats that pooled features add to linear ones, on `count` held-out simulations."""
+        ridge, theta = self._ridge(count)
+        targets = torch.cat([theta, whitened(theta.abs())], 1)  # The second tell mirrored modes.
+        linear, pooled = (
+            (targets - ridge.fit(targets, allowed, steps=3)[1]).square().mean(0).clamp(1e-6, 1)
+            for allowed in (ridge.groups < self.featuriser.num_positional, None)
+        )
+        means, sizes = (0.5 * (linear / pooled).log()).clamp_min(0).chunk(2)
+        return float((means + sizes * pooled[: len(means)] ** 2).sum())
+
+    def learn(self) -> tuple[Learned, Tensor]:
+        """The summaries, and their held-out values for all of `rows`."""
+        ridge, theta = self._ridge(MAX_REGRESSED_ROWS)
+        first, predicted = ridge.fit(theta)
+        axes = _telling(predicted, theta, MIN_EXPLAINED)
+        means = predicted @ axes
+        components = _components(ridge, self.x.shape[1] > self.axes.length * self.axes.channels)
+        context = ridge.values @ components
+        inputs = 1 + means.shape[1] + context.shape[1]
+        units = torch.randn(inputs, NUM_SECOND_UNITS).to(means) / math.sqrt(inputs)
+
+        parts = _second_features(means, context, units)
+        sizes = torch.tensor([part.shape[1] for part in parts], device=theta.device)
+        bending = Ridge(torch.cat(parts, 1), torch.repeat_interleave(sizes))
+        second, predicted = bending.fit(theta)
+        final = _telling(predicted, theta, MIN_EXPLAINED)
+        spread_weights, spreads = _spreads(ridge, theta - predicted, predicted @ final)
+        if not final.shape[1] + spreads.shape[1]:  # Nothing tells θ, which one component will show.
+            spread_weights, spreads = components[:, :1], context[:, :1]
+
+        weights = torch.cat([first.weights @ axes, components, spread_weights], 1)
+        learned = Learned(
+            self.axes,
+            self.featuriser,
+            replace(first, weights=weights, intercept=-ridge.mean @ weights),
+            (means.shape[1], context.shape[1], spreads.shape[1]),
+            units,
+            replace(second, weights=second.weights @ final, intercept=second.intercept @ final),
+        )
+        values = [torch.cat([predicted @ final, spreads], 1).double()]
+        values += [
+            learned(self.x[rows]) for rows in self.rows[len(theta) :].split(1_000) if len(rows)
+        ]
+        return learned, torch.cat(values)
+
+
+def _components(ridge: Ridge, with_last_group: bool) -> Tensor:
+    """Weights of the leading principal components, and of the unstructured columns."""
+    count = len(ridge.values)
+    _, variances, axes = torch.svd_lowrank(ridge.gram / count, min(NUM_COMPONENTS, len(ridge.gram)))
+    weights = (axes / variances.clamp_min(1e-3).sqrt()).float()
+    beside = (ridge.groups == ridge.groups[-1]).nonzero()[: NUM_COMPONENTS * with_last_group, 0]
+    return torch.cat([weights, one_hot(beside, len(weights)).T.to(weights)], 1)
+
+
+def _spreads(ridge: Ridge, residual: Tensor, means: Tensor) -> tuple[Tensor, Tensor]:
+    """Weights and held-out values of what tells the residuals' products, beyond the means."""
+    bounded = soft_clip(means, 3.0)
+    known = torch.cat(
+        [torch.ones_like(residual[:, :1]), bounded, _products(bounded), bounded**3, bounded**4], 1
+    ).double()
+    targets = soft_clip(_products(whitened(residual)), 4.0).double()
+    targets = whitened(
+        targets - known @ torch.cholesky_solve(known.T @ targets, cholesky(known.T @ known))
+    )
+    regression, predicted = ridge.fit(targets, steps=2)
+    directions = _telling(predicted, targets, MIN_SPREAD_EXPLAINED)[:, : residual.shape[1]]
+    return regression.weights @ directions, predicted @ directions

@@ -1,0 +1,134 @@
+"""The default on problems with exact posteriors: vectors, series and samples, trials, or large.
+
+Each run is appended to the output, and repeating the command resumes it.
+"""
+
+import argparse
+import itertools
+import json
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import _problems
+import _series_problems
+import _trial_problems
+from _exact import Problem
+from sbi_semple import SeMPLEWarning, infer
+from sbi_semple.benchmark._metrics import METRICS
+from sbi_semple.inputs.seeds import seeded
+
+SUITES = {
+    "vectors": _problems.PROBLEMS,
+    "series-developed": _series_problems.DEVELOPED,
+    "series-unseen": _series_problems.UNSEEN,
+    "trials-developed": _trial_problems.DEVELOPED,
+    "trials-unseen": _trial_problems.UNSEEN,
+}
+PROBLEMS = {name: problem for suite in SUITES.values() for name, problem in suite.items()}
+NUM_DRAWS = 10_000
+
+
+def reference(name: str, folder: Path) -> tuple[Tensor, Tensor | None, Tensor]:
+    """A problem's observation, conditions and exact draws, made once from seed 0."""
+    path = folder / f"{name}.pt"
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        with seeded(0):
+            x_o, conditions = PROBLEMS[name].observe()
+            torch.save((x_o, conditions, PROBLEMS[name].exact(x_o, NUM_DRAWS, conditions)), path)
+    return torch.load(path)
+
+
+class Timed:
+    """A problem's simulator, and the CPU seconds that it has taken."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.seconds = problem, 0.0
+
+    def __call__(self, *inputs: Tensor) -> Tensor:
+        start = time.process_time()
+        x = self.problem.simulate(*inputs)
+        self.seconds += time.process_time() - start
+        return x
+
+
+def run(
+    name: str, folder: Path, budget: int, seed: int, **options: Any
+) -> tuple[dict[str, Any], Any, Tensor]:
+    """One run's record, posterior and draws. Its seconds leave out the simulator's."""
+    x_o, conditions, exact = reference(name, folder)
+    simulator, start = Timed(PROBLEMS[name]), time.process_time()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        posterior = infer(
+            simulator,
+            PROBLEMS[name].prior,
+            x_o,
+            budget,
+            seed=seed,
+            conditions=conditions,
+            batched=True,
+            simulation_batch_size=2_500,
+            show_progress_bars=False,
+            **options,
+        )
+        draws = posterior.sample((NUM_DRAWS,))
+    record = {
+        "problem": name,
+        "budget": budget,
+        "seed": seed,
+        "options": options,
+        "seconds": time.process_time() - start - simulator.seconds,
+        "offsets": ((draws.mean(0) - exact.mean(0)) / exact.std(0)).tolist(),
+        "widths": (draws.std(0) / exact.std(0)).tolist(),
+        "warnings": [str(w.message) for w in caught if w.category is SeMPLEWarning],
+        "model": posterior.engine.target(None).surrogate.selection.description,
+    }
+    return record, posterior, draws
+
+
+def stored(path: Path) -> list[dict[str, Any]]:
+    """The records in a file, if it exists."""
+    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+
+
+def store(path: Path, record: dict[str, Any]) -> None:
+    """Append a record."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a") as file:
+        print(json.dumps(record), file=file)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="+", choices=[*SUITES, *PROBLEMS])
+    parser.add_argument("--num-simulations", nargs="+", type=int, default=[10_000])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
+    parser.add_argument("--effort", default="default")
+    parser.add_argument("--metric", choices=["c2st", "quick_c2st"], default="c2st")
+    parser.add_argument("--output", type=Path, default=Path("results/exact.jsonl"))
+    args = parser.parse_args()
+    names = [name for given in args.problems for name in SUITES.get(given, [given])]
+    options, folder = {"effort": args.effort}, args.output.parent / "references"
+    done = [(r["problem"], r["budget"], r["seed"], r["options"]) for r in stored(args.output)]
+    for case in itertools.product(names, args.num_simulations, args.seeds):
+        if (*case, options) in done:
+            continue
+        record, _, draws = run(case[0], folder, *case[1:], **options)
+        record[args.metric] = METRICS[args.metric](reference(case[0], folder)[2], draws)
+        store(args.output, record)
+        print(
+            f"{case[0]}, {case[1]:,}: {record[args.metric]:.3f} in {record['seconds']:.1f} s, means "
+            f"within {max(map(abs, record['offsets'])):.2f} SD, SDs × {min(record['widths']):.2f} to "
+            f"{max(record['widths']):.2f}, {len(record['warnings'])} warning(s). {record['model']}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
