@@ -122,10 +122,11 @@ def main() -> None:
         record, _, draws = run(case[0], folder, *case[1:], **options)
         record[args.metric] = METRICS[args.metric](reference(case[0], folder)[2], draws)
         store(args.output, record)
+        offset, widths = max(map(abs, record["offsets"])), record["widths"]
         print(
-            f"{case[0]}, {case[1]:,}: {record[args.metric]:.3f} in {record['seconds']:.1f} s, means "
-            f"within {max(map(abs, record['offsets'])):.2f} SD, SDs × {min(record['widths']):.2f} to "
-            f"{max(record['widths']):.2f}, {len(record['warnings'])} warning(s). {record['model']}",
+            f"{case[0]}, {case[1]:,}: {record[args.metric]:.3f} in {record['seconds']:.1f} s, "
+            f"means within {offset:.2f} SD, SDs × {min(widths):.2f} to {max(widths):.2f}, "
+            f"{len(record['warnings'])} warning(s). {record['model']}",
             flush=True,
         )
 

@@ -115,7 +115,7 @@ def sample_with_sbi(
     num_samples: int,
     show_progress_bars: bool,
 ) -> Tensor:
-    """Draw with sbi's MCMC or importance sampler, from a potential that keeps its own observation."""
+    """Draw with one of sbi's samplers, from a potential that keeps its own observation."""
     kind = MCMCPosterior if sampler == "mcmc" else ImportanceSamplingPosterior
     options = (
         past_tuning(MCMC_DEFAULTS | options) if sampler == "mcmc" else options | {"method": "sir"}

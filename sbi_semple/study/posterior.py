@@ -83,7 +83,7 @@ class Posterior:
         self._targets: dict[bytes, Target] = {}
 
     def copy(self) -> "Posterior":
-        """The same posterior, without what was cached, and with as many simulations as a file gets."""
+        """The same posterior without its caches, and with as many simulations as a file gets."""
         state = replace(
             self.state, history=list(self.state.history), batches=_latest(self.state.batches)
         )

@@ -4,12 +4,12 @@ A simulation's own summary is predicted by the fit to all others, so that it hol
 `θ` than an observation's does.
 """
 
+import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from sbi_semple.gllim import cholesky, invert
 from sbi_semple.summaries.kinds import KINDS, Axes, Featuriser, order_matters
@@ -25,14 +25,18 @@ BROAD_ROWS = 600
 MAX_PILOT_VALUES = 20_000_000
 # With more rows than this, a regression's own error is negligible.
 MAX_REGRESSED_ROWS = 40_000
-NUM_COMPONENTS = 12
-NUM_SECOND_UNITS = 32
+# The leading components of what the means leave unexplained, in groups. They hold what makes one
+# simulation more informative than another.
+COMPONENT_GROUPS = (6, 6, 12, 16)
+NUM_BESIDE = 8
+NUM_SECOND_UNITS = 24
 # Products of more parameters than this are too many to regress on, or to predict.
 MAX_PAIRED = 6
 # A mean is kept if it explains this share of a direction of θ, beside what chance does.
 MIN_EXPLAINED = 0.01
 # Each further summary costs the experts about as much as this share of a squared residual gains.
-MIN_SPREAD_EXPLAINED = 0.04
+MIN_SPREAD_EXPLAINED = 0.006
+MAX_SPREADS = 2
 
 
 def whitened(values: Tensor) -> Tensor:
@@ -75,12 +79,26 @@ def _telling(predicted: Tensor, targets: Tensor, least: float) -> Tensor:
     return directions[:, 1 - left > least + 8 / len(targets)].float()
 
 
-def _second_features(means: Tensor, context: Tensor, units: Tensor) -> Groups:
-    """What bends the means: each other, and the principal components of the features."""
+def _curves(means: Tensor) -> Tensor:
     bounded = soft_clip(means, 3.0)
-    both = torch.cat([torch.ones_like(context[:, :1]), bounded, context], 1)
-    crossed = (bounded[:, :MAX_PAIRED, None] * context[:, None]).flatten(1)
-    return [means, _products(bounded), bounded**3, context, crossed, (both @ units).tanh()]
+    return torch.cat([means.new_ones(len(means), 1), means, _products(bounded), bounded**3], 1)
+
+
+def _regressed(values: Tensor, known: Tensor) -> Tensor:
+    """The least-squares weights."""
+    gram = known.double().T @ known.double()
+    gram.diagonal().mul_(1 + 1e-6)
+    return torch.cholesky_solve((known.T @ values).double(), cholesky(gram)).float()
+
+
+def _second_features(means: Tensor, context: Tensor, units: Tensor) -> Groups:
+    """What bends the means: each other, and their context. That comes first, in its groups."""
+    bounded, context = soft_clip(means, 3.0), soft_clip(context, 3.0)
+    parts = context.tensor_split(list(itertools.accumulate(COMPONENT_GROUPS)), 1)
+    crossed = [(bounded[:, :MAX_PAIRED, None] * part[:, None]).flatten(1) for part in parts]
+    both = torch.cat([means.new_ones(len(means), 1), bounded, parts[0], parts[-1]], 1)
+    bends = _curves(means)[:, 1 + means.shape[1] :]
+    return [*parts, _products(parts[0]), means, bends, *crossed, (both @ units).tanh()]
 
 
 @dataclass(frozen=True)
@@ -88,16 +106,18 @@ class Learned:
     """The map from flat rows of `x` to a few summaries.
 
     Attributes:
-        first: From the features to the first means, their context and the spreads.
+        first: From the features to the first means, their context, and what tells mirrored modes.
         sizes: How many of each there are.
+        explained: The part of the context that curves of the means explain.
         units: Weights of random units on the first means and their context.
-        second: From those to the final means.
+        second: From those to the final means and the spreads.
     """
 
     axes: Axes
     featuriser: Featuriser
     first: Regression
     sizes: tuple[int, int, int]
+    explained: Tensor
     units: Tensor
     second: Regression
 
@@ -109,9 +129,10 @@ class Learned:
     def __call__(self, x: Tensor) -> Tensor:
         def block(rows: Tensor) -> Tensor:
             features = features_of(self.featuriser, self.axes, x, rows)[0]
-            means, context, spreads = self.first(features).split(list(self.sizes), 1)
+            means, context, mirrors = self.first(features).split(list(self.sizes), 1)
+            context = context - _curves(means) @ self.explained
             final = self.second(torch.cat(_second_features(means, context, self.units), 1))
-            return torch.cat([final, spreads], 1).double()
+            return torch.cat([final, mirrors], 1).double()
 
         return torch.cat(
             [block(rows) for rows in torch.arange(len(x), device=x.device).split(5_000)]
@@ -168,58 +189,78 @@ class Lesson:
     def learn(self) -> tuple[Learned, Tensor]:
         """The summaries, and their held-out values for all of `rows`."""
         ridge, theta = self._ridge(MAX_REGRESSED_ROWS)
-        first, predicted = ridge.fit(theta)
+        first, predicted, penalties = ridge.fit(theta)
         axes = _telling(predicted, theta, MIN_EXPLAINED)
         means = predicted @ axes
-        components = _components(ridge, self.x.shape[1] > self.axes.length * self.axes.channels)
+        beside = self.x.shape[1] - self.axes.length * self.axes.channels
+        components = _components(ridge, penalties, _curves(means), min(beside, NUM_BESIDE))
         context = ridge.values @ components
-        inputs = 1 + means.shape[1] + context.shape[1]
+        explained = _regressed(context, _curves(means))
+        context -= _curves(means) @ explained
+        inputs = (
+            1
+            + means.shape[1]
+            + min(COMPONENT_GROUPS[0], context.shape[1])
+            + max(0, context.shape[1] - sum(COMPONENT_GROUPS))
+        )
         units = torch.randn(inputs, NUM_SECOND_UNITS).to(means) / math.sqrt(inputs)
 
         parts = _second_features(means, context, units)
         sizes = torch.tensor([part.shape[1] for part in parts], device=theta.device)
         bending = Ridge(torch.cat(parts, 1), torch.repeat_interleave(sizes))
-        second, predicted = bending.fit(theta)
+        second, predicted, _ = bending.fit(theta)
         final = _telling(predicted, theta, MIN_EXPLAINED)
-        spread_weights, spreads = _spreads(ridge, theta - predicted, predicted @ final)
-        if not final.shape[1] + spreads.shape[1]:  # Nothing tells θ, which one component will show.
-            spread_weights, spreads = components[:, :1], context[:, :1]
+        squares = _squares(theta - predicted, predicted @ final)
+        # Where no mean tells a direction of θ, its square may still show in any feature.
+        untold = theta.shape[1] - final.shape[1]
+        mirror_weights, mirrors = _spreads(ridge, squares, None, untold)
+        allowed = bending.groups <= len(COMPONENT_GROUPS) + 1
+        spread_weights, spreads = _spreads(
+            bending, squares, allowed, MAX_SPREADS * (not mirrors.numel())
+        )
+        if not final.numel() + mirrors.numel() + spreads.numel():  # Nothing tells θ, as this shows.
+            mirror_weights, mirrors = components[:, :1], ridge.values @ components[:, :1]
 
-        weights = torch.cat([first.weights @ axes, components, spread_weights], 1)
         learned = Learned(
             self.axes,
             self.featuriser,
-            replace(first, weights=weights, intercept=-ridge.mean @ weights),
-            (means.shape[1], context.shape[1], spreads.shape[1]),
+            ridge.regression(torch.cat([first @ axes, components, mirror_weights], 1)),
+            (means.shape[1], context.shape[1], mirrors.shape[1]),
+            explained,
             units,
-            replace(second, weights=second.weights @ final, intercept=second.intercept @ final),
+            bending.regression(torch.cat([second @ final, spread_weights], 1)),
         )
-        values = [torch.cat([predicted @ final, spreads], 1).double()]
+        values = [torch.cat([predicted @ final, spreads, mirrors], 1).double()]
         values += [
             learned(self.x[rows]) for rows in self.rows[len(theta) :].split(1_000) if len(rows)
         ]
         return learned, torch.cat(values)
 
 
-def _components(ridge: Ridge, with_last_group: bool) -> Tensor:
-    """Weights of the leading principal components, and of the unstructured columns."""
-    count = len(ridge.values)
-    _, variances, axes = torch.svd_lowrank(ridge.gram / count, min(NUM_COMPONENTS, len(ridge.gram)))
-    weights = (axes / variances.clamp_min(1e-3).sqrt()).float()
-    beside = (ridge.groups == ridge.groups[-1]).nonzero()[: NUM_COMPONENTS * with_last_group, 0]
-    return torch.cat([weights, one_hot(beside, len(weights)).T.to(weights)], 1)
+def _components(ridge: Ridge, penalties: Tensor, known: Tensor, num_beside: int) -> Tensor:
+    """Weights of the useful features' components beyond `known`, and of unstructured columns."""
+    scale = (penalties.min() / penalties[ridge.groups]).sqrt()
+    gram = ridge.gram - ((ridge.values.T @ known) @ _regressed(ridge.values, known)).double()
+    count = min(sum(COMPONENT_GROUPS), len(gram))
+    _, variances, axes = torch.svd_lowrank(gram * scale * scale[:, None] / len(known), count)
+    weights = (scale[:, None] * axes / (variances + 1e-4 * variances[0] + 1e-12).sqrt()).float()
+    beside = torch.eye(len(gram)).to(weights)[:, ridge.groups == ridge.groups[-1]]
+    return torch.cat([weights, beside[:, :num_beside]], 1)
 
 
-def _spreads(ridge: Ridge, residual: Tensor, means: Tensor) -> tuple[Tensor, Tensor]:
-    """Weights and held-out values of what tells the residuals' products, beyond the means."""
-    bounded = soft_clip(means, 3.0)
-    known = torch.cat(
-        [torch.ones_like(residual[:, :1]), bounded, _products(bounded), bounded**3, bounded**4], 1
-    ).double()
-    targets = soft_clip(_products(whitened(residual)), 4.0).double()
-    targets = whitened(
-        targets - known @ torch.cholesky_solve(known.T @ targets, cholesky(known.T @ known))
-    )
-    regression, predicted = ridge.fit(targets, steps=2)
-    directions = _telling(predicted, targets, MIN_SPREAD_EXPLAINED)[:, : residual.shape[1]]
-    return regression.weights @ directions, predicted @ directions
+def _squares(residual: Tensor, means: Tensor) -> Tensor:
+    """The residuals' whitened products, less what the means say about them."""
+    squares = soft_clip(_products(whitened(residual)), 4.0)
+    known = torch.cat([_curves(means), soft_clip(means, 3.0) ** 4], 1)
+    return whitened(squares - known @ _regressed(squares, known))
+
+
+def _spreads(
+    ridge: Ridge, squares: Tensor, allowed: Tensor | None, most: int
+) -> tuple[Tensor, Tensor]:
+    """The weights and held-out values of up to `most` summaries that tell the `squares`."""
+    if not most:
+        return ridge.values[:1].T[:, :0], squares[:, :0]
+    weights, predicted, _ = ridge.fit(squares, allowed, steps=3)
+    directions = _telling(predicted, squares, MIN_SPREAD_EXPLAINED)[:, :most]
+    return weights @ directions, predicted @ directions

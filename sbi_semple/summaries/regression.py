@@ -10,7 +10,7 @@ from sbi_semple.gllim import cholesky, invert
 from sbi_semple.inputs import robust_location_scale
 from sbi_semple.summaries.ranks import soft_clip
 
-EVIDENCE_STEPS = 6
+EVIDENCE_STEPS = 8
 # A group with fewer effective coefficients than this explains nothing, and is dropped.
 MIN_EFFECTIVE = 0.1
 # Features have unit variance, so a smaller penalty a row would only fit float32's rounding.
@@ -80,14 +80,15 @@ class Ridge:
             noise = residual.maximum(MIN_PENALTY * total) / (count - shares.sum()).clamp_min(1)
             effective = groups.bincount(shares, size)
             squares = groups.bincount((weights.square() / noise).mean(1), size)
-            penalties = (effective / squares.clamp_min(1e-30)).clamp_min(MIN_PENALTY * count)
+            updated = (effective / squares.clamp_min(1e-30)).clamp_min(MIN_PENALTY * count)
+            penalties = torch.where(effective > 0, updated, penalties)
             active = active[effective[groups] > MIN_EFFECTIVE]
         return active, penalties
 
     def fit(
         self, targets: Tensor, allowed: Tensor | None = None, steps: int = EVIDENCE_STEPS
-    ) -> tuple[Regression, Tensor]:
-        """The regression, and each row's prediction by the fit to all other rows.
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The weights, each row's prediction by the fit to all others, and the groups' penalties.
 
         Args:
             targets: Centred, shape `(n, m)`.
@@ -103,4 +104,8 @@ class Ridge:
         weights = self.values.new_zeros(len(self.groups), targets.shape[1])
         weights[active] = root.T @ coefficients
         held_out = (whitened @ coefficients - leverage * targets) / (1 - leverage)
-        return Regression(self.centre, self.scale, weights, -self.mean @ weights), held_out
+        return weights, held_out, penalties
+
+    def regression(self, weights: Tensor) -> Regression:
+        """Some weights as a map from raw features."""
+        return Regression(self.centre, self.scale, weights, -self.mean @ weights)

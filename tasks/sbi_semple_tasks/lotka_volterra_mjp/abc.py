@@ -2,7 +2,8 @@
 
 Distances adapt to each generation (Prangle, 2017). Once the particles are near the observation,
 a regression adjusts their location and scale (Blum and François, 2010), so that the width of the
-proposals follows the posterior and not the tolerance.
+proposals follows the posterior and not the tolerance. The regression is made under the proposal,
+which the prior's edges do not cut, and the adjusted particles are then weighted to the prior.
 """
 
 from collections.abc import Callable
@@ -15,12 +16,12 @@ from tqdm.auto import tqdm
 # Each generation's simulations, how many it keeps, and whether those are adjusted.
 GENERATIONS = (
     *[(20_000, 1_000, False)] * 8,
-    *[(80_000, 16_000, True)] * 3,
-    (1_200_000, 100_000, True),
+    *[(50_000, 15_000, True)] * 3,
+    (600_000, 100_000, True),
 )
-# Proposals with heavy tails and twice the particles' covariance keep the weights bounded.
+# Proposals with heavy tails and three times the particles' covariance keep the weights bounded.
 DEGREES_OF_FREEDOM = 5.0
-INFLATION = 2.0
+INFLATION = 3.0
 
 
 class _StudentT:
@@ -44,8 +45,8 @@ def _inside(proposal: Distribution | _StudentT, prior: Distribution, size: int) 
     return theta[prior.log_prob(theta).isfinite()][:size]
 
 
-def _whiten(values: Tensor, weights: Tensor | None = None) -> Tensor:
-    return torch.linalg.cholesky(values.T.cov(aweights=weights)).inverse().T
+def _whiten(values: Tensor) -> Tensor:
+    return torch.linalg.cholesky(values.T.cov()).inverse().T
 
 
 def _nearest(gap: Tensor, count: int, whiten: bool) -> Tensor:
@@ -56,19 +57,18 @@ def _nearest(gap: Tensor, count: int, whiten: bool) -> Tensor:
     return gap.norm(dim=1).argsort()[:count]
 
 
-def _adjusted(theta: Tensor, gap: Tensor, weights: Tensor) -> Tensor:
+def _adjusted(theta: Tensor, gap: Tensor) -> Tensor:
     """Each particle moved to where a cubic regression would put it at the observation."""
     terms = torch.cat([torch.ones_like(gap[:, :1]), gap @ _whiten(gap)], 1)
     powers = torch.combinations(torch.arange(terms.shape[1]), 3, with_replacement=True).T
     cubic = terms[:, powers[0]] * terms[:, powers[1]] * terms[:, powers[2]]
 
     def fit(design: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        weighted = design.T * weights
-        slopes = torch.linalg.solve(weighted @ design, weighted @ target)
+        slopes = torch.linalg.solve(design.T @ design, design.T @ target)
         return design @ slopes, slopes[0]
 
     fitted, centre = fit(cubic, theta)
-    whiten = _whiten(theta - fitted, weights)
+    whiten = _whiten(theta - fitted)
     residual = (theta - fitted) @ whiten
     log_scale, at_observation = fit(cubic[:, powers[0] == 0], residual.abs().log())
     return centre + (residual * (at_observation - log_scale).exp()) @ whiten.inverse()
@@ -77,17 +77,15 @@ def _adjusted(theta: Tensor, gap: Tensor, weights: Tensor) -> Tensor:
 def smc_abc(
     prior: Distribution, simulate: Callable[[Tensor], Tensor], x_o: Tensor, num_samples: int
 ) -> Tensor:
-    """Approximate posterior draws after 1.6 million simulations."""
+    """Approximate posterior draws after 910,000 simulations."""
     proposal: Distribution | _StudentT = prior
     for size, num_kept, adjust in tqdm(GENERATIONS, desc="SMC-ABC generations"):
-        theta = _inside(proposal, prior, size)
+        theta = proposal.sample((size,)) if adjust else _inside(proposal, prior, size)
         gap = (simulate(theta) - x_o).nan_to_num(1e6)
         keep = _nearest(gap, num_kept, adjust)
         theta, gap = theta[keep], gap[keep]
+        theta = _adjusted(theta, gap) if adjust else theta
         weights = (prior.log_prob(theta) - proposal.log_prob(theta)).double().softmax(0)
-        if adjust:
-            theta = _adjusted(theta, gap, weights)
-            weights = weights * prior.log_prob(theta).isfinite()
         # Until then the particles only lead the way, which they do faster without weights.
         shares = weights if adjust else torch.ones_like(weights)
         proposal = _StudentT(theta, shares / shares.sum())
