@@ -12,17 +12,17 @@ from sbi_semple.gllim import cholesky
 from sbi_semple.inputs import robust_location_scale
 from sbi_semple.likelihood.bases import Covariates, Polynomials
 from sbi_semple.likelihood.factors import paired_log_prob
-from sbi_semple.likelihood.laws import START_WIDTH, Density, MassFunction, with_labels
+from sbi_semple.likelihood.laws import Density, MassFunction, with_labels
 from sbi_semple.likelihood.levels import Levels
 from sbi_semple.likelihood.penalised import Penalised
 from sbi_semple.likelihood.table import Table
 from sbi_semple.likelihood.transformation import NUM_SLOPES
 from sbi_semple.summaries import MAX_RANKED, Ranks, lattice_steps
 
-# Cycles of `Penalised.improve`: to choose between two forms, to converge, and to add held-out rows.
-TRIAL_CYCLES = 3
-MAX_CYCLES = 8
-FINAL_CYCLES = 3
+# How often groups may enter: to choose between two forms, to finish, and with the held-out rows.
+TRIAL_GROWTHS = 1
+MAX_GROWTHS = 4
+FINAL_GROWTHS = 0
 TRIAL_ROWS = 5_000
 START_STEPS = 4
 
@@ -39,9 +39,7 @@ class LawFit:
                 _spread(table.values, law.column, law.step),
             )
         degrees, orders = law.polynomials.degrees, law.covariates.orders
-        self._fit = Penalised(
-            law.outputs(), degrees, orders, start, int(self._used[table.order].sum())
-        )
+        self._fit = Penalised(law.outputs(), degrees, orders, start)
 
     def _encoded(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         rows = rows[self._used[rows]]
@@ -49,11 +47,11 @@ class LawFit:
             self._values[rows]
         )
 
-    def improve(self, rows: Tensor, cycles: int) -> None:
+    def improve(self, rows: Tensor, growths: int) -> None:
         f, encoded = self._encoded(rows)
         g = encoded[:, : len(self.law.covariates.orders)]
         if len(f):
-            self._fit.improve(partial(self.law.score, encoded), f, g, cycles)
+            self._fit.improve(partial(self.law.score, encoded), f, g, growths)
         self.law = replace(self.law, weights=self._fit.weights()[None])
 
     def held_out(self) -> float:
@@ -64,7 +62,7 @@ class LawFit:
 
     def finish(self) -> MassFunction | Density:
         """The law of all rows, with its variants."""
-        self.improve(self.table.order, FINAL_CYCLES)
+        self.improve(self.table.order, FINAL_GROWTHS)
         return replace(self.law, weights=self._fit.with_variants())
 
 
@@ -80,7 +78,7 @@ def _start(
     f: Tensor, g: Tensor, degrees: Tensor, orders: Tensor, y: Tensor
 ) -> tuple[Tensor, float]:
     """Weights `(F, G)` of a robust regression on the simplest terms, and its residuals' scale."""
-    i, j = (degrees[:, None] + orders <= 2).nonzero()[: max(1, len(y) // 20)].T
+    i, j = (degrees[:, None] + orders <= 1).nonzero()[: max(1, len(y) // 20)].T
     design, weights = (f[:, i] * g[:, j]).double(), torch.ones_like(y)
     residual = y - y.median()
     for _ in range(START_STEPS):
@@ -116,7 +114,7 @@ class LawChain:
         law = MassFunction(levels, self._polynomials, covariates, torch.empty(0))
         start = law.start(self._polynomials(table.theta[:1].float()), law.encode(values))
         self.fits.append(LawFit(law, table, start))
-        self.fits[-1].improve(table.train, MAX_CYCLES)
+        self.fits[-1].improve(table.train, MAX_GROWTHS)
         self._given = [*self._given, table.values.shape[1] + count - 1]
 
     def extend(self, columns: list[int]) -> None:
@@ -124,9 +122,9 @@ class LawChain:
         for column in columns:
             options = [self._density(column, ranked) for ranked in (False, True)]
             for option in options:
-                option.improve(self.table.train[:TRIAL_ROWS], TRIAL_CYCLES)
+                option.improve(self.table.train[:TRIAL_ROWS], TRIAL_GROWTHS)
             self.fits.append(max(options, key=LawFit.held_out))
-            self.fits[-1].improve(self.table.train, MAX_CYCLES)
+            self.fits[-1].improve(self.table.train, MAX_GROWTHS)
             self._given, self.done = [*self._given, column], [*self.done, column]
 
     def _density(self, column: int, ranked: bool) -> LawFit:
@@ -148,10 +146,11 @@ class LawChain:
             f, g, polynomials.degrees, covariates.orders, (values - centre) / scale
         )
         start = f.new_zeros(3 + NUM_SLOPES, *location.shape)
-        start[0], start[1, 0, 0], start[3, 0, 0] = (
+        width = replace(law, ranks=ranks).width
+        start[2 * ranked], start[1, 0, 0], start[3, 0, 0] = (
             location / noise,
-            math.log(START_WIDTH),
-            -math.log(START_WIDTH),
+            math.log(width),
+            -math.log(width),
         )
         scaling = torch.cat([centre, scale * noise])
         law = replace(

@@ -23,6 +23,8 @@ CONTRAST_SETS = ((1, 0), (2, 0), (4, 1), (math.inf, 3))
 SHAPE_MODES = 6
 # At the start, the asinh is near linear over this many residual SDs.
 START_WIDTH = 2.0
+# Normal scores need no edge or tails of Johnson's, so for them it is linear for good.
+RANKED_WIDTH = 300.0
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class MassFunction(Law):
         left, sets = len(self.levels[-1]) - 1, []
         for count, level in CONTRAST_SETS:
             sets.append(Output(int(min(count, left)), level, 5.0))
-            left -= sets[-1].count
+            left -= sets[-1].size
         return sets
 
     def encode(self, table: Tensor) -> Tensor:
@@ -129,18 +131,28 @@ class Density(Law):
     scaling: Tensor
     step: float
 
+    @property
+    def width(self) -> float:
+        return START_WIDTH if self.ranks is None else RANKED_WIDTH
+
     @cached_property
     def modes(self) -> Tensor:
         place = (torch.arange(NUM_SLOPES) + 0.5) / NUM_SLOPES
         waves = (math.pi * torch.arange(1, NUM_SLOPES) * place[:, None]).cos()
         # Rough modes get less room. `a` is in units of `v`, whose start is a stretched `u`.
         waves = waves / torch.arange(1, NUM_SLOPES).sqrt()
-        johnson = torch.tensor([1.0, 1.0, 1 / START_WIDTH, 1.0]).diag()
+        johnson = torch.tensor([1.0, 1.0, 1 / self.width, 1.0]).diag()
         return torch.block_diag(johnson, waves).to(self.weights)
 
     def outputs(self) -> list[Output]:
-        johnson = [Output(1, 0, 10.0), Output(1, 2, 3.0), Output(1, 0, 10.0), Output(1, 1, 3.0)]
-        shape = [Output(2, 2, 1.0), Output(SHAPE_MODES - 2, 2, 1.0)]
+        free = self.ranks is None
+        johnson = [
+            Output(1, 0, 10.0 * free),
+            Output(1, 3, 1.0 * free),
+            Output(1, 0, 10.0),
+            Output(1, 0, 3.0),
+        ]
+        shape = [Output(2, 1, 1.0), Output(SHAPE_MODES - 2, 2, 1.0)]
         return [*johnson, *shape, Output(NUM_SLOPES - 1 - SHAPE_MODES, 4, 0.5)]
 
     def applies(self, table: Tensor) -> Tensor:

@@ -37,9 +37,10 @@ from sbi_semple.study.state import PosteriorState
 CACHED_OBSERVATIONS = 8
 # Fewer draws say too little about where a posterior lies.
 MIN_DRAWS_TO_CHECK = 200
-# Of T trials, a proposal believes √T. At the posterior itself, simulations would be too close
-# together to show the likelihood's slope.
-PROPOSAL_TEMPERING = 0.5
+# Of 300 trials, a proposal believes 13: at the posterior itself, simulations would be too close
+# together to show the likelihood's slope. Some go there all the same, to pin its level.
+PROPOSAL_TEMPERING = 0.55
+UNTEMPERED_SHARE = 0.25
 # A saved posterior keeps its latest simulations up to this many values, or this many rows.
 MAX_SAVED_VALUES = 10_000_000
 MIN_SAVED_ROWS = 500
@@ -194,14 +195,20 @@ class Posterior:
     def propose(self, count: int) -> Tensor:
         """Draws for another round. That round is the remedy for any concern, so none is raised."""
         observation, target, state = self.read(None), self.target(None), self.state
+        parts = [(target, count)]
         if len(target.x) > 1 and isinstance(state.method, Automatic):
-            power = len(target.x) ** -PROPOSAL_TEMPERING
-            target = Target(target.surrogate, self.prior, target.x, False, state.cache_seed, power)
-        draws = self._draw_and_note(observation, target, count, None)[0]
-        if state.diagnostics is None or not state.diagnostics.stuck:
-            return draws
-        with seeded(None if state.seed is None else derive_seed(state.seed, state.num_calls, 0)):
-            return self.prior.rounded(target.spread_draws(count))
+            power, near = len(target.x) ** -PROPOSAL_TEMPERING, math.ceil(UNTEMPERED_SHARE * count)
+            wide = Target(target.surrogate, self.prior, target.x, False, state.cache_seed, power)
+            parts = [(wide, max(1, count - near)), (target, near)]
+        drawn = []
+        for target, size in parts:
+            drawn.append(self._draw_and_note(observation, target, size, None)[0])
+            if state.diagnostics is not None and state.diagnostics.stuck:
+                with seeded(
+                    None if state.seed is None else derive_seed(state.seed, state.num_calls, 0)
+                ):
+                    drawn[-1] = self.prior.rounded(target.spread_draws(size))
+        return torch.cat(drawn)[:count]
 
     def log_density(self, theta: Any, target: Target, constant: float = 0.0) -> Tensor:
         """The target's log density less `constant`, at parameters `(..., L)`."""
