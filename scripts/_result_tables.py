@@ -5,7 +5,7 @@ from statistics import mean, median, stdev
 from typing import NamedTuple
 
 from sbi_semple.benchmark._results import Record
-from sbi_semple.benchmark._tables import METHOD_NAMES, grouped, seconds, table
+from sbi_semple.benchmark._tables import grouped, seconds, table
 
 # The aim and the record. A star marks TSNPE's figure; the others are from sbibm's results.
 ACCURACY_AIMS = {
@@ -110,7 +110,11 @@ def _scores(runs: list[Record], method: str, metric: str) -> str:
 def compared_accuracy(records: list[Record]) -> str:
     tasks = by_task(records)
     rows = [
-        [title, label, *(_scores(tasks[name], method, metric) for method in METHOD_NAMES)]
+        [
+            title,
+            label,
+            *(_scores(tasks[name], method, metric) for method in (*SEQUENTIAL, "smc_abc")),
+        ]
         for name, title in COMPARED.items()
         for metric, label in (("c2st", "C2ST"), ("w2", "W₂"))
         if any(metric in entry for run in tasks[name] for entry in run["rounds"])

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from sbi_semple.benchmark import bench, report, score
-from sbi_semple.benchmark._methods import METHODS, PAPER
+from sbi_semple.benchmark._methods import PAPER
 
 NUM_OBSERVATIONS = {
     "two_moons": 3,
@@ -19,6 +19,7 @@ NUM_OBSERVATIONS = {
     "lotka_volterra_mjp": 1,
     "mrna": 1,
 }
+METHODS = ("semple", "published", "snl", "snpe", "smc_abc")
 ABC_TASK = "lotka_volterra_mjp"
 # SMC-ABC is run with each of these, and the tables show the best.
 ABC_PARTICLES = (100, 300, 1_000)

@@ -5,7 +5,14 @@ import time
 
 from sbi_semple_tasks import get_task
 
-TASKS = ["hyperboloid", "ornstein_uhlenbeck", "twisted_prior", "mrna", "lotka_volterra_mjp"]
+TASKS = [
+    "hyperboloid",
+    "ornstein_uhlenbeck",
+    "twisted_prior",
+    "mrna",
+    "lotka_volterra_mjp",
+    "two_choices",
+]
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ from sbi_semple.compat import SMCABC, neural_posterior, neural_trainer
 from sbi_semple.inference import SeMPLE
 from sbi_semple.study import Learner, Rounds
 
-METHODS = ("semple", "published", "snl", "snpe", "smc_abc")
+METHODS = ("semple", "published", "snl", "snpe", "smc_abc", "mnle")
 
 
 def _settings(size: int, covariance: str, inflation: float, prune: float) -> dict[str, Any]:
@@ -80,7 +80,7 @@ class Semple:
 
 
 class Neural:
-    """sbi's SNL or SNPE-C, with its own training defaults."""
+    """sbi's SNL, SNPE-C or MNLE, with its own training defaults."""
 
     def __init__(self, kind: str, prior: Any, x_o: Tensor, options: dict[str, Any]) -> None:
         self.kind, self.x_o, self.options, self.posterior = kind, x_o.float(), dict(options), prior
@@ -88,7 +88,7 @@ class Neural:
         self.trainer, self.details = neural_trainer(kind, prior), dict[str, Any]()
 
     def fit(self, theta: Tensor, x: Tensor, index: int) -> None:
-        origin = {"from_round": index} if self.kind == "snl" else {"proposal": self.posterior}
+        origin = {"from_round": index} if self.kind != "snpe" else {"proposal": self.posterior}
         self.trainer.append_simulations(theta, x, exclude_invalid_x=True, **origin)
         network = self.trainer.train(**self.options)
         posterior = neural_posterior(self.kind, self.trainer, self.mcmc_parameters)
@@ -106,7 +106,7 @@ def make_method(
 ) -> Method:
     """A fresh method for a task; `options` go to SeMPLE, or to a neural method's `train`."""
     prior = task.get_prior_dist()
-    if name in ("snl", "snpe"):
+    if name in ("snl", "snpe", "mnle"):
         return Neural(name, prior, x_o, options)
     options = {"show_progress_bars": False} | options
     if name == "semple":

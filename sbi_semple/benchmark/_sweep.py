@@ -170,7 +170,7 @@ def bench(
     Args:
         tasks: Task names or `sbibm.tasks.Task` objects; one, or a list.
         output: The folder of results.
-        methods: Any of `semple`, `published`, `snl`, `snpe` and `smc_abc`.
+        methods: Any of `semple`, `published`, `snl`, `snpe`, `smc_abc` and `mnle`.
         num_simulations: Every method's budget.
         num_rounds: Every sequential method's rounds; by default as for `infer`.
         num_samples: Posterior draws to keep.

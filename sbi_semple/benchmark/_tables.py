@@ -17,6 +17,7 @@ METHOD_NAMES = {
     "snl": "SNL",
     "snpe": "SNPE-C",
     "smc_abc": "SMC-ABC",
+    "mnle": "MNLE",
 }
 
 

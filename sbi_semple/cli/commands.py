@@ -53,7 +53,12 @@ def _parser() -> argparse.ArgumentParser:
     bench = command(_bench)
     add = bench.add_argument
     add("--tasks", nargs="+", required=True, help="task names, or module:Class for your own")
-    add("--methods", nargs="+", default=["semple"], help="semple, published, snl, snpe, smc_abc")
+    add(
+        "--methods",
+        nargs="+",
+        default=["semple"],
+        help="semple, published, snl, snpe, smc_abc, mnle",
+    )
     add("--output", type=Path, default=Path("results"), help="the folder of results")
     add("--num-simulations", type=int, default=10_000, help="each run's budget")
     add("--num-rounds", type=int, help="rounds; by default as for infer")

@@ -14,9 +14,11 @@ PARAMETERS = "sbi.inference.posteriors.posterior_parameters"
 
 
 def neural_trainer(kind: str, prior: Distribution) -> Any:
-    """sbi's `"snl"` with a MAF or `"snpe"` (NPE-C) with a spline flow, 50 hidden features each."""
+    """sbi's `"snl"` with a MAF, `"snpe"` (NPE-C) with a spline flow, or `"mnle"`."""
     builders = import_module("sbi.neural_nets" if MODERN else "sbi.utils")
-    if kind == "snl":
+    if kind == "mnle":  # It takes a positive value, such as a time, and then a discrete one.
+        trainer, network = sbi.inference.MNLE, builders.likelihood_nn("mnle", log_transform_x=True)
+    elif kind == "snl":
         trainer = sbi.inference.NLE if MODERN else sbi.inference.SNLE
         network = builders.likelihood_nn("maf", hidden_features=50)
     else:
@@ -26,8 +28,8 @@ def neural_trainer(kind: str, prior: Distribution) -> Any:
 
 
 def neural_posterior(kind: str, trainer: Any, mcmc_parameters: dict[str, Any]) -> Any:
-    """The trainer's posterior. SNL samples with sbi 0.28's defaults in either release."""
-    if kind != "snl":
+    """The trainer's posterior. Likelihoods are sampled with sbi 0.28's defaults in either release."""
+    if kind == "snpe":
         return trainer.build_posterior()
     options = past_tuning({"num_chains": 20, "thin": 1, "warmup_steps": 200} | mcmc_parameters)
     if find_spec(PARAMETERS):

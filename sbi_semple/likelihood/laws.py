@@ -55,13 +55,15 @@ class Law(ABC):
 
     def _outputs(self, theta: Tensor, g: Tensor) -> Tensor:
         """Shape `(·, M, T, n)`."""
-        weights = torch.einsum("ko,ofg->kgf", self.modes, self.weights[0])[:, None]
-        f = self.polynomials(theta).mT
-        if (
-            g.shape[1] < g.shape[2]
-        ):  # With few trials, it is cheaper to apply their covariates first.
-            return (g @ weights) @ f
-        return g @ (weights @ f)
+        weights = torch.einsum("ko,ofg->kgf", self.modes, self.weights[0])
+        f = self.polynomials(theta)
+        if g.shape[1] < 4:  # With so few trials a group, one product over all pairs is quicker.
+            pairs = (g[:, :, None, :, None] * f[:, None, :, None]).flatten(3)
+            return (weights.flatten(1) @ pairs.flatten(0, 2).T).unflatten(1, pairs.shape[:3])
+        by_theta = (weights.flatten(0, 1) @ f.flatten(0, 1).T).view(
+            *weights.shape[:2], *f.shape[:2]
+        )
+        return g @ by_theta.transpose(1, 2)
 
 
 def with_labels(table: Tensor, levels: Sequence[Levels]) -> Tensor:

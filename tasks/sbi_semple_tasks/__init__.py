@@ -12,6 +12,7 @@ _CLASSES = {
     "twisted_prior": "twisted_prior.task:TwistedPrior",
     "lotka_volterra_mjp": "lotka_volterra_mjp.task:LotkaVolterraMJP",
     "mrna": "mrna.task:MRNA",
+    "two_choices": "two_choices.task:TwoChoices",
     "sir": "_ode:SIR",
     "lotka_volterra": "_ode:LotkaVolterra",
     "slcp_distractors": "_distractors:SLCPDistractors",

@@ -1,0 +1,111 @@
+"""SeMPLE beside sbi's method for the same kind of data, at 10,000 simulations on one thread.
+
+Series and samples go to NPE with an embedding net, and trials to MNLE. Both are trained once, on
+prior simulations, with sbi's defaults. Seconds are of the CPU, from training to 10,000 draws.
+Repeating the command resumes it. It needs the current sbi.
+"""
+
+import argparse
+import itertools
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from sbi.inference import NPE, MCMCPosterior, likelihood_estimator_based_potential
+from sbi.neural_nets import posterior_nn
+from sbi.neural_nets.embedding_nets import CNNEmbedding, FCEmbedding, PermutationInvariantEmbedding
+from sbi.utils import BoxUniform, mcmc_transform
+from torch import Tensor
+
+from benchmark_exact import NUM_DRAWS, PROBLEMS, reference, run, store, stored
+from sbi_semple.benchmark._metrics import METRICS
+from sbi_semple.compat.neural import neural_posterior, neural_trainer
+
+BUDGET = 10_000
+RIVALS = {
+    "quasar": "NPE, CNN",
+    "business_cycle": "NPE, CNN",
+    "two_neurons": "NPE, CNN",
+    "returns": "NPE, permutation-invariant",
+    "two_choices": "MNLE",
+    "graded_choices": "MNLE",
+}
+
+
+def npe(prior: BoxUniform, theta: Tensor, x: Tensor, x_o: Tensor, ordered: bool) -> Tensor:
+    x, x_o = (values.reshape(*values.shape[:2], -1) for values in (x, x_o))
+    if ordered:
+        network = CNNEmbedding((x.shape[1],), x.shape[2])
+        x, x_o = x.mT.contiguous(), x_o.mT.contiguous()
+    else:
+        network = PermutationInvariantEmbedding(FCEmbedding(x.shape[2], 20), 20, "mean")
+    estimator = posterior_nn("nsf", embedding_net=network, z_score_x="structured")
+    trainer = NPE(prior, estimator, show_progress_bars=False)
+    trainer.append_simulations(theta, x).train()
+    return trainer.build_posterior().sample((NUM_DRAWS,), x_o, show_progress_bars=False)
+
+
+def mnle(
+    prior: BoxUniform, theta: Tensor, x: Tensor, x_o: Tensor, conditions: Tensor | None
+) -> Tensor:
+    """Any conditions are the last column of `theta`."""
+    box = prior if conditions is None else BoxUniform(theta.amin(0), theta.amax(0))
+    trainer = neural_trainer("mnle", box)
+    estimator = trainer.append_simulations(theta, x).train()
+    if conditions is None:
+        posterior = neural_posterior("mnle", trainer, {})
+    else:
+        potential = likelihood_estimator_based_potential(estimator, box)[0].bind(x_o)
+        potential = potential.condition_on_theta(
+            conditions[:, None], list(range(theta.shape[1] - 1)), prior
+        )
+        posterior = MCMCPosterior(potential, prior, mcmc_transform(prior))
+    return posterior.sample((NUM_DRAWS,), x_o, show_progress_bars=False)
+
+
+def rival(name: str, folder: Path) -> tuple[dict[str, Any], Tensor]:
+    problem, (x_o, conditions, _) = PROBLEMS[name], reference(name, folder)
+    prior = BoxUniform(problem.prior.base_dist.low, problem.prior.base_dist.high)  # type: ignore[attr-defined]
+    torch.manual_seed(0)
+    theta = prior.sample((BUDGET,))
+    known = [] if conditions is None else [conditions[torch.randint(len(conditions), (BUDGET,))]]
+    x, start = problem.simulate(theta, *known), time.process_time()
+    if RIVALS[name] == "MNLE":
+        draws = mnle(prior, torch.column_stack([theta, *known]), x, x_o, conditions)
+    else:
+        draws = npe(prior, theta, x, x_o, ordered="CNN" in RIVALS[name])
+    return {"problem": name, "seconds": time.process_time() - start}, draws
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", nargs="+", choices=list(RIVALS), default=list(RIVALS))
+    parser.add_argument(
+        "--methods", nargs="+", choices=["semple", "sbi"], default=["semple", "sbi"]
+    )
+    parser.add_argument("--output", type=Path, default=Path("results/structured.jsonl"))
+    args = parser.parse_args()
+    torch.set_num_threads(1)
+    folder, done = (
+        args.output.parent / "references",
+        [(r["problem"], r["method"]) for r in stored(args.output)],
+    )
+    for name, method in itertools.product(args.problems, args.methods):
+        label = "SeMPLE" if method == "semple" else RIVALS[name]
+        if (name, label) in done:
+            continue
+        if method == "semple":
+            run(name, folder, 1_000, 0)  # Loading compiled code is paid once a process.
+            record, _, draws = run(name, folder, BUDGET, 0)
+        else:
+            record, draws = rival(name, folder)
+        record |= {"method": label, "c2st": METRICS["c2st"](reference(name, folder)[2], draws)}
+        store(args.output, record)
+        print(
+            f"{name}, {label}: C2ST {record['c2st']:.3f} in {record['seconds']:.1f} s", flush=True
+        )
+
+
+if __name__ == "__main__":
+    main()
