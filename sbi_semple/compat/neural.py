@@ -28,7 +28,7 @@ def neural_trainer(kind: str, prior: Distribution) -> Any:
 
 
 def neural_posterior(kind: str, trainer: Any, mcmc_parameters: dict[str, Any]) -> Any:
-    """The trainer's posterior. Likelihoods are sampled with sbi 0.28's defaults in either release."""
+    """The trainer's posterior. A likelihood is sampled as in sbi 0.28, in any release."""
     if kind == "snpe":
         return trainer.build_posterior()
     options = past_tuning({"num_chains": 20, "thin": 1, "warmup_steps": 200} | mcmc_parameters)

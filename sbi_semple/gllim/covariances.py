@@ -14,6 +14,8 @@ class Full:
 
     shared: bool = False
     cross_terms = True
+    # A pooled shape counts as this many rows per column of x.
+    strength = 0.0
 
     def size(self, dim: int) -> int:
         """The free values in one covariance."""
@@ -71,16 +73,7 @@ class Isotropic(Full):
 class Shrunk(Full):
     """Full covariances pulled toward a pooled shape, each at its component's own size."""
 
-    # The pooled shape counts as this many rows per column of x.
     strength = 3.0
-
-    def constrain(self, residual: Tensor, counts: Tensor, scale: Tensor) -> Tensor:
-        dim = residual.shape[-1]
-        spread = _variances(residual).sqrt()
-        outer = spread[:, :, None] * spread[:, None]
-        target = _pool(residual / outer, counts) * outer
-        pull = (self.strength * dim / (self.strength * dim + counts))[:, None, None]
-        return cholesky(torch.lerp(residual, target, pull))
 
 
 def _variances(covariance: Tensor) -> Tensor:

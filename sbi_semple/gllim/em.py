@@ -3,13 +3,16 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import trange
 
 from sbi_semple.gllim.covariances import FAMILIES, Full
 from sbi_semple.gllim.features import Features
-from sbi_semple.gllim.mixture import Mixture, cholesky, in_blocks
+from sbi_semple.gllim.mixture import OVERFLOW, Mixture, cholesky, in_blocks
+from sbi_semple.gllim.steps import full_factors
+from sbi_semple.kernels import as_array
 
 # Added to every variance of the standardised data, so that no component collapses to a point.
 REGULARIZATION = 1e-6
@@ -61,19 +64,21 @@ def maximise(
     moments: Tensor, features: Features, family: Full, regularization: float, min_count: float
 ) -> Mixture:
     """The M step, from `Σₙ rₙₖ aₙaₙᵀ`. Components with under `min_count` rows are dropped."""
-    counts = moments[:, 0, 0]
-    if counts.min() < min_count:
-        moments = moments[counts >= counts.max().clamp(max=min_count)]
-        counts = moments[:, 0, 0]
-    moments = moments / counts[:, None, None]
-    means, raw = moments[:, 0, 1:], moments[:, 1:, 1:]
-    covariance = torch.addcmul(raw, means[:, :, None], means[:, None], value=-1)
-    covariance.diagonal(dim1=1, dim2=2).add_(
-        raw.diagonal(dim1=1, dim2=2), alpha=regularization * ROUNDING_MARGIN
-    ).add_(regularization)
-    log_weights = (counts / counts.sum()).log_()
-    if family == FAMILIES["full"]:
-        return Mixture(log_weights, means, cholesky(covariance))
+    raw = as_array(moments)
+    raw = raw[raw[:, 0, 0] >= min(raw[:, 0, 0].max(), min_count)]
+    sizes = raw[:, 0, 0].copy()
+    raw /= sizes[:, None, None]
+    centres, squares = raw[:, 0, 1:].copy(), np.einsum("kii->ki", raw)[:, 1:]
+    spreads = raw[:, 1:, 1:] - centres[:, :, None] * centres[:, None]
+    np.einsum("kii->ki", spreads)[:] += regularization * (1 + ROUNDING_MARGIN * squares)
+    factors, parts = np.zeros_like(spreads), (np.log(sizes / sizes.sum()), centres, sizes, spreads)
+    log_weights, means, counts, covariance = (
+        torch.from_numpy(part).to(moments.device) for part in parts
+    )
+    if family.cross_terms and not family.shared:
+        if not full_factors(spreads, sizes, features.dim_theta, family.strength, factors):
+            raise ValueError(OVERFLOW)
+        return Mixture(log_weights, means, torch.from_numpy(factors).to(moments.device))
 
     # The factor's lower-left block is the regression of x on θ, its last block the noise.
     d = features.dim_theta

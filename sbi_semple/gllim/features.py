@@ -7,12 +7,15 @@ density is linear in `Φ`, so the E step is `WΦ`, and all sufficient statistics
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sbi_semple.gllim.mixture import LOG_2PI, Mixture, invert, log_det
+from sbi_semple.gllim.mixture import LOG_2PI, Mixture
+from sbi_semple.gllim.steps import Doubles, responsibilities, whiteners
 from sbi_semple.inputs import robust_location_scale
+from sbi_semple.kernels import as_array
 
 # Blocks of Φ are kept between iterations up to this size, and rebuilt beyond it.
 CACHE_BYTES = 250_000_000
@@ -23,10 +26,22 @@ SINGLE_PRECISION_TOLERANCE = 3e-3
 ROUGH_TOLERANCE = 3e-2
 # A block is used for both products in turn, so it should fit the last-level cache.
 BLOCK_VALUES = 1_500_000
-MAX_BLOCK_ROWS = 8_192
-# Responsibilities below 2⁻⁶⁰ change no sum, and smaller ones become slow denormal numbers.
-MIN_LOG2_RESPONSIBILITY = -60.0
+MAX_LANE_ROWS = 2_048
+# Smaller responsibilities change no sum, and would become slow denormal numbers.
+MIN_LOG_RESPONSIBILITY = -42.0
 MAX_COLUMNS = 500
+
+
+def _share_out(scores: Tensor, weights: Tensor, shares: Tensor) -> float:
+    """Write the weighted responsibilities, and return the weighted log likelihood."""
+    if scores.is_cpu and scores.dtype == torch.float32:
+        return sum(map(responsibilities, scores.numpy(), weights.numpy()[:, 0], shares.numpy()))
+    peak = scores.amax(1, keepdim=True)
+    # Base 2, because exp2 takes half the time of exp.
+    torch.sub(scores, peak, out=shares).clamp_(min=MIN_LOG_RESPONSIBILITY).div_(math.log(2)).exp2_()
+    total = shares.sum(1, keepdim=True)
+    shares *= weights / total
+    return float((total.log_().add_(peak) * weights).sum())
 
 
 class Features:
@@ -64,17 +79,19 @@ class Features:
         used = (i < self._num_dense) | (i == j)
         i, j = i[used], j[used]
         self._upper = i * size + j
-        self._multiplicity = torch.where(i == j, -0.5, -1.0).to(rows)
+        self._i, self._j = as_array(i), as_array(j)
+        self._multiplicity = np.where(self._i == self._j, -0.5, -1.0)
         # Where each entry of aaᵀ lies in Φ. Entries left out read entry 0 and are never used.
         self._square = i.new_zeros(size, size)
         self._square[i, j] = self._square[j, i] = torch.arange(len(i), device=rows.device)
         # A block has one lane per thread: separate small products beat one shared product.
         self._lanes = torch.get_num_threads()
-        num_blocks = math.ceil(len(rows) / min(MAX_BLOCK_ROWS, max(16, BLOCK_VALUES // len(i))))
+        num_blocks = math.ceil(
+            len(rows) / min(MAX_LANE_ROWS * self._lanes, max(16, BLOCK_VALUES // len(i)))
+        )
         self._lane_rows = math.ceil(len(rows) / (num_blocks * self._lanes))
         self._weights = self._deal(rows.new_ones(len(rows)) if weights is None else weights)
         self._cache: list[Tensor] = []
-        self._shares = rows.new_empty(0)
         self.single_precision = rough or len(rows) * len(i) > SINGLE_PRECISION_VALUES
         self._tolerance = ROUGH_TOLERANCE if rough else SINGLE_PRECISION_TOLERANCE
 
@@ -113,30 +130,31 @@ class Features:
         if self.single_precision:
             self.single_precision, self._cache = False, []
 
-    def _choose_precision(self, mixture: Mixture, coefficients: Tensor) -> torch.dtype:
+    def _choose_precision(self, mixture: Mixture, coefficients: Doubles) -> torch.dtype:
         """Leave float32 for good once a component is so tight or far off that its terms cancel."""
         if self.single_precision:
-            size = pad(mixture.means.square() + mixture.tril.square().sum(2), (1, 0), value=1.0)
-            typical = (size[:, :, None] * size[:, None]).flatten(1)[:, self._upper].sqrt()
-            error = torch.finfo(torch.float32).eps * (coefficients * typical).norm(dim=1).max()
-            if not error < self._tolerance:
+            size, tril = np.ones((len(mixture), self.z.shape[1] + 1)), as_array(mixture.tril)
+            size[:, 1:] = as_array(mixture.means) ** 2 + np.einsum("kij,kij->ki", tril, tril)
+            terms = coefficients**2 * size.take(self._i, 1) * size.take(self._j, 1)
+            if not np.finfo(np.float32).eps * np.sqrt(terms.sum(1).max()) < self._tolerance:
                 self.use_double_precision()
         return torch.float32 if self.single_precision else torch.float64
 
     def _has_singular(self, counts: Tensor) -> bool:
         """Whether a component has too few rows to span the space, so that its moments cancel."""
-        return bool(((counts > 0.1) & (counts <= self.z.shape[1])).any())
+        return any(0.1 < count <= self.z.shape[1] for count in counts.tolist())
 
     def _unpack(self, statistics: Tensor) -> Tensor:
         square = statistics.sum(0).index_select(1, self._square.view(-1))
         return square.view(-1, *self._square.shape)
 
-    def _coefficients(self, mixture: Mixture) -> Tensor:
-        inverse = invert(mixture.tril)
-        whitener = torch.cat([-(inverse @ mixture.means[..., None]), inverse], 2)
-        quadratic = (whitener.mT @ whitener).flatten(1)
-        coefficients = quadratic.index_select(1, self._upper).mul_(self._multiplicity)
-        coefficients[:, 0] += mixture.log_weights - log_det(mixture.tril)
+    def _coefficients(self, mixture: Mixture) -> Doubles:
+        maps = whiteners(as_array(mixture.means), tril := as_array(mixture.tril))
+        quadratic = (maps.swapaxes(1, 2) @ maps).reshape(len(maps), -1)
+        coefficients = quadratic.take(as_array(self._upper), 1) * self._multiplicity
+        coefficients[:, 0] += as_array(mixture.log_weights) - np.log(
+            np.einsum("kii->ki", tril)
+        ).sum(1)
         return coefficients
 
     def label_moments(self, labels: Tensor, num_components: int) -> Tensor:
@@ -150,29 +168,18 @@ class Features:
 
     def expected_moments(self, mixture: Mixture) -> tuple[Tensor, float]:
         """One E step: `Σₙ rₙₖ aₙaₙᵀ`, and the mean log likelihood of `z` under `mixture`."""
-        coefficients = self._coefficients(mixture)
-        dtype = self._choose_precision(mixture, coefficients)
-        statistics = coefficients.new_zeros(self._lanes, *coefficients.shape)
-        # Base 2, because exp2 takes half the time of exp.
-        coefficients = coefficients.div_(math.log(2)).to(dtype).repeat(self._lanes, 1, 1)
-        # Reused, because fresh memory of this size costs as much as the arithmetic on it.
-        shares = self._shares = self._shares.to(dtype).resize_(
-            self._lanes, len(mixture), self._lane_rows
-        )
+        exact = self._coefficients(mixture)
+        dtype, device = self._choose_precision(mixture, exact), self.z.device
+        statistics = self.z.new_zeros(self._lanes, *exact.shape)
+        coefficients = torch.from_numpy(exact).to(device, dtype).expand_as(statistics)
+        scores, shares = coefficients.new_empty(2, self._lanes, len(mixture), self._lane_rows)
         log_likelihood = 0.0
         for phi, weights in self._blocks(dtype):
-            torch.bmm(coefficients, phi, out=shares)
-            peak = shares.amax(1, keepdim=True)
-            shares.sub_(peak).clamp_(min=MIN_LOG2_RESPONSIBILITY).exp2_()
-            total = shares.sum(1, keepdim=True)
-            factor = weights.to(dtype) / total
-            if phi.shape[1] < shares.shape[1]:  # Normalise whichever matrix is smaller.
-                statistics += torch.bmm(phi * factor, shares.mT).mT
-            else:
-                statistics += torch.bmm(shares.mul_(factor), phi.mT)
-            log_likelihood += float((total.log2_().add_(peak) * weights).sum())
+            torch.bmm(coefficients, phi, out=scores)
+            log_likelihood += _share_out(scores, weights, shares)
+            statistics += torch.bmm(shares, phi.mT)
         if self.single_precision and self._has_singular(statistics[..., 0].sum(0)):
             self.use_double_precision()
             return self.expected_moments(mixture)
-        mean = math.log(2) * log_likelihood / self.total - 0.5 * self.z.shape[1] * LOG_2PI
+        mean = log_likelihood / self.total - 0.5 * self.z.shape[1] * LOG_2PI
         return self._unpack(statistics), mean

@@ -3,14 +3,21 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal
 
+from sbi_semple.gllim.steps import mixture_log_prob, whiteners
+from sbi_semple.kernels import as_array
+
 LOG_2PI = math.log(2 * math.pi)
 # Temporaries of this many values stay in the processor's cache.
 BLOCK_VALUES = 400_000
+OVERFLOW = "A covariance matrix overflowed. Rescale or remove extreme values."
 
 
 def in_blocks(function: Callable[[Tensor], Tensor], rows: Tensor, width: int) -> Tensor:
@@ -39,7 +46,7 @@ def cholesky(covariance: Tensor) -> Tensor:
         jitter = (info > 0)[..., None] * size * 10.0**exponent
         covariance = covariance + torch.diag_embed(jitter.expand(covariance.shape[:-1]))
         tril, info = torch.linalg.cholesky_ex(covariance)
-    raise ValueError("A covariance matrix overflowed. Rescale or remove extreme values.")
+    raise ValueError(OVERFLOW)
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,19 @@ class Mixture:
 
     def log_prob(self, z: Tensor) -> Tensor:
         """The log density of rows `(n, D)`."""
-        return self.component_log_prob(z).logsumexp(1)
+        if z.requires_grad or not z.is_cpu:
+            return self.component_log_prob(z).logsumexp(1)
+        origin, constants, maps = self._compiled
+        result = np.empty(len(z))
+        mixture_log_prob(constants, maps, as_array(z - origin), result)
+        return torch.from_numpy(result)
+
+    @cached_property
+    def _compiled(self) -> tuple[Tensor, Any, Any]:
+        origin = self.means[0].double()  # Measuring from here keeps a far-off mixture's precision.
+        constants = self.log_weights - log_det(self.tril) - 0.5 * len(origin) * LOG_2PI
+        maps = whiteners(as_array(self.means - origin), as_array(self.tril.double()))
+        return origin, as_array(constants.double()), maps
 
     def sample(self, num_samples: int) -> Tensor:
         """Draw `(num_samples, D)` rows."""

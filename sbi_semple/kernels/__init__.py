@@ -1,9 +1,18 @@
 """What compiled loops are built from."""
 
-from sbi_semple.kernels.compiler import Floats, Integers, as_array, compiled, inlined
-from sbi_semple.kernels.elementary import clip, f32, fast_exp, fast_log, squash
+from sbi_semple.kernels.compiler import (
+    Floats,
+    Integers,
+    as_array,
+    compiled,
+    inlined,
+    one_blas_thread,
+)
+from sbi_semple.kernels.elementary import clip, f32, fast_exp, fast_log, fast_log1p, squash
+from sbi_semple.kernels.softmax import MIN_LOG_WEIGHT, softmax_terms
 
 __all__ = [
+    "MIN_LOG_WEIGHT",
     "Floats",
     "Integers",
     "as_array",
@@ -12,6 +21,9 @@ __all__ = [
     "f32",
     "fast_exp",
     "fast_log",
+    "fast_log1p",
     "inlined",
+    "one_blas_thread",
+    "softmax_terms",
     "squash",
 ]

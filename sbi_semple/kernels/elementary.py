@@ -57,6 +57,15 @@ def fast_log(value: Any) -> Any:
 
 
 @inlined
+def fast_log1p(value: Any) -> Any:
+    """`log(1 + value)` for a value of zero or more, accurate also near zero."""
+    s = value / (value + f32(2))
+    t = s * s
+    near, far = s * (f32(2) + t * f32(2 / 3)), fast_log(f32(1) + value)
+    return near if value < f32(0.03) else far
+
+
+@inlined
 def squash(value: Any) -> Any:
     """A sigmoid from −1 to 1."""
     return value / np.sqrt(f32(1) + value * value)

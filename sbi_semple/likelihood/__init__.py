@@ -16,11 +16,13 @@ from sbi_semple.likelihood.fitting import Candidate, Effort, Fitter
 from sbi_semple.likelihood.laws import Density, Law, MassFunction
 from sbi_semple.likelihood.levels import Levels
 from sbi_semple.likelihood.model import Experts, Gates
+from sbi_semple.likelihood.refine import CHECK_EVERY
 from sbi_semple.likelihood.search import FIRST_SIZE, SIZES, Search
 from sbi_semple.likelihood.table import Table
 from sbi_semple.likelihood.validity import Validity
 
 __all__ = [
+    "CHECK_EVERY",
     "CLEAR",
     "FIRST_SIZE",
     "SIZES",

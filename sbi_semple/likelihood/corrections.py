@@ -4,14 +4,21 @@ Each correction is expressed in its expert's own whitened coordinates and in sta
 that L-BFGS needs few steps, and a Gaussian penalty pulls it back to zero.
 """
 
+import itertools
 import math
+from collections.abc import Callable
 from enum import Enum
+from typing import Any
 
+import numpy as np
 import torch
+from scipy.special import digamma, gammaln
 from torch import Tensor
 
-from sbi_semple.gllim import Mixture, invert, log_det
+from sbi_semple.gllim import LOG_2PI, Mixture, invert, log_det
+from sbi_semple.kernels import Floats, as_array
 from sbi_semple.likelihood.dependence import find_dependence
+from sbi_semple.likelihood.fused import Terms
 from sbi_semple.likelihood.model import Columns, Experts, Gates
 
 # Prior standard deviations of the corrections, in whitened coordinates.
@@ -83,33 +90,128 @@ class Corrections:
                 widths[:, :, 0] = 0.0  # The constant part belongs to the whitener.
                 parts[name] = (widths, 1.0 if name == "coupling" else 2.0)
         counts = (joint.log_weights.exp().float() * len(data))[:, None, None]
-        self.steps = {
+        steps = {
             name: (counts * information + sd.pow(-2)).rsqrt()
             for name, (sd, information) in parts.items()
         }
         penalties = [
-            (self.steps[name] / sd).nan_to_num(0.0).flatten() for name, (sd, _) in parts.items()
+            (steps[name] / sd).nan_to_num(0.0).flatten() for name, (sd, _) in parts.items()
         ]
-        self.penalty = torch.cat(penalties).square()
+        self.penalty = as_array(torch.cat(penalties).square())
+        self._steps = as_array(torch.cat([step.flatten() for step in steps.values()]))
+        ends = itertools.accumulate(step.numel() for step in steps.values())
+        self._places = {
+            name: (slice(end - step.numel(), end), tuple(step.shape))
+            for (name, step), end in zip(steps.items(), ends, strict=True)
+        }
+        self._varying = [
+            name for name in ("outer_scale", "inner_scale", "coupling") if name in steps
+        ]
+        self._prepare()
 
-    def experts(self, vector: Tensor) -> Experts:
-        pieces = vector.split([step.numel() for step in self.steps.values()])
-        delta = {
-            name: step * piece.view_as(step)
-            for (name, step), piece in zip(self.steps.items(), pieces, strict=True)
-        }
-        base, frames = self.base, self.frames
-        gates = shift_gates(base.gates, frames, delta["gates"]) if "gates" in delta else base.gates
-        mean = base.mean + self.noise @ delta["mean"] @ frames
-        if "whitener" not in delta:
-            return Experts(gates, mean, base.whitener)
-        diagonal = delta["whitener"].diagonal(dim1=1, dim2=2).exp().diag_embed()
-        whitener = (delta["whitener"].tril(-1) + diagonal) @ base.whitener
-        tails = (math.sqrt(INITIAL_TAILS) + delta["tails"].flatten()).square()
-        varying = {
-            n: delta[n] @ frames for n in ("outer_scale", "inner_scale", "coupling") if n in delta
-        }
-        if self.pairs is not None:
-            varying["coupling"] = varying["coupling"] / self.spread[:, self.pairs[1], None]
-        tails = MIN_TAILS + tails / (1 + tails / MAX_TAILS)
-        return Experts(gates, mean, whitener, tails, pairs=self.pairs, **varying)
+    def _prepare(self) -> None:
+        """Keep as arrays all that each step needs."""
+        base, size = self.base, self.frames.shape[1]
+        self._frames, self._noise, self._mean, self._whitener = map(
+            as_array, (self.frames, self.noise, base.mean, base.whitener)
+        )
+        self._gates = as_array(torch.cat([base.gates.slope[:, None], base.gates.curvature], 1))
+        self._log_det = as_array(log_det(base.whitener))
+        self._units = (
+            1.0 if self.pairs is None else as_array(1 / self.spread[:, self.pairs[1], None])
+        )
+        self._i, self._j = np.triu_indices(size)
+        self._multiplicity = np.where(self._i == self._j, -0.5, -1).astype(np.float32)
+        self._square = np.zeros((size, size), int)
+        self._square[self._i, self._j] = self._square[self._j, self._i] = np.arange(len(self._i))
+        self._diagonal = np.arange(self._mean.shape[1])
+        ends = list(
+            itertools.accumulate(self._places[name][1][1] for name in ["mean", *self._varying])
+        )
+        self._rows = {name: slice(*ends[k : k + 2]) for k, name in enumerate(self._varying)}
+
+    def _split(self, vector: Floats) -> dict[str, Floats]:
+        return {name: vector[place].reshape(shape) for name, (place, shape) in self._places.items()}
+
+    def terms(self, vector: Floats) -> tuple[Terms, Callable[[Terms], Floats]]:
+        """The experts at `vector`, and the map from a gradient by them to that by `vector`."""
+        delta, frames, dim = self._split(vector * self._steps), self._frames, len(self._diagonal)
+        gates = self._gates + delta["gates"] @ frames if "gates" in delta else self._gates
+        coefficients = (_t(gates[:, 1:]) @ gates[:, 1:])[:, self._i, self._j] * self._multiplicity
+        coefficients[:, : frames.shape[1]] += gates[:, 0]
+        if "coupling" in delta:
+            delta["coupling"] *= self._units
+        maps = (
+            np.concatenate(
+                [self._noise @ delta["mean"], *(delta[name] for name in self._varying)], 1
+            )
+            @ frames
+        )
+        maps[:, :dim] += self._mean
+        whitener, tails, constant = (
+            self._whitener,
+            0 * self._log_det,
+            self._log_det - dim / 2 * LOG_2PI,
+        )
+        if "whitener" in delta:
+            log_diagonal = delta["whitener"][:, self._diagonal, self._diagonal]
+            delta["whitener"][:, self._diagonal, self._diagonal] = diagonal = np.exp(log_diagonal)
+            whitener = delta["whitener"] @ whitener
+            tails, log_mass, tails_slope, mass_slope = _tails(delta["tails"].ravel(), dim)
+            constant = constant + log_diagonal.sum(1) + log_mass
+
+        def pull_back(by: Terms) -> Floats:
+            gradient = np.empty_like(vector)
+            out, by_maps = self._split(gradient), by.maps @ _t(frames)
+            out["mean"][:] = _t(self._noise) @ by_maps[:, :dim]
+            for name, rows in self._rows.items():
+                out[name][:] = (
+                    by_maps[:, rows] * self._units if name == "coupling" else by_maps[:, rows]
+                )
+            if "gates" in out:
+                by_curvature = -(gates[:, 1:] @ by.gates[:, self._square])
+                out["gates"][:] = np.concatenate(
+                    [by.gates[:, None, : frames.shape[1]], by_curvature], 1
+                ) @ _t(frames)
+            if "whitener" in out:
+                out["whitener"][:] = by.whitener @ _t(self._whitener)
+                on_diagonal = out["whitener"][:, self._diagonal, self._diagonal]
+                out["whitener"][:, self._diagonal, self._diagonal] = (
+                    on_diagonal * diagonal + by.constant[:, None]
+                )
+                out["tails"][:, 0, 0] = (by.tails + by.constant * mass_slope) * tails_slope
+            return gradient * self._steps
+
+        parts = (coefficients, maps, whitener, tails, constant)
+        return Terms(*(np.ascontiguousarray(part, np.float32) for part in parts)), pull_back
+
+    def experts(self, vector: Floats) -> Experts:
+        """The experts at `vector`."""
+        _, maps, whitener, tails, _ = (
+            torch.from_numpy(part).to(self.frames) for part in self.terms(vector)[0]
+        )
+        gates, delta = self.base.gates, self._split(vector * self._steps)
+        if "gates" in delta:
+            gates = shift_gates(
+                gates, self.frames, torch.from_numpy(delta["gates"]).to(self.frames)
+            )
+        varying = {name: maps[:, rows].contiguous() for name, rows in self._rows.items()}
+        mean = maps[:, : len(self._diagonal)].contiguous()
+        return Experts(
+            gates, mean, whitener, tails if "tails" in delta else None, pairs=self.pairs, **varying
+        )
+
+
+def _t(matrices: Floats) -> Floats:
+    return matrices.swapaxes(1, 2)
+
+
+def _tails(delta: Floats, dim: int) -> tuple[Any, Any, Any, Any]:
+    """The tails and their log normalising constant; their slope, and that constant's by them."""
+    root = math.sqrt(INITIAL_TAILS) + delta.astype(float)
+    damping = 1 / (1 + root**2 / MAX_TAILS)
+    tails = MIN_TAILS + root**2 * damping
+    half = 0.5 / tails
+    log_mass = gammaln(half + dim / 2) - gammaln(half) - dim / 2 * np.log(half)
+    mass_slope = (dim / 2 / half + digamma(half) - digamma(half + dim / 2)) * half / tails
+    return tails, log_mass, 2 * root * damping**2, mass_slope

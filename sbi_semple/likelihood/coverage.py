@@ -48,7 +48,7 @@ class Region:
         affordable = len(theta) // (ROWS_PER_PARAMETER * (dim + 1) * (dim + 2) // 2)
         size = max(1, min(MAX_COMPONENTS, affordable))
         density = run_em(
-            Features(theta, dim), size, max_iter=20, tol=3e-3, min_count=dim + 2
+            Features(theta, dim, rough=True), size, max_iter=20, tol=3e-3, min_count=dim + 2
         ).mixture
         edge, rim = density.log_prob(theta).quantile(
             theta.new_tensor([EDGE_QUANTILE, RIM_QUANTILE])

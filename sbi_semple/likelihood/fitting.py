@@ -16,9 +16,11 @@ from sbi_semple.likelihood.refine import refine
 from sbi_semple.likelihood.table import Table
 from sbi_semple.summaries import Representation, Warp, distinct_columns, lattice_steps
 
-# Refinement sees every row, so EM can start it from this many, or this many an expert.
-EM_ROWS = 10_000
-EM_ROWS_PER_EXPERT = 100
+# Refinement sees every row, so EM can start it from this many, or this many an expert, or for
+# each of an expert's columns.
+EM_ROWS = 3_000
+EM_ROWS_PER_EXPERT = 120
+EM_ROWS_PER_VALUE = 30
 EM_TOL = 2e-4
 # As a start, EM needs many steps only in few dimensions: steps times dimension is bounded.
 MIN_EM_STEPS = 8
@@ -159,7 +161,8 @@ class Fitter:
     def _em(self, train: Columns, size: int, max_iter: int) -> Mixture:
         dim, only_a_start = self.theta.shape[1], self.covariance is None
         family = Shrunk() if self.covariance is None else FAMILIES[self.covariance]
-        start = train[: max(EM_ROWS, EM_ROWS_PER_EXPERT * size)] if only_a_start else train
+        each = max(EM_ROWS_PER_EXPERT, EM_ROWS_PER_VALUE * (dim + len(train.y)))
+        start = train[: max(EM_ROWS, each * size)] if only_a_start and size > 1 else train
         rows = torch.cat([start.a[1:], start.y]).T.double()
         if self._blur.any():
             rows[:, :dim] += self._blur * torch.randn_like(rows[:, :dim])

@@ -6,8 +6,10 @@ longer than a whole fit.
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
-from torch import Tensor
+# A tensor or an array.
+Vector = Any
 
 MEMORY = 12
 MAX_BACKTRACKS = 8
@@ -15,25 +17,25 @@ ARMIJO = 1e-4
 
 
 def descend(
-    objective: Callable[[Tensor], tuple[float, Tensor]],
-    point: Tensor,
+    objective: Callable[[Vector], tuple[float, Vector]],
+    point: Vector,
     max_steps: int,
     scale: float = 0.25,
-) -> Iterator[tuple[Tensor, float]]:
+) -> Iterator[tuple[Vector, float]]:
     """Yield successive points and values; `objective` returns a value and its gradient.
 
     The first step is the gradient times `scale`.
     """
     value, gradient = objective(point)
-    history: list[tuple[Tensor, Tensor, float]] = []
+    history: list[tuple[Vector, Vector, float]] = []
     for _ in range(max_steps):
         direction, factors = -gradient, []
         for step, change, curvature in reversed(history):
             factors.append(float(step @ direction) / curvature)
-            direction.sub_(change, alpha=factors[-1])
+            direction -= factors[-1] * change
         direction *= scale
         for (step, change, curvature), factor in zip(history, reversed(factors), strict=True):
-            direction.add_(step, alpha=factor - float(change @ direction) / curvature)
+            direction += (factor - float(change @ direction) / curvature) * step
 
         slope, length = float(gradient @ direction), 1.0
         for _ in range(MAX_BACKTRACKS):

@@ -8,17 +8,20 @@ as standard Student-t noise. `Uₖ` is lower triangular, and `Cₖ(a)` is linear
 entries below the diagonal. Without `S`, `C`, `V` and heavy tails, this is GLLiM's likelihood.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import hardtanh, pad
 
 from sbi_semple.gllim import LOG_2PI, log_det
+from sbi_semple.kernels import Floats, as_array
+from sbi_semple.likelihood.fused import MAX_LOG_SCALE, Form, Terms, dense_log_prob
 
-# Log scales are linear in θ, so they are bounded to keep extrapolation from making a spike.
-MAX_LOG_SCALE = 6.0
 BLOCK_VALUES = 500_000
 
 
@@ -39,10 +42,6 @@ class Columns:
 
     def __getitem__(self, index: Tensor | slice) -> "Columns":
         return Columns(self.a[:, index], self.y[:, index])
-
-    def blocks(self, size: int) -> list["Columns"]:
-        size = math.ceil(len(self) / math.ceil(len(self) / size))
-        return [self[start : start + size] for start in range(0, len(self), size)]
 
 
 def linear(maps: Tensor, a: Tensor) -> Tensor:
@@ -152,14 +151,37 @@ class Experts:
         """`log q(k, y | θ)`, shape `(K, n)`."""
         return self.noise(a, y)[2]
 
+    @cached_property
+    def compiled(self) -> tuple[Terms, Form]:
+        """These experts as the compiled loops take them."""
+        parts = [self.mean, self.outer_scale, self.inner_scale, self.coupling]
+        ends = itertools.accumulate(0 if part is None else part.shape[1] for part in parts)
+        outer, inner, coupling = (
+            end * (part is not None) for end, part in zip(ends, parts[1:], strict=False)
+        )
+        pairs = np.zeros((2, 0), np.int64) if self.pairs is None else as_array(self.pairs)
+        maps = torch.cat([part for part in parts if part is not None], 1)
+        constant = self.log_constant()
+        tails = torch.zeros_like(constant) if self.tails is None else self.tails
+        terms = (self.gates.coefficients(), maps, self.whitener, tails, constant)
+        return Terms(*(as_array(term.float()) for term in terms)), Form(
+            outer, inner, coupling, pairs
+        )
+
     def log_prob(self, a: Tensor, y: Tensor) -> Tensor:
         """`log q(y | θ)` for columns `a` and as many columns `y`, or a single one."""
-        results = []
-        for start in range(0, a.shape[1], self.block_columns):
-            block = slice(start, start + self.block_columns)
-            scores = self.scores(a[:, block], y if y.shape[1] == 1 else y[:, block])
-            results.append(log_sum_exp(scores))
-        return torch.cat(results)
+        y = y.expand(-1, a.shape[1])
+        if not a.requires_grad and not self.mean.requires_grad and a.is_cpu:
+            return torch.from_numpy(log_prob_of(*self.compiled, as_array(a), as_array(y)))
+        blocks = zip(a.split(self.block_columns, 1), y.split(self.block_columns, 1), strict=True)
+        return torch.cat([log_sum_exp(self.scores(*block)) for block in blocks])
+
+
+def log_prob_of(terms: Terms, form: Form, a: Floats, y: Floats) -> Floats:
+    """`Experts.log_prob` on arrays."""
+    result = np.empty(a.shape[1], np.float32)
+    dense_log_prob(terms, form, a, y, 0.0, result, np.empty((0, 0), np.bool_))
+    return result
 
 
 def log_sum_exp(scores: Tensor) -> Tensor:

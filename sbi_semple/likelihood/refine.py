@@ -2,13 +2,13 @@
 
 import math
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from sbi_semple.gllim import Mixture
+from sbi_semple.kernels import Floats, as_array
 from sbi_semple.likelihood.corrections import Corrections, Noise
 from sbi_semple.likelihood.lbfgs import descend
-from sbi_semple.likelihood.model import Columns, Experts
+from sbi_semple.likelihood.model import Columns, Experts, log_prob_of
 from sbi_semple.likelihood.objective import Objective
 
 CHECK_EVERY = 5
@@ -37,15 +37,15 @@ def refine(
         The experts, and the number of steps that led to them.
     """
     corrections = Corrections(joint, train, noise)
-    best, best_steps = torch.zeros_like(corrections.penalty), 0
-    log_likelihood = Objective(corrections.experts(best), train)
+    best, best_steps = np.zeros_like(corrections.penalty), 0
+    start, form = corrections.experts(best).compiled
+    log_likelihood = Objective(start, form, train)
 
-    def objective(vector: Tensor) -> tuple[float, Tensor]:
-        pull = corrections.penalty * vector
-        with torch.enable_grad():
-            free = vector.detach().requires_grad_()
-            value, gradient = log_likelihood(corrections.experts(free), free)
-        return 0.5 * float(pull @ vector) - value, pull - gradient
+    @np.errstate(all="ignore")  # A step too far overflows, and the line search rejects it.
+    def objective(vector: Floats) -> tuple[float, Floats]:
+        pull, (terms, pull_back) = corrections.penalty * vector, corrections.terms(vector)
+        value, gradient = log_likelihood(terms)
+        return 0.5 * float(pull @ vector) - value, pull - pull_back(gradient)
 
     best_score, last_value = -math.inf, math.inf
     tolerance = CHECK_EVERY * max(TOTAL_TOL, ROW_TOL * len(train))
@@ -55,7 +55,11 @@ def refine(
         if steps % CHECK_EVERY:
             continue
         if held_out is not None:
-            score = float(corrections.experts(vector).log_prob(held_out.a, held_out.y).mean())
+            score = float(
+                log_prob_of(
+                    corrections.terms(vector)[0], form, as_array(held_out.a), as_array(held_out.y)
+                ).mean()
+            )
             if score > best_score:
                 best, best_steps, best_score = vector, steps, score
             elif steps >= best_steps + 2 * CHECK_EVERY:

@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from sbi_semple.inputs import Prior, TrainingData, robust_location_scale
 from sbi_semple.likelihood import (
+    CHECK_EVERY,
     FIRST_SIZE,
     SIZES,
     Candidate,
@@ -38,6 +39,8 @@ EFFORTS = {
     "default": Effort(search_rows=10_000, search_steps=20, final_steps=50, members=3),
     "thorough": Effort(search_rows=40_000, search_steps=50, final_steps=100, members=8),
 }
+# A fit that serves only a proposal searches this share as hard, and keeps the search's best.
+INTERIM_SHARE = 0.6
 # The latest rounds that hold this many simulations per parameter say where the posterior is.
 MIN_LATEST_ROWS = 30
 # Earlier simulations are kept down to this many nats beyond the edge of the latest ones.
@@ -123,13 +126,17 @@ class Automatic:
         many_trials = occasion.num_trials >= MANY_TRIALS or data.num_conditions > 0
         # Whoever names a number of experts or their covariance asks for experts.
         flexible = self.num_components is None and self.covariance is None
+        effort = EFFORTS[self.effort]
+        if occasion.interim:
+            most, steps = (
+                round(INTERIM_SHARE * n) for n in (effort.search_rows, effort.search_steps)
+            )
+            effort = Effort(most, steps + -steps % CHECK_EVERY, effort.final_steps, members=0)
         hidden = not occasion.show_progress
         with tqdm(desc="Fitting", unit=" models", disable=hidden, delay=1, leave=False) as bar:
 
             def probe(table: Table, given: list[int]) -> tuple[Search, Candidate]:
-                search = Search(
-                    Fitter(table, given, self.covariance, EFFORTS[self.effort], bar.update)
-                )
+                search = Search(Fitter(table, given, self.covariance, effort, bar.update))
                 return search, search.representation(self.num_components or first, self.reduce_x)
 
             structure = self.structure if self.may_summarise else "vector"
@@ -188,6 +195,8 @@ class Automatic:
     def _members(self, fitter: Fitter, best: Candidate) -> tuple[Experts, ...]:
         """Fits of the best form from different starts."""
         size, effort, order = best.size, fitter.effort, fitter.table.order
+        if not effort.members:
+            return (best.experts,)
         count = effort.members if size > 1 else 1
         if self.num_components is None and size > 2:
             # The search may have seen fewer rows; more of them carry more experts.

@@ -155,7 +155,7 @@ def _refit(current: Adapted, space: FreeSpace) -> Proposal:
     dim = u.shape[1]
     each = (dim + 1) * (dim + 2) // 2
     num_components = max(1, min(MAX_COMPONENTS, int(size / (PARTICLES_PER_PARAMETER * each))))
-    features = Features(u, dim, weights=weights[matters] * size)
+    features = Features(u, dim, weights=weights[matters] * size, rough=True)
     fit = run_em(features, num_components, max_iter=25, tol=3e-3, min_count=dim + 2).mixture
     # A little more weight for light components keeps chains from sticking in minor modes.
     fit = Mixture((0.8 * fit.log_weights).log_softmax(0), fit.means, fit.tril)

@@ -31,6 +31,7 @@ from sbi_semple.inputs import (
     seeded,
     warn,
 )
+from sbi_semple.kernels import one_blas_thread
 from sbi_semple.methods import Occasion, Surrogate
 from sbi_semple.study.history import Round
 from sbi_semple.study.posterior import Posterior
@@ -141,7 +142,7 @@ class Trainer:
                 f"needed for {self.prior.dim} parameters, and 1,000 or more are advised."
             )
         seed = draw_seed() if state.seed is None else derive_seed(state.seed, 0, len(state.history))
-        with seeded(seed), torch.no_grad():
+        with seeded(seed), torch.no_grad(), one_blas_thread():
             surrogate = state.method.fit(
                 data,
                 state.surrogate,

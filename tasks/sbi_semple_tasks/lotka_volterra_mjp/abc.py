@@ -1,9 +1,9 @@
 """The long SMC-ABC run behind the jump process's approximate reference posterior.
 
 Distances adapt to each generation (Prangle, 2017). Once the particles are near the observation,
-a neural regression adjusts their location and scale (Blum and François, 2010), so that the width of the
-proposals follows the posterior and not the tolerance. The regression is made under the proposal,
-which the prior's edges do not cut, and the adjusted particles are then weighted to the prior.
+a neural regression adjusts their location and scale (Blum and François, 2010), so that the width of
+the proposals follows the posterior and not the tolerance. The regression is made under the
+proposal, which the prior's edges do not cut, and the adjusted particles are weighted to the prior.
 """
 
 from collections.abc import Callable
