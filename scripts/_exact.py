@@ -14,6 +14,8 @@ Model = Callable[..., Any]
 BATCH = 20_000
 MAX_BATCHES = 1_000
 ADAPTING_STEPS = 25
+MAX_REJECTED_DIM = 8
+CHAIN_STEPS = 150
 # The share of proposals that come from the prior, which keeps every weight bounded.
 PRIOR_SHARE = 0.1
 
@@ -77,7 +79,10 @@ class Problem:
         """Independent draws by rejection, under the largest weight found.
 
         The proposal is the prior, mixed with a Gaussian twice as wide in variance as the posterior.
+        With many parameters rejection is hopeless, and `_long_chains` stands in for it.
         """
+        if len(self.truth) > MAX_REJECTED_DIM:
+            return self._long_chains(x_o, count)
 
         def draw(guess: d.Distribution, size: int) -> tuple[Tensor, Tensor]:
             from_prior = torch.rand(size, 1) < PRIOR_SHARE
@@ -108,6 +113,37 @@ class Problem:
                 draws = torch.cat(kept)
                 return draws[torch.randperm(len(draws))[:count]]
         raise RuntimeError("Too few draws were accepted.")
+
+    def _long_chains(self, x_o: Tensor, count: int) -> Tensor:
+        """The last states of `count` separate chains, for a posterior near its Laplace fit.
+
+        Crank-Nicolson moves leave that fit invariant, so a Gaussian posterior is drawn exactly.
+        """
+
+        def log_density(theta: Tensor) -> Tensor:
+            return self.prior.log_prob(theta) + self.model(theta).log_prob(x_o).sum(-1)
+
+        mode = torch.zeros(len(self.truth))
+        for _ in range(ADAPTING_STEPS):
+            precision = -torch.autograd.functional.hessian(lambda t: log_density(t[None])[0], mode)
+            slope = torch.autograd.functional.jacobian(lambda t: log_density(t[None])[0], mode)
+            values, vectors = torch.linalg.eigh(precision)
+            mode = mode + 0.5 * vectors @ (slope @ vectors / values.clamp_min(1))
+        fit = d.MultivariateNormal(mode, precision_matrix=(precision + precision.T) / 2)
+        theta = fit.sample((count,))
+        weight = log_density(theta) - fit.log_prob(theta)
+        for _ in range(CHAIN_STEPS):
+            angle = torch.rand(count, 1) ** 2 * math.pi / 2
+            moved = (
+                mode + angle.cos() * (theta - mode) + angle.sin() * (fit.sample((count,)) - mode)
+            )
+            new = log_density(moved) - fit.log_prob(moved)
+            accept = torch.rand(count).log() < new - weight
+            theta, weight = (
+                torch.where(accept[:, None], moved, theta),
+                torch.where(accept, new, weight),
+            )
+        return theta
 
 
 def _effective(log_weights: Tensor) -> float:

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+import _large_problems
 import _problems
 import _series_problems
 import _trial_problems
@@ -28,6 +29,8 @@ SUITES = {
     "series-unseen": _series_problems.UNSEEN,
     "trials-developed": _trial_problems.DEVELOPED,
     "trials-unseen": _trial_problems.UNSEEN,
+    "large": _large_problems.LARGE,
+    "growing": _large_problems.GROWING,
 }
 PROBLEMS = {name: problem for suite in SUITES.values() for name, problem in suite.items()}
 NUM_DRAWS = 10_000

@@ -10,8 +10,8 @@ from tqdm.auto import trange
 
 from sbi_semple.gllim.covariances import FAMILIES, Full
 from sbi_semple.gllim.features import Features
-from sbi_semple.gllim.mixture import OVERFLOW, Mixture, cholesky, in_blocks
-from sbi_semple.gllim.steps import full_factors
+from sbi_semple.gllim.mixture import OVERFLOW, Mixture, cholesky
+from sbi_semple.gllim.steps import full_factors, kmeans, nearest_centres
 from sbi_semple.kernels import as_array
 
 # Added to every variance of the standardised data, so that no component collapses to a point.
@@ -33,11 +33,6 @@ class Fit:
     converged: bool
 
 
-def _nearest(z: Tensor, centres: Tensor) -> Tensor:
-    norms = centres.square().sum(1)
-    return in_blocks(lambda b: torch.addmm(norms, b, centres.T, alpha=-2).argmin(1), z, len(norms))
-
-
 def kmeans_labels(z: Tensor, num_clusters: int, weights: Tensor | None = None) -> Tensor:
     """Cluster rows by k-means++ seeding and a few Lloyd steps on a subsample."""
     z = z.clamp(-KMEANS_CLIP, KMEANS_CLIP)
@@ -45,19 +40,10 @@ def kmeans_labels(z: Tensor, num_clusters: int, weights: Tensor | None = None) -
         sample = z[torch.randperm(len(z), device=z.device)[:KMEANS_ROWS]]
     else:
         sample = z[torch.multinomial(weights, min(len(z), KMEANS_ROWS), replacement=True)]
-    centres = sample[:1]
-    distance = (sample - centres).square().sum(1)
-    for uniform in torch.rand(num_clusters - 1).tolist():  # Each seed depends on those before.
-        cumulative = distance.cumsum(0)
-        chosen = sample[torch.searchsorted(cumulative, uniform * cumulative[-1:])]
-        centres = torch.cat([centres, chosen])
-        distance = torch.minimum(distance, (sample - chosen).square().sum(1))
-    for _ in range(KMEANS_ITERATIONS):
-        labels = _nearest(sample, centres)
-        counts = labels.bincount(minlength=num_clusters)[:, None]
-        sums = torch.zeros_like(centres).index_add_(0, labels, sample)
-        centres = torch.where(counts > 0, sums / counts, centres)
-    return _nearest(z, centres)
+    uniforms = as_array(torch.rand(num_clusters, dtype=torch.float64))
+    centres = kmeans(as_array(sample.T.float()), uniforms, KMEANS_ITERATIONS)
+    labels = [nearest_centres(as_array(block.T.float()), centres) for block in z.split(KMEANS_ROWS)]
+    return torch.from_numpy(np.concatenate(labels)).to(z.device, torch.long)
 
 
 def maximise(

@@ -1,6 +1,7 @@
 """Compiled parts of EM and of a mixture's density. Their matrices are too small for torch."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,12 +52,18 @@ def _shrink_noise(tril: Doubles, counts: Doubles, start: int, strength: float) -
                     entry += tril[c, start + i, k] * tril[c, start + j, k]
                 noise[c, i, j] = entry
                 pooled[i, j] += counts[c] * entry / math.sqrt(noise[c, i, i] * noise[c, j, j])
+    squares = 1e-300
+    for i in range(dim):
+        for j in range(i):
+            squares += (pooled[i, j] / total) ** 2
+    # What chance would give is taken off the pooled correlations (Schäfer and Strimmer, 2005).
+    real = max(0.0, 1 - dim * (dim - 1) / 2 / total / squares)
     factor, fine = np.zeros((dim, dim)), True
     for c in range(count):
-        pull = strength * dim / (strength * dim + counts[c])
+        pull = strength * dim / (strength * dim + counts[c]) if count > 1 else 1.0
         for i in range(dim):
             for j in range(i):
-                target = pooled[i, j] / total * math.sqrt(noise[c, i, i] * noise[c, j, j])
+                target = real * pooled[i, j] / total * math.sqrt(noise[c, i, i] * noise[c, j, j])
                 noise[c, i, j] += pull * (target - noise[c, i, j])
         fine &= _factorise(noise[c], factor)
         for i in range(dim):
@@ -136,3 +143,53 @@ def mixture_log_prob(constants: Doubles, maps: Doubles, z: Doubles, out: Doubles
                     total[n] += math.exp(scores[c, n] - peak[n])
         for n in range(size):
             out[start + n] = peak[n] + math.log(total[n])
+
+
+@compiled
+def _label_nearer(columns: Floats, centre: Floats, label: int, best: Floats, labels: Any) -> None:
+    distances = np.zeros(len(best), f32)
+    for i in range(len(centre)):
+        row, place = columns[i], centre[i]
+        for n in range(len(best)):
+            distances[n] += (row[n] - place) * (row[n] - place)
+    for n in range(len(best)):
+        labels[n] = label if distances[n] < best[n] else labels[n]
+        best[n] = distances[n] if distances[n] < best[n] else best[n]
+
+
+@compiled
+def nearest_centres(columns: Floats, centres: Floats) -> Any:
+    """The label of the centre nearest to each column."""
+    labels, best = np.zeros(columns.shape[1], np.int32), np.full(columns.shape[1], np.inf, f32)
+    for label in range(len(centres)):
+        _label_nearer(columns, centres[label], label, best, labels)
+    return labels
+
+
+@compiled
+def kmeans(columns: Floats, uniforms: Doubles, num_iterations: int) -> Floats:
+    """Centres by k-means++, one for each of the `uniforms`, after some Lloyd steps."""
+    (dim, size), count = columns.shape, len(uniforms)
+    centres, labels, best = (
+        np.zeros((count, dim), f32),
+        np.zeros(size, np.int32),
+        np.full(size, np.inf, f32),
+    )
+    for label in range(count):
+        chosen, left = 0, uniforms[label] * best.sum() if label else 0.0
+        while chosen < size - 1 and left > best[chosen]:
+            chosen, left = chosen + 1, left - best[chosen]
+        for i in range(dim):
+            centres[label, i] = columns[i, chosen]
+        _label_nearer(columns, centres[label], label, best, labels)
+    for _ in range(num_iterations):
+        sums, counts = np.zeros((count, dim)), np.zeros(count)
+        for n in range(size):
+            counts[labels[n]] += 1
+            for i in range(dim):
+                sums[labels[n], i] += columns[i, n]
+        for label in range(count):
+            for i in range(dim if counts[label] else 0):
+                centres[label, i] = sums[label, i] / counts[label]
+        labels = nearest_centres(columns, centres)
+    return centres

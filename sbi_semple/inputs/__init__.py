@@ -6,6 +6,7 @@ from sbi_semple.inputs.arrays import (
     check_finite,
     check_paired,
     robust_location_scale,
+    sorted_columns,
 )
 from sbi_semple.inputs.coordinates import Coordinates
 from sbi_semple.inputs.data import Batch, Layout, Observation, SummaryFn, TrainingData, summarise
@@ -49,6 +50,7 @@ __all__ = [
     "robust_location_scale",
     "rows_with_gaps",
     "seeded",
+    "sorted_columns",
     "stack_results",
     "summarise",
     "warn",

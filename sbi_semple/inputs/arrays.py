@@ -61,11 +61,16 @@ def check_paired(theta: Tensor, x: Tensor) -> None:
         )
 
 
+def sorted_columns(values: Tensor) -> Tensor:
+    """Each column in order. NumPy sorts with vector instructions, and so much faster than torch."""
+    return torch.from_numpy(np.sort(values.detach().T.contiguous().cpu().numpy())).to(values).T
+
+
 def robust_location_scale(values: Tensor) -> tuple[Tensor, Tensor]:
     """Per column, the median and a positive spread that a few outliers do not move."""
     sample = values[:: max(1, len(values) // SCALE_ROWS)]
-    levels = values.new_tensor([0.05, 0.5, 0.95])
-    low, median, high = sample.quantile(levels, dim=0, interpolation="nearest")
+    places = [round(level * (len(sample) - 1)) for level in (0.05, 0.5, 0.95)]
+    low, median, high = sorted_columns(sample)[places]
     scale = (high - low) / 3.29  # The standard deviation, for a Gaussian.
     flat = scale == 0
     if flat.any():

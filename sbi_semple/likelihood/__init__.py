@@ -18,6 +18,7 @@ from sbi_semple.likelihood.levels import Levels
 from sbi_semple.likelihood.model import Experts, Gates
 from sbi_semple.likelihood.refine import CHECK_EVERY
 from sbi_semple.likelihood.search import FIRST_SIZE, SIZES, Search
+from sbi_semple.likelihood.separate import Separate, SeparateFit
 from sbi_semple.likelihood.table import Table
 from sbi_semple.likelihood.validity import Validity
 
@@ -44,6 +45,8 @@ __all__ = [
     "Polynomials",
     "Region",
     "Search",
+    "Separate",
+    "SeparateFit",
     "Table",
     "Validity",
     "advantage",

@@ -59,6 +59,16 @@ def shift_gates(gates: Gates, frames: Tensor, correction: Tensor) -> Gates:
     return Gates(gates.slope + correction[:, 0], gates.curvature + correction[:, 1:])
 
 
+def _correlation_sd(expert: Experts, data: Columns) -> float:
+    """How far a lone expert's whitened residuals are correlated beyond chance."""
+    z = expert.noise(data.a, data.y)[1][0].clamp(-3, 3)
+    dim, count = z.shape
+    excess = (
+        2 * float(z.corrcoef().nan_to_num().tril(-1).square().sum()) / (dim * (dim - 1)) - 1 / count
+    )
+    return min(SHAPE_SD, math.sqrt(max(excess, 0) + 0.05 / count))
+
+
 class Corrections:
     """The experts as a function of one flat vector of scaled corrections."""
 
@@ -82,6 +92,10 @@ class Corrections:
             parts["gates"] = (constant((count, size, size), GATE_SD), 0.2)
         if noise_model is not Noise.FIXED:
             parts["whitener"] = (constant((count, dim, dim), SHAPE_SD).tril(), 1.5)
+            if count == 1 and dim > 1:
+                parts["whitener"][0].tril_(-1).mul_(
+                    _correlation_sd(self.base, data) / SHAPE_SD
+                ).diagonal(dim1=1, dim2=2).fill_(SHAPE_SD)
             parts["tails"] = (constant((count, 1, 1), 1.0), 0.1 * dim)
         if noise_model is Noise.VARYING:
             variances, self.pairs = find_dependence(self.base, self.frames, self.spread, data)

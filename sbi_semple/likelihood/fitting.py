@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.gllim import FAMILIES, REGULARIZATION, Features, Mixture, Shrunk, in_blocks, run_em
-from sbi_semple.inputs import seeded
+from sbi_semple.inputs import seeded, sorted_columns
 from sbi_semple.likelihood.corrections import Noise
 from sbi_semple.likelihood.factors import ExpertFactor
 from sbi_semple.likelihood.model import Columns, Experts, augment
@@ -88,6 +88,7 @@ class Fitter:
             table.values,
             table.train[: effort.search_rows],
         )
+        self._given = given
         self._encoded: dict[Representation, tuple[Columns, Columns, Tensor]] = {}
         sample = self.x[table.order[: max(effort.search_rows, 5 * self.x.shape[1])]]
         self.inputs, self._blur = None, torch.zeros_like(self.theta[0])
@@ -97,7 +98,7 @@ class Fitter:
                 "inputs", table.order.new_tensor(varying), Warp.plain(known)
             )
             self.theta = torch.cat([self.theta, self.inputs(self.x)[0]], 1)
-            tied = (known.sort(0).values.diff(dim=0) == 0).double().mean(0)
+            tied = (sorted_columns(known).diff(dim=0) == 0).double().mean(0)
             self._blur = torch.cat([self._blur, INPUT_BLUR * tied.to(self._blur)])
         modelled = table.order.new_tensor([c for c in table.modelled if c not in given])
         self.columns = modelled[distinct_columns(sample[:, modelled])]
@@ -106,6 +107,10 @@ class Fitter:
             self.columns, self.steps = modelled[:1], self.steps + 1
         else:
             self.steps[self.columns] = lattice_steps(sample[:, self.columns])
+
+    def on(self, table: Table) -> "Fitter":
+        """The same task on other rows."""
+        return Fitter(table, self._given, self.covariance, self.effort, self._on_fit)
 
     def factor(self, fit: Candidate) -> ExpertFactor:
         """A candidate as a factor of the likelihood."""

@@ -9,6 +9,8 @@ from sbi_semple.summaries import Representation, Warp, informative_columns, thet
 
 SIZES = (1, 2, 4, 8, 16, 32, 64)
 FIRST_SIZE = 8
+# What needs more experts than this is not linear.
+MAX_LINEAR_SIZE = 8
 MAX_PROBE_SIZE = 16
 # The multiplications that one pass of a probe may take: 16 experts for ten values in 10,000 rows.
 PROBE_BUDGET = 25_000_000
@@ -92,6 +94,30 @@ class Search:
         if best().size == 1 and 4 not in tried and self._affordable(4, dim):
             tried[4] = self.resize(first, 4)  # The score can dip before it rises.
         return dict(sorted(tried.items()))
+
+    def linear_everywhere(self, best: Candidate) -> tuple[Fitter, Candidate] | None:
+        """One expert on whole rows from all rounds, if that is as good as the `best` local fit.
+
+        Distant simulations pin its slopes far better than near ones can.
+        """
+        near = self.fitter
+        if best.size > MAX_LINEAR_SIZE or len(near.columns) > min(
+            MAX_FULL_DIM, len(near.train) / 5
+        ):
+            return None
+        fitter = near.on(near.table.widened())
+        whole = Warp.plain(fitter.dequantised(fitter.x[fitter.train])[:, fitter.columns])
+        linear = fitter.candidate(
+            Representation("columns", fitter.columns, whole), 1, Noise.CONSTANT
+        )
+        if advantage(best.held_out, linear.held_out) > 0:
+            return None
+        table = near.table
+        local, wide = (
+            contrast([f.factor(c)], table.theta, table.values, table.held)
+            for f, c in ((near, best), (fitter, linear))
+        )
+        return None if advantage(local, wide) > CLEAR else (fitter, linear)
 
     @staticmethod
     def best_size(tried: dict[int, Candidate], usual: int) -> Candidate:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from sbi_semple.likelihood.coverage import subsample
+
 MAX_HELD_OUT = 3_000
 HELD_OUT_SHARE = 0.2
 
@@ -19,6 +21,7 @@ class Table:
         order: The rows in use, shuffled.
         held: Those that judge fits. They are from the latest simulations.
         train: The others.
+        distant: Valid rows that are left out because they are far from the posterior.
     """
 
     theta: Tensor
@@ -27,20 +30,35 @@ class Table:
     order: Tensor
     held: Tensor
     train: Tensor
+    distant: Tensor
 
     @classmethod
     def split(
-        cls, theta: Tensor, values: Tensor, num_conditions: int, usable: Tensor, latest: Tensor
+        cls,
+        theta: Tensor,
+        values: Tensor,
+        num_conditions: int,
+        valid: Tensor,
+        near: Tensor,
+        latest: Tensor,
     ) -> "Table":
-        """From masks of the rows to use, and of those that show where the posterior is."""
-        order = usable.nonzero()[:, 0]
+        """From masks of the valid rows, those to use, and those that show the posterior's place."""
+        order = (valid & near).nonzero()[:, 0]
         order = order[torch.randperm(len(order), device=order.device)]
         recent = latest[order]
         size = min(
             MAX_HELD_OUT, math.ceil(HELD_OUT_SHARE * len(order)), math.ceil(recent.sum() / 2)
         )
         is_held = recent & (recent.cumsum(0) <= size)
-        return cls(theta, values, num_conditions, order, order[is_held], order[~is_held])
+        return cls(
+            theta,
+            values,
+            num_conditions,
+            order,
+            order[is_held],
+            order[~is_held],
+            (valid & ~near).nonzero()[:, 0],
+        )
 
     @property
     def modelled(self) -> list[int]:
@@ -55,6 +73,14 @@ class Table:
         order, held, train = (rows[~dropped[rows]] for rows in (self.order, self.held, self.train))
         return replace(self, order=order, held=held, train=train)
 
+    def widened(self) -> "Table":
+        """This table with its distant rows in use."""
+        order, train = (
+            subsample(torch.cat([rows, self.distant]), len(self.theta))
+            for rows in (self.order, self.train)
+        )
+        return replace(self, order=order, train=train, distant=self.distant[:0])
+
     def with_values(self, values: Tensor) -> "Table":
         """Other values for the same simulations: one item of each, then perhaps a second."""
         starts = torch.arange(0, len(values), len(self.theta), device=values.device)[:, None]
@@ -62,5 +88,11 @@ class Table:
             (rows + starts).flatten() for rows in (self.order, self.held, self.train)
         )
         return Table(
-            self.theta.repeat(len(starts), 1), values, self.num_conditions, order, held, train
+            self.theta.repeat(len(starts), 1),
+            values,
+            self.num_conditions,
+            order,
+            held,
+            train,
+            self.distant[:0],
         )

@@ -24,6 +24,7 @@ from sbi_semple.likelihood import (
     MassFunction,
     Region,
     Search,
+    Separate,
     Table,
     Validity,
     paired_log_prob,
@@ -87,11 +88,19 @@ def _describe_experts(factor: ExpertFactor, covariance: str | None) -> str:
 
 
 def _describe(
-    reading: Reading, laws: Sequence[Law], experts: ExpertFactor | None, covariance: str | None
+    reading: Reading,
+    laws: Sequence[Law | Separate],
+    experts: ExpertFactor | None,
+    covariance: str | None,
 ) -> str:
     masses = [law.levels[-1].column for law in laws if isinstance(law, MassFunction)]
     densities = [law.column for law in laws if isinstance(law, Density)]
     parts = [f"probabilities for column(s) {masses}"] * bool(masses)
+    parts += [
+        f"independent probabilities for {len(law.columns)} columns"
+        for law in laws
+        if isinstance(law, Separate)
+    ]
     parts += [f"spline densities for column(s) {densities}"] * bool(densities)
     parts += [] if experts is None else [_describe_experts(experts, covariance)]
     return " of ".join(filter(None, [" and ".join(parts), reading.description]))
@@ -120,7 +129,7 @@ class Automatic:
         latest, near = focus(data)
         shift, scale = robust_location_scale(data.theta[near & data.valid])
         theta = (data.theta - shift) / scale
-        table = Table.split(theta, data.x, data.num_conditions, near & data.valid, latest)
+        table = Table.split(theta, data.x, data.num_conditions, data.valid, near, latest)
         before = previous if isinstance(previous, AutomaticSurrogate) else None
         first = before.size if before and before.members else FIRST_SIZE
         many_trials = occasion.num_trials >= MANY_TRIALS or data.num_conditions > 0
@@ -140,15 +149,23 @@ class Automatic:
                 return search, search.representation(self.num_components or first, self.reduce_x)
 
             structure = self.structure if self.may_summarise else "vector"
-            options = readings(table, data, structure, before and before.reading)
-            drafts = [d for pair in options for d in drafts_of(*pair, many_trials, probe, flexible)]
+            options = readings(table, data, structure, before and before.reading, occasion.interim)
+            lazily = (d for pair in options for d in drafts_of(*pair, many_trials, probe, flexible))
+            drafts = [next(lazily)]
+            # A proposal can stay with exact laws that have won before.
+            if not (
+                occasion.interim and before and not before.members and drafts[0].search is None
+            ):
+                drafts += lazily
             draft = best_draft(drafts, table)
             laws = tuple(fit.finish() for fit in draft.laws)
             experts, best, tried = None, None, dict[int, Candidate]()
             if draft.search is not None and draft.probe is not None:
                 best, tried = self._sized(draft.search, draft.probe, first)
-                members = self._members(draft.search.fitter, best)
-                experts = replace(draft.search.fitter.factor(best), members=members)
+                fitter = draft.search.fitter
+                if flexible and not laws and (linear := draft.search.linear_everywhere(best)):
+                    fitter, best = linear
+                experts = replace(fitter.factor(best), members=self._members(fitter, best))
 
         rows, values = draft.table.order, draft.table.values
         used = torch.zeros_like(near).index_fill_(0, rows % len(near), True)

@@ -1,9 +1,10 @@
 """Whole likelihoods in rough form, of which the held-out simulations pick one to be finished."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from sbi_semple.likelihood import (
     CLEAR,
@@ -13,6 +14,7 @@ from sbi_semple.likelihood import (
     LawFit,
     Levels,
     Search,
+    SeparateFit,
     Table,
     advantage,
     contrast,
@@ -35,7 +37,7 @@ class Draft:
 
     reading: Reading
     table: Table
-    laws: Sequence[LawFit] = ()
+    laws: Sequence[LawFit | SeparateFit] = ()
     search: Search | None = None
     probe: Candidate | None = None
 
@@ -62,15 +64,38 @@ def _levels(table: Table, most: int) -> list[Levels]:
     return found
 
 
+def _whole(values: Tensor) -> bool:
+    return torch.equal(values, values.round())
+
+
+def _separate(reading: Reading, table: Table) -> list[Draft]:
+    """Independent mass functions, if all columns are discrete."""
+    wide, found = table.widened(), list[Levels]()
+    values = table.values[wide.order[:MAX_RANKED]].T.contiguous().T
+    for column in table.modelled:
+        levels = Levels.find(values, column, [], MAX_LEVELS)
+        if levels is None or levels.continuous:
+            return []
+        found += [levels] * (len(levels) > 1)
+    return [Draft(reading, table, [SeparateFit(table, found, wide.train)])]
+
+
 def drafts_of(
     reading: Reading, table: Table, many_trials: bool, probe: Prober, flexible: bool
-) -> list[Draft]:
+) -> Iterator[Draft]:
     """The ways to share a table's columns between laws and experts, the most exact first."""
     values = table.values[table.order[:MAX_RANKED]]
-    varying = [c for c in table.modelled if (values[:, c] != values[0, c]).any()]
+    varying = (values != values[0]).any(0)[table.modelled].nonzero()[:, 0].tolist()
     narrow, drafts = 0 < len(varying) <= MAX_CHAINED, list[Draft]()
+    many_trials |= reading.repeats is not None and len(reading.repeats) >= MANY_TRIALS
     flexible = flexible and reading.summary is None
-    levels = _levels(table, MAX_LEVELS if many_trials else FEW_LEVELS) if flexible else []
+    # In one long row of counts, those that happen to be small are not worth a law each.
+    counts = not (narrow or many_trials) and _whole(values[:, varying])
+    levels = (
+        _levels(table, MAX_LEVELS if many_trials else FEW_LEVELS) if flexible and not counts else []
+    )
+    if flexible and len(varying) > 1 and not (narrow and levels) and not table.num_conditions:
+        yield from _separate(reading, table)
     if levels or (flexible and narrow and many_trials):
         chain = LawChain(table, levels)
         rest = [c for c in varying if c not in chain.done]
@@ -85,15 +110,16 @@ def drafts_of(
                 [rest[i] for i in distinct_columns(values[:, rest]).tolist()] if rest else []
             )
             drafts.insert(0, Draft(reading, table, chain.fits))
-        # Experts on everything would put spikes on the atoms, or only repeat the draft above.
+        yield from drafts
+        # Experts on everything would put spikes on the atoms, or only repeat a draft above.
         if any(each.continuous or each.tie is not None for each in levels) or len(drafts) > 1:
-            return drafts
+            return
     if reading.summary is None and reading.repeats is None and not many_trials:
         # A few enormous values count as failures, which keeps the likelihood of the rest right.
         dropped = torch.zeros_like(table.theta[:, 0], dtype=torch.bool)
         dropped[table.order] = outlier_rows(table.values[table.order])
         table = table.without(dropped)
-    return [*drafts, Draft(reading, table, (), *probe(table, table.conditions))]
+    yield Draft(reading, table, (), *probe(table, table.conditions))
 
 
 def best_draft(drafts: Sequence[Draft], table: Table) -> Draft:

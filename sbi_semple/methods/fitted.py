@@ -15,6 +15,7 @@ from sbi_semple.likelihood import (
     Experts,
     Factor,
     MassFunction,
+    Separate,
     Validity,
     summed_log_prob,
 )
@@ -46,7 +47,7 @@ class AutomaticSurrogate(Surrogate):
     shift: Tensor
     scale: Tensor
     reading: Reading
-    laws: tuple[MassFunction | Density, ...]
+    laws: tuple[MassFunction | Density | Separate, ...]
     representation: Representation | None
     inputs: Representation | None
     members: tuple[Experts, ...]
@@ -71,7 +72,7 @@ class AutomaticSurrogate(Surrogate):
     @property
     def discards_data(self) -> bool:
         reduced = self.representation is not None and self.representation.rotation is not None
-        return reduced or self.reading.summary is not None
+        return reduced or self.reading.summary is not None or self.reading.skips_columns
 
     @property
     def has_closed_form(self) -> bool:
@@ -100,7 +101,8 @@ class AutomaticSurrogate(Surrogate):
 
     def accept(self, x: Tensor) -> None:
         if self.laws and self.reading.repeats is None:
-            for levels in self.laws[-1].levels:
+            last = self.laws[-1]
+            for levels in last.levels() if isinstance(last, Separate) else last.levels:
                 levels.check(x)
 
     def guard(self, theta: Tensor) -> Tensor | float:

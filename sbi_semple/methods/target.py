@@ -17,7 +17,7 @@ from sbi_semple.sampling import (
     adapt,
     independence_mh,
     propose,
-    sample_chains,
+    sample_adapted,
     sample_inside,
 )
 
@@ -37,6 +37,7 @@ class Target:
         seed: Fixes the adapted proposal and the normalising constant, so that caching them never
             changes what the caller's random stream yields.
         power: What the likelihood is raised to.
+        rough: Its draws are only for another round, so they may repeat.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class Target:
         direct: bool,
         seed: int,
         power: float = 1.0,
+        rough: bool = False,
     ) -> None:
         if direct and len(x) > 1:
             raise ValueError(
@@ -54,7 +56,7 @@ class Target:
                 "posterior without sample_with='direct'."
             )
         self.surrogate, self.prior, self.x, self._seed = surrogate, prior, x, seed
-        self._power, direct = power, direct and surrogate.has_closed_form
+        self._power, self.rough, direct = power, rough, direct and surrogate.has_closed_form
         self._plan = None if direct else surrogate.chain_plan(x)
         self._direct = surrogate.over_theta(surrogate.posterior_at(x[0])) if direct else None
         self._is_direct = direct
@@ -77,7 +79,7 @@ class Target:
             ]
             start = Blend((self.prior, *parts), (0.2, *[0.8 / len(parts)] * len(parts)))
         with seeded(self._seed), torch.no_grad():
-            return adapt(log_density, start, self.prior.space, len(self.x))
+            return adapt(log_density, start, self.prior.space, len(self.x), self.rough)
 
     @cached_property
     def _first_try(self) -> Adapted:
@@ -144,5 +146,7 @@ class Target:
             )
             self.last_state = chain.draws[-1]
         if chain is None:
-            return sample_chains(self.log_density, self.adapted, num_samples, on_progress)
+            return sample_adapted(
+                self.log_density, self.adapted, num_samples, on_progress, self.rough
+            )
         return chain.draws[None], chain.acceptance_rate

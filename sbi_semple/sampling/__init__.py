@@ -1,7 +1,8 @@
 """Independence Metropolis-Hastings, its proposals and its diagnostics. Not public."""
 
-from sbi_semple.sampling.adaptive import Adapted, Blend, InCoordinates, adapt, sample_chains
+from sbi_semple.sampling.adaptive import Adapted, Blend, InCoordinates
 from sbi_semple.sampling.diagnostics import Diagnostics, diagnose
+from sbi_semple.sampling.hamiltonian import adapt, sample_adapted
 from sbi_semple.sampling.metropolis import (
     LogDensity,
     Proposal,
@@ -21,6 +22,6 @@ __all__ = [
     "diagnose",
     "independence_mh",
     "propose",
-    "sample_chains",
+    "sample_adapted",
     "sample_inside",
 ]

@@ -30,6 +30,8 @@ PARTICLES_PER_PARAMETER = 6
 WIDE_SHARE = 0.08
 DEFENSIVE_SHARE = 0.04
 REPEAT_SHARE = 0.01
+# Parameters for another round may repeat, since their simulations still differ.
+ROUGH_REPEAT_SHARE = 0.15
 MAX_THIN = 100
 # With many trials, a draw may cost this many evaluations of a trial, or this many steps.
 COST_PER_DRAW = 3_000
@@ -96,13 +98,20 @@ class InCoordinates:
 
 @dataclass(frozen=True)
 class Adapted:
-    """A proposal, with weighted particles drawn from it. `cost` counts the target's trials."""
+    """A proposal, with weighted particles drawn from it.
+
+    Attributes:
+        cost: The number of the target's trials.
+        metric: Where the proposal is too poor to use, a Cholesky factor of the target's scale in
+            free coordinates. The particles are then its draws, and start Hamiltonian chains.
+    """
 
     proposal: Proposal
     particles: Tensor
     log_weights: Tensor
     space: FreeSpace
     cost: int = 1
+    metric: Tensor | None = None
 
     @property
     def max_thin(self) -> int:
@@ -118,14 +127,14 @@ class Adapted:
         """Approximate draws from the target, with repeats."""
         return self.particles[torch.multinomial(self.log_weights.softmax(0), num_samples, True)]
 
-    def thinning(self) -> int:
+    def thinning(self, repeat_share: float = REPEAT_SHARE) -> int:
         """The steps per draw after which a chain has almost always moved."""
         weights = self.log_weights.softmax(0).sort().values
         heavier = torch.arange(len(weights) - 1, -1, -1).to(weights)
         stay = 1 - (weights.cumsum(0) / weights.clamp_min(1e-300) + heavier) / len(weights)
         steps = torch.arange(1, self.max_thin).to(weights)
         repeats = torch.exp(steps[:, None] * stay.clamp_min(1e-9).log()) @ weights
-        return 1 + int((repeats > REPEAT_SHARE).sum())
+        return 1 + int((repeats > repeat_share).sum())
 
 
 def effective_size(log_weights: Tensor) -> Tensor:
@@ -163,7 +172,9 @@ def _refit(current: Adapted, space: FreeSpace) -> Proposal:
     return FreeProposal(Blend((fit, wide), (1 - WIDE_SHARE, WIDE_SHARE)), space)
 
 
-def adapt(log_target: LogDensity, start: Proposal, space: FreeSpace, cost: int = 1) -> Adapted:
+def adapt_mixture(
+    log_target: LogDensity, start: Proposal, space: FreeSpace, cost: int, rough: bool
+) -> Adapted:
     """Move a Gaussian mixture from `start` toward the target until it stops improving."""
     fewest = MIN_PARTICLES if cost < COSTLY else MIN_PARTICLES // 3
     most = MAX_PARTICLES if cost < COSTLY else 2 * MIN_PARTICLES
@@ -183,12 +194,12 @@ def adapt(log_target: LogDensity, start: Proposal, space: FreeSpace, cost: int =
         if best is None or current.efficiency > best.efficiency:
             best = current
         improving = current.efficiency > 1.2 * previous.efficiency
-        if current.efficiency > 0.7 or (current.efficiency > 0.4 and not improving):
+        if current.efficiency > 0.7 or (current.efficiency > 0.4 and (rough or not improving)):
             break
         if not improving and best.efficiency > 0.01:
             # More particles afford more components.
             stalls += 1
-            if stalls > 4:
+            if stalls > (1 if rough else 4):
                 break
             num_particles = min(most, 2 * num_particles)
     return best or current
@@ -210,10 +221,14 @@ def sample_chains(
     adapted: Adapted,
     num_samples: int,
     on_progress: Callable[[int], object] | None = None,
+    rough: bool = False,
 ) -> tuple[Tensor, float]:
     """`num_samples` or a few more draws `(chains, steps, dim)`, and the acceptance rate."""
-    num_chains = NUM_CHAINS if num_samples >= 2_000 else 1
-    length, thin = math.ceil(num_samples / num_chains), adapted.thinning()
+    num_chains = NUM_CHAINS if num_samples >= 2_000 and not rough else 1
+    length, thin = (
+        math.ceil(num_samples / num_chains),
+        adapted.thinning(ROUGH_REPEAT_SHARE if rough else REPEAT_SHARE),
+    )
 
     def run(
         proposal: Proposal, steps: int, report: Callable[[int], object] | None = None
@@ -236,6 +251,8 @@ def sample_chains(
 
     draws, rate, distinct = run(adapted.proposal, thin, on_progress)
     most = adapted.max_thin
+    if rough and distinct > 0.5:
+        return draws, rate
     # The particles can miss a rare region in which a chain then lingers.
     if distinct <= 1 - 3 * REPEAT_SHARE and thin < most:
         draws, rate, distinct = run(adapted.proposal, thin := min(most, RETRY_FACTOR * thin))

@@ -17,7 +17,12 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
         "coordinates": None,
         "reading": {
             "type": "Reading",
-            "fields": {"num_conditions": 0, "summary": None, "repeats": None},
+            "fields": {
+                "num_conditions": 0,
+                "summary": None,
+                "repeats": None,
+                "skips_columns": False,
+            },
         },
         "laws": {"tuple": []},
         "inputs": None,

@@ -33,13 +33,14 @@ _FIELDS = {
     "Published": "num_components covariance prune_threshold inflation target max_iter burn_in",
     "PublishedSurrogate": "settings joints round last_state validity coverage selection",
     "Ranks": "knots scores",
-    "Reading": "num_conditions summary repeats",
+    "Reading": "num_conditions summary repeats skips_columns",
     "Region": "density log_level rim_depth",
     "Regression": "centre scale weights intercept",
     "Representation": "description columns warp mean rotation num_kept radius",
     "Round": "num_simulations selection fit_seconds sample_seconds diagnostics draws",
     "SampleFeatures": "channels pilots",
     "Selection": "description num_simulations score curve",
+    "Separate": "columns atoms log_base values polynomials weights",
     "SeriesFeatures": "channels profile sources units pilots patterns positions",
     "TrainerState": "method seed show_progress_bars batches layout "
     "parameter_names surrogate history num_trained_batches num_posteriors cache_seed "

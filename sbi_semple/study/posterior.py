@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from typing import Any
 
@@ -194,14 +194,18 @@ class Posterior:
 
     def propose(self, count: int) -> Tensor:
         """Draws for another round. That round is the remedy for any concern, so none is raised."""
-        observation, target, state = self.read(None), self.target(None), self.state
-        parts = [(target, count)]
-        if len(target.x) > 1 and isinstance(state.method, Automatic):
-            power, near = len(target.x) ** -PROPOSAL_TEMPERING, math.ceil(UNTEMPERED_SHARE * count)
-            wide = Target(target.surrogate, self.prior, target.x, False, state.cache_seed, power)
-            parts = [(wide, max(1, count - near)), (target, near)]
+        observation, state = self.read(None), self.state
+        if isinstance(state.method, Automatic):
+            surrogate, rows = self.rows(observation)
+            rough = partial(
+                Target, surrogate, self.prior, rows, False, state.cache_seed, rough=True
+            )
+            near = math.ceil(UNTEMPERED_SHARE * count) if len(rows) > 1 else count
+            parts = [(rough(len(rows) ** -PROPOSAL_TEMPERING), count - near), (rough(1.0), near)]
+        else:
+            parts = [(self.target(None), count)]
         drawn = []
-        for target, size in parts:
+        for target, size in (part for part in parts if part[1]):
             drawn.append(self._draw_and_note(observation, target, size, None)[0])
             if state.diagnostics is not None and state.diagnostics.stuck:
                 with seeded(
@@ -295,7 +299,7 @@ class Posterior:
         draws = chains.flatten(0, 1)[:count]
         state.diagnostics = diagnose(self.prior.coordinates(chains), acceptance_rate)
         concerns = []
-        if not target.checked:
+        if not target.checked and not target.rough:
             target.checked = count >= MIN_DRAWS_TO_CHECK
             concerns = target.surrogate.concerns(target.x, draws)
         if state.diagnostics.stuck:

@@ -26,6 +26,7 @@ from sbi_semple.likelihood import (
     MassFunction,
     Polynomials,
     Region,
+    Separate,
     Validity,
 )
 from sbi_semple.methods import (
@@ -92,6 +93,7 @@ _CLASSES = (
     Round,
     SampleFeatures,
     Selection,
+    Separate,
     SeriesFeatures,
     TrainerState,
     Validity,

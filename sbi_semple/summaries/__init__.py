@@ -6,6 +6,7 @@ from sbi_semple.summaries.pooling import Channels
 from sbi_semple.summaries.ranks import MAX_RANKED, Ranks, soft_clip
 from sbi_semple.summaries.reduction import Representation, informative_columns
 from sbi_semple.summaries.regression import Regression, gram_matrix
+from sbi_semple.summaries.repeats import find_repeats
 from sbi_semple.summaries.sample import SampleFeatures
 from sbi_semple.summaries.series import Profile, SeriesFeatures
 from sbi_semple.summaries.warp import (
@@ -32,6 +33,7 @@ __all__ = [
     "SeriesFeatures",
     "Warp",
     "distinct_columns",
+    "find_repeats",
     "gram_matrix",
     "informative_columns",
     "lattice_steps",

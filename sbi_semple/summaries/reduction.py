@@ -9,6 +9,7 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from sbi_semple.gllim import LOG_2PI
+from sbi_semple.inputs import sorted_columns
 from sbi_semple.summaries.warp import Warp
 
 FALSE_ALARM_RATE = 1e-3
@@ -20,7 +21,7 @@ RIDGE = 1e-6
 def informative_columns(y: Tensor, basis: Tensor) -> Tensor:
     """A mask of the columns whose level or spread depends on `θ`, or on a column that does."""
     count, dim = y.shape
-    ordered, values = y.T.sort().values.contiguous(), y.T.contiguous()
+    ordered, values = sorted_columns(y).T, y.T.contiguous()
     ranks = torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)
     level = ranks.T.to(y) / count - 1
     scores = torch.cat([level, level.square()], 1)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.gllim import kmeans_labels
-from sbi_semple.inputs import robust_location_scale
+from sbi_semple.inputs import robust_location_scale, sorted_columns
 
 # Beyond this many spreads from the median, values grow only logarithmically.
 LINEAR_RANGE = 6.0
@@ -41,7 +41,7 @@ def distinct_columns(x: Tensor) -> Tensor:
 
 def lattice_steps(x: Tensor) -> Tensor:
     """The spacing of each column whose values lie on a grid, such as counts; 0 for the others."""
-    gaps = x.sort(0).values.diff(dim=0)
+    gaps = sorted_columns(x).diff(dim=0)
     step = torch.where(gaps > 0, gaps, torch.inf).amin(0)
     multiples = gaps / step
     on_grid = (((multiples - multiples.round()).abs() < 0.05) | (multiples > 20)).all(0)

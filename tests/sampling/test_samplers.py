@@ -9,8 +9,9 @@ import sbi_semple.sampling.metropolis as metropolis
 from problems import assert_moments
 from sbi_semple.gllim.mixture import Mixture
 from sbi_semple.inputs.priors import Prior
-from sbi_semple.sampling.adaptive import adapt, sample_chains
+from sbi_semple.sampling.adaptive import sample_chains
 from sbi_semple.sampling.diagnostics import diagnose, ess_and_r_hat
+from sbi_semple.sampling.hamiltonian import adapt
 from sbi_semple.sampling.metropolis import NoSupportError, independence_mh
 
 
