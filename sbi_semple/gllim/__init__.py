@@ -1,7 +1,7 @@
 """Gaussian locally linear mappings, fitted by EM. Only `GLLiM` is public."""
 
 from sbi_semple.gllim.covariances import FAMILIES, Shrunk
-from sbi_semple.gllim.em import REGULARIZATION, kmeans_labels, run_em
+from sbi_semple.gllim.em import REGULARIZATION, kmeans_labels, one_component, run_em
 from sbi_semple.gllim.features import Features
 from sbi_semple.gllim.mixture import LOG_2PI, Mixture, cholesky, in_blocks, invert, log_det
 from sbi_semple.gllim.model import GLLiM, count_parameters
@@ -20,5 +20,6 @@ __all__ = [
     "invert",
     "kmeans_labels",
     "log_det",
+    "one_component",
     "run_em",
 ]

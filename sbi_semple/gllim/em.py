@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from tqdm.auto import trange
 
 from sbi_semple.gllim.covariances import FAMILIES, Full
@@ -75,6 +76,14 @@ def maximise(
     residual = covariance[:, d:, d:] - slope.mT @ slope
     tril[:, d:, d:] = family.estimate(residual, counts, features.scale[d:])
     return Mixture(log_weights, means, tril)
+
+
+def one_component(features: Features, family: Full, regularization: float) -> Mixture:
+    """What EM would give for one component and unweighted rows, without building `Φ`."""
+    a = pad(features.z, (1, 0), value=1.0)
+    return maximise((a.T @ a)[None], features, family, regularization, 0).affine(
+        features.shift, features.scale
+    )
 
 
 def run_em(

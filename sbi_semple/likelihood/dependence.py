@@ -1,7 +1,5 @@
 """Score tests for which parts of the experts' noise depend on `θ`."""
 
-import math
-
 import torch
 from scipy.special import chdtri
 from torch import Tensor
@@ -17,7 +15,10 @@ MAX_PAIRS_PER_COLUMN = 3
 # each row borrows from the others.
 VARIANCE_FACTOR = 3.0
 POOLED_SHARE = 0.3
-TEST_VALUES = 4_000_000
+# The multiplications that the tests may take, of which each value's own passes cost this many.
+TEST_BUDGET = 400_000_000
+TEST_OVERHEAD = 1_000
+MIN_TEST_ROWS = 2_000
 
 
 def _signal_variance(score: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
@@ -43,7 +44,8 @@ def find_dependence(
         empirical Bayes; and the `pairs` that go with `coupling`.
     """
     count, dim = spread.shape
-    data = data[:: math.ceil(len(data) * count * dim / TEST_VALUES)]
+    work = count * dim * (TEST_OVERHEAD + dim * len(data.a))
+    data = data[: max(MIN_TEST_ROWS, TEST_BUDGET // work)]
     residual, z, log_shares = experts.noise(data.a, data.y)
     shares = log_shares.softmax(0)
     u = linear(frames[:, 1:], data.a) * torch.where(shares > 1e-4, shares, 0.0)[:, None]

@@ -7,7 +7,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sbi_semple.gllim import FAMILIES, REGULARIZATION, Features, Mixture, Shrunk, in_blocks, run_em
+from sbi_semple.gllim import (
+    FAMILIES,
+    REGULARIZATION,
+    Features,
+    Mixture,
+    Shrunk,
+    in_blocks,
+    one_component,
+    run_em,
+)
 from sbi_semple.inputs import seeded, sorted_columns
 from sbi_semple.likelihood.corrections import Noise
 from sbi_semple.likelihood.factors import ExpertFactor
@@ -174,12 +183,18 @@ class Fitter:
         scarcity = max(0.0, 1 - len(train) / (5 * rows.shape[1]))
         if only_a_start:
             max_iter = min(max_iter, max(MIN_EM_STEPS, MAX_EM_WORK // rows.shape[1]))
-        return run_em(
+        features, regularization = (
             Features(rows, dim, family.cross_terms, rough=only_a_start),
+            REGULARIZATION + 1e-2 * scarcity,
+        )
+        if size == 1:
+            return one_component(features, family, regularization)
+        return run_em(
+            features,
             min(size, len(train)),
             family,
-            max_iter=max_iter if size > 1 else 1,
+            max_iter=max_iter,
             tol=EM_TOL,
-            regularization=REGULARIZATION + 1e-2 * scarcity,
+            regularization=regularization,
             min_count=2 * (dim + 2),
         ).mixture

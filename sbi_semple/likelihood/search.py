@@ -91,7 +91,7 @@ class Search:
                     break
         if 1 not in tried:
             tried[1] = self.resize(first, 1)
-        if best().size == 1 and 4 not in tried and self._affordable(4, dim):
+        if best().size == 1 and 4 not in tried and self._cheap_size(4, dim) == 4:
             tried[4] = self.resize(first, 4)  # The score can dip before it rises.
         return dict(sorted(tried.items()))
 
@@ -163,12 +163,15 @@ class Search:
         width = dim + self.fitter.theta.shape[1]
         return size == 1 or len(self.fitter.train) / size > max(30, ROWS_PER_DIMENSION * width)
 
+    def _cheap_size(self, most: int, dim: int) -> int:
+        """The largest size up to `most` that the rows carry and the budget pays for."""
+        each = len(self.fitter.train) * dim * (dim + self.fitter.theta.shape[1])
+        most = min(most, max(1, PROBE_BUDGET // each))
+        return max(k for k in SIZES if k <= most and self._affordable(k, dim))
+
     def _probe(self, representation: Representation, size: int) -> Candidate:
         dim = representation(self.fitter.x[:1])[0].shape[1]
-        each = len(self.fitter.train) * dim * (dim + self.fitter.theta.shape[1])
-        most = min(size, MAX_PROBE_SIZE, max(1, PROBE_BUDGET // each))
+        noise = Noise.VARYING if self.fitter.covariance is None else Noise.FIXED
         return self.fitter.candidate(
-            representation,
-            max(k for k in SIZES if k <= most and self._affordable(k, dim)),
-            Noise.VARYING if self.fitter.covariance is None else Noise.FIXED,
+            representation, self._cheap_size(min(size, MAX_PROBE_SIZE), dim), noise
         )

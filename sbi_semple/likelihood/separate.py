@@ -7,6 +7,7 @@ level's value. That holds the Bernoulli, binomial and Poisson laws, with few wei
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -24,12 +25,14 @@ from sbi_semple.summaries import MAX_RANKED
 MAX_NEWTON_STEPS = 12
 # A Newton step that promises less than this a column has converged.
 SETTLED_COLUMN_GAIN = 0.05
+# After a step that promised less than this, the Hessian has hardly changed.
+STALE_COLUMN_GAIN = 15.0
 MAX_LOGIT_STEP = 3.0
 # The prior precision of a level's own logit, which keeps a rare level finite.
 BASE_PRECISION = 0.01
 # Multiplications that the Hessians of one step may take; higher degrees go where that is exceeded.
 HESSIAN_BUDGET = 3e9
-BLOCK_ENTRIES = 1_000_000
+BLOCK_ENTRIES = 250_000
 
 
 @dataclass(frozen=True)
@@ -147,34 +150,38 @@ class SeparateFit:
         shifts = (root.mT @ noise)[:, :, : len(self._degrees), 0]
         return replace(self.law, weights=torch.cat([self.law.weights, self.law.weights + shifts]))
 
-    def _derivatives(self, f: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient `(D, F + K)` and Hessian of some rows, by `w` and then `b`."""
+    def _derivatives(self, f: Tensor, labels: Tensor, second: bool) -> Tensor:
+        """The gradient `(D, F + K)` of some rows by `w` and then `b`, or the `second` derivatives."""
         law, size = self.law, len(self._degrees)
         chances = law.logits(law.natural(f)).softmax(0)
         f, values = f[:, 1 : 1 + size], law.values.T[:, None]
         centred = values - (chances * values).sum(0)
-        spread = chances * centred
+        totals = chances.sum(1).T
+        if not second:
+            counts = torch.zeros_like(totals).scatter_add_(1, labels, torch.ones_like(labels).to(f))
+            return torch.cat(
+                [centred.gather(0, labels.T[None])[0].T @ f, counts - totals], 1
+            ).double()
+        spread, f = chances * centred, f.T.contiguous()
         (i, j), square = torch.triu_indices(size, size), f.new_empty(len(labels), size, size)
-        square[:, i, j] = square[:, j, i] = (spread * centred).sum(0).T @ (f[:, i] * f[:, j])
-        across, totals = (spread.mT @ f).transpose(0, 1), chances.sum(1).T
-        by_column = chances.permute(2, 0, 1).contiguous()
+        square[:, i, j] = square[:, j, i] = ((f[i] * f[j]) @ (spread * centred).sum(0)).T
+        across, by_column = (f @ spread).permute(2, 0, 1), chances.permute(2, 0, 1).contiguous()
         own = totals.diag_embed() - by_column @ by_column.mT
-        counts = torch.zeros_like(totals).scatter_add_(1, labels, torch.ones_like(labels).to(f))
-        gradient = torch.cat([centred.gather(0, labels.T[None])[0].T @ f, counts - totals], 1)
-        return gradient, torch.cat(
+        return torch.cat(
             [torch.cat([square, across.mT], 2), torch.cat([across, own], 2)], 1
-        )
+        ).double()
 
     def _newton(self, rows: Tensor) -> Tensor:
         """Converge on these rows. Returns each column's inverse Cholesky factor of the Hessian."""
         size, block = len(self._degrees), max(64, BLOCK_ENTRIES // self.law.atoms.numel())
         f = self.law.polynomials(self.table.theta[rows].float()).split(block)
         labels = [self.law.labels(self.table.values[part]) for part in rows.split(block)]
+        hessian, promised = torch.empty(0), math.inf
         for _ in range(MAX_NEWTON_STEPS):
-            law, parts = self.law, list(map(self._derivatives, f, labels))
-            gradient, hessian = (
-                torch.stack(each).sum(0).double() for each in zip(*parts, strict=True)
-            )
+            law, blocks = self.law, list(zip(f, labels, strict=True))
+            gradient = reduce(torch.add, (self._derivatives(*each, False) for each in blocks))
+            if promised > STALE_COLUMN_GAIN:
+                hessian = reduce(torch.add, (self._derivatives(*each, True) for each in blocks))
             penalties = pad(
                 self._precisions[self._degrees], (0, law.atoms.shape[1]), value=BASE_PRECISION
             )

@@ -7,8 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from sbi_semple.gllim import in_blocks
-from sbi_semple.summaries.pooling import Channels, Groups
+from sbi_semple.summaries.pooling import BLOCK_POSITIONS, Channels, Groups
 from sbi_semple.summaries.sample import SampleFeatures
 from sbi_semple.summaries.series import SeriesFeatures, log_spectrum
 
@@ -17,6 +16,8 @@ MIN_LENGTH = 16
 # Among some thousand statistics, chance exceeds this many standard errors once in 2,000 tests.
 ORDER_THRESHOLD = 5.0
 TESTED_ROWS = 500
+# A χ² of one position and one parameter that chance does not reach among a million.
+LONE_LINK = 50.0
 
 
 class Featuriser(Protocol):
@@ -64,32 +65,41 @@ class Axes:
         return values.unflatten(1, (-1, self.channels)), rest
 
 
-def order_matters(x: Tensor) -> bool:
-    """Whether simulations `(n, T, C)` can be told from copies with their positions shuffled."""
-    x, channels = x[:TESTED_ROWS], Channels.fit(x[:TESTED_ROWS])
+def order_matters(x: Tensor, theta: Tensor) -> bool:
+    """Whether simulations `(n, T, C)` can be told from copies with their positions shuffled.
 
-    def statistics(scores: Tensor) -> Tensor:
+    That may show in the values alone, or only beside their whitened parameters.
+    """
+    x, theta, channels = x[:TESTED_ROWS], theta[:TESTED_ROWS], Channels.fit(x[:TESTED_ROWS])
+    basis, links = torch.cat([theta, theta.abs() - theta.abs().mean(0)], 1), [torch.zeros(())] * 2
+
+    changes = []
+    for rows in torch.arange(len(x)).split(max(1, BLOCK_POSITIONS // x[0].numel())):
+        scores = channels.scores(channels.leading(channels.scaled(x[rows])))
         both = torch.cat([scores, scores.abs()], 1)
         both = both - both.mean(2, keepdim=True)
         both = both / both.square().mean(2, keepdim=True).add(1e-6).sqrt()
-        lagged = (both[..., 1:] @ both[..., :-1].mT).flatten(1)
-        power = log_spectrum(both)
-        return torch.cat(
-            [
-                both[..., :100].flatten(1),
-                both[..., -10:].flatten(1),
-                lagged,
-                lagged.square(),
-                power,
-            ],
-            1,
-        )
+        shuffled = both.gather(2, torch.rand_like(both[:, :1]).argsort(2).expand_as(both))
+        changes.append(_signs_of_order(both) - _signs_of_order(shuffled))
+        links = [
+            total + basis[rows].T @ v.flatten(1)
+            for total, v in zip(links, (both, shuffled), strict=True)
+        ]
+    given, chance = (total.square() for total in links)
+    return (
+        _stands_out(torch.cat(changes))
+        or _stands_out((given - chance).T)
+        or bool(given.max() > LONE_LINK * len(x))
+    )
 
-    def difference(block: Tensor) -> Tensor:
-        scores = channels.scores(channels.leading(channels.scaled(block)))
-        order = torch.rand_like(scores[:, :1]).argsort(2).expand_as(scores)
-        return statistics(scores) - statistics(scores.gather(2, order))
 
-    changes = in_blocks(difference, x, x[0].numel())
-    errors = changes.std(0) / math.sqrt(len(x)) + 1e-6
+def _signs_of_order(values: Tensor) -> Tensor:
+    lagged = (values[..., 1:] @ values[..., :-1].mT).flatten(1)
+    ends = [values[..., :100].flatten(1), values[..., -10:].flatten(1)]
+    return torch.cat([*ends, lagged, lagged.square(), log_spectrum(values)], 1)
+
+
+def _stands_out(changes: Tensor) -> bool:
+    """Whether the mean of any column is clearly not zero."""
+    errors = changes.std(0) / math.sqrt(len(changes)) + 1e-6
     return bool((changes.mean(0).abs() > ORDER_THRESHOLD * errors).any())

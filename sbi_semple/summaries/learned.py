@@ -13,12 +13,10 @@ from torch import Tensor
 
 from sbi_semple.gllim import cholesky, invert
 from sbi_semple.summaries.kinds import KINDS, Axes, Featuriser, order_matters
-from sbi_semple.summaries.pooling import Groups
+from sbi_semple.summaries.pooling import BLOCK_POSITIONS, Groups
 from sbi_semple.summaries.ranks import soft_clip
 from sbi_semple.summaries.regression import Regression, Ridge
 
-# Temporaries of a block are some hundred times its values.
-BLOCK_POSITIONS = 32_000
 # Rows that adapt the features: enough to know each position's moments to 3%.
 PILOT_ROWS = 1_200
 BROAD_ROWS = 600
@@ -160,7 +158,9 @@ class Lesson:
             broad[: min(most, BROAD_ROWS)],
         )
         if structure == "auto":
-            structure = "series" if order_matters(pilot) else "sample"
+            structure = (
+                "series" if order_matters(pilot, whitened(theta[rows[: len(pilot)]])) else "sample"
+            )
         self.featuriser = KINDS[structure].fit(
             pilot, axes.split(x[broad])[0], whitened(theta[broad])
         )

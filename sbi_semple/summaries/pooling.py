@@ -29,6 +29,8 @@ VALUE_RANGE = 6.0
 MAX_CHANNELS = 3
 # Beyond this many channels, their products are too many to regress on.
 MAX_PAIRED_CHANNELS = 24
+# Temporaries of a block are some hundred times its values.
+BLOCK_POSITIONS = 32_000
 SCALE_STEPS = 4
 MAX_PILOT_LOG_SCALE = 2.5
 PILOT_RIDGE = 1e-3

@@ -1,30 +1,27 @@
 """The long SMC-ABC run behind the jump process's approximate reference posterior.
 
 Distances adapt to each generation (Prangle, 2017). Once the particles are near the observation,
-a neural regression adjusts their location and scale (Blum and François, 2010), so that the width of
-the proposals follows the posterior and not the tolerance. The regression is made under the
-proposal, which the prior's edges do not cut, and the adjusted particles are weighted to the prior.
+a regression adjusts their location and scale (Blum and François, 2010), so that the width of the
+proposals follows the posterior and not the tolerance. The regression is made under the proposal,
+which the prior's edges do not cut, and the adjusted particles are then weighted to the prior.
 """
 
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Chi2, Distribution
 from tqdm.auto import tqdm
 
 # Each generation's simulations, how many it keeps, and whether those are adjusted.
 GENERATIONS = (
     *[(20_000, 1_000, False)] * 8,
-    *[(50_000, 30_000, True)] * 3,
-    (500_000, 300_000, True),
+    *[(50_000, 15_000, True)] * 3,
+    (600_000, 100_000, True),
 )
 # Proposals with heavy tails and three times the particles' covariance keep the weights bounded.
 DEGREES_OF_FREEDOM = 5.0
 INFLATION = 3.0
-WIDTH = 64
-EPOCHS = 60
-BATCH = 512
 
 
 class _StudentT:
@@ -61,38 +58,26 @@ def _nearest(gap: Tensor, count: int, whiten: bool) -> Tensor:
 
 
 def _adjusted(theta: Tensor, gap: Tensor) -> Tensor:
-    """Each particle moved to where a network's mean and scale would put it at the observation."""
-    inputs = torch.cat([torch.zeros_like(gap[:1]), gap @ _whiten(gap)]).asinh().float()
-    centre, whiten = theta.mean(0), _whiten(theta)
-    targets, dim = ((theta - centre) @ whiten).float(), theta.shape[1]
-    layers = [nn.Linear(gap.shape[1], WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU()]
-    network = nn.Sequential(*layers, nn.Linear(WIDTH, 2 * dim))
-    shear = torch.zeros(dim, dim, dtype=torch.float32, requires_grad=True)
+    """Each particle moved to where a cubic regression would put it at the observation."""
+    terms = torch.cat([torch.ones_like(gap[:, :1]), gap @ _whiten(gap)], 1)
+    powers = torch.combinations(torch.arange(terms.shape[1]), 3, with_replacement=True).T
+    cubic = terms[:, powers[0]] * terms[:, powers[1]] * terms[:, powers[2]]
 
-    def factor() -> Tensor:
-        return torch.eye(dim) + shear.triu(1)
+    def fit(design: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        slopes = torch.linalg.solve(design.T @ design, design.T @ target)
+        return design @ slopes, slopes[0]
 
-    optimiser = torch.optim.Adam([*network.parameters(), shear])
-    num_steps = EPOCHS * len(theta) // BATCH
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 1e-2, total_steps=num_steps)
-    for _ in range(num_steps):
-        rows = torch.randint(len(theta), (BATCH,))
-        mean, log_scale = network(inputs[rows + 1]).chunk(2, 1)
-        residual = (targets[rows] - mean) @ factor() / log_scale.exp()
-        optimiser.zero_grad()
-        (0.5 * residual.square() + log_scale).mean().backward()
-        optimiser.step()
-        schedule.step()
-    with torch.no_grad():
-        mean, log_scale = network(inputs).chunk(2, 1)
-        residual = (targets - mean[1:]) @ factor() * (log_scale[0] - log_scale[1:]).exp()
-        return centre + (mean[0] + residual @ factor().inverse()).double() @ whiten.inverse()
+    fitted, centre = fit(cubic, theta)
+    whiten = _whiten(theta - fitted)
+    residual = (theta - fitted) @ whiten
+    log_scale, at_observation = fit(cubic[:, powers[0] == 0], residual.abs().log())
+    return centre + (residual * (at_observation - log_scale).exp()) @ whiten.inverse()
 
 
 def smc_abc(
     prior: Distribution, simulate: Callable[[Tensor], Tensor], x_o: Tensor, num_samples: int
 ) -> Tensor:
-    """Approximate posterior draws after 810,000 simulations."""
+    """Approximate posterior draws after 910,000 simulations."""
     proposal: Distribution | _StudentT = prior
     for size, num_kept, adjust in tqdm(GENERATIONS, desc="SMC-ABC generations"):
         theta = proposal.sample((size,)) if adjust else _inside(proposal, prior, size)
