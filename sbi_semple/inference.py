@@ -319,7 +319,7 @@ def infer(
     conditions: Any = None,
     **options: Any,
 ) -> SeMPLEPosterior:
-    """Simulate, fit and propose in rounds, and return the posterior of `x_o`.
+    """Simulate, fit and propose in rounds, and return the checked posterior of `x_o`.
 
     Args:
         simulator: Maps parameters to data, as torch tensors or NumPy arrays.
@@ -331,7 +331,8 @@ def infer(
         batched: Whether the simulator takes `(n, L)` or one `(L,)`. By default it is tested.
         simulation_batch_size: Simulations per job, and per file of the checkpoint.
         num_workers: Parallel jobs, run by joblib's active backend; -1 uses all it has.
-        checkpoint: A folder for finished batches. Repeating the call resumes from it.
+        checkpoint: A folder for finished batches. Repeating the call resumes from it, and a
+            larger `num_simulations` continues the study.
         simulation_timeout: Seconds after which a call of the simulator is stopped and counts as
             failed. A call then gets one row, unless `simulation_batch_size` is given.
         conditions: Known inputs, one row per row of `x_o`. The simulator is then called as
@@ -359,5 +360,7 @@ def infer(
         checkpoint,
         simulation_timeout,
     )
-    trainer = SeMPLE(prior, seed=seed, **options).engine
-    return SeMPLEPosterior(run_study(simulator, Rounds(trainer, x_o, conditions), plan))
+    rounds = Rounds(SeMPLE(prior, seed=seed, **options).engine, x_o, conditions)
+    run_study(simulator, rounds, plan)
+    rounds.posterior.warn_of_doubts()
+    return SeMPLEPosterior(rounds.posterior)

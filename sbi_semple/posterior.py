@@ -1,5 +1,6 @@
 """The posterior that `SeMPLE.build_posterior` returns."""
 
+import copy
 import math
 from os import PathLike
 from typing import Any, Self
@@ -7,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from sbi_semple.checks import Report
 from sbi_semple.compat import (
     SAMPLE_OPTIONS,
     AsDistribution,
@@ -67,6 +69,14 @@ class SeMPLEPosterior(NeuralPosterior):
     @default_x.setter
     def default_x(self, x: Any) -> None:
         self.set_default_x(x)
+
+    def check(self, x: Any = None, *, conditions: Any = None) -> Report:
+        """Test whether this posterior can be trusted, on the simulations already made.
+
+        Returns:
+            A report with `ok`, `findings`, `mean_errors` and `plot()`, which prints as text.
+        """
+        return copy.deepcopy(self.engine.check(self.engine.read(x, conditions)))
 
     def summary(self) -> str:
         """A table of the rounds that led to this posterior."""

@@ -61,7 +61,7 @@ class Timed:
 
 
 def run(
-    name: str, folder: Path, budget: int, seed: int, **options: Any
+    name: str, folder: Path, budget: int, seed: int, num_draws: int = NUM_DRAWS, **options: Any
 ) -> tuple[dict[str, Any], Any, Tensor]:
     """One run's record, posterior and draws. Its seconds leave out the simulator's."""
     x_o, conditions, exact = reference(name, folder)
@@ -80,7 +80,7 @@ def run(
             show_progress_bars=False,
             **options,
         )
-        draws = posterior.sample((NUM_DRAWS,))
+        draws = posterior.sample((num_draws,))
     record = {
         "problem": name,
         "budget": budget,
@@ -90,6 +90,9 @@ def run(
         "offsets": ((draws.mean(0) - exact.mean(0)) / exact.std(0)).tolist(),
         "widths": (draws.std(0) / exact.std(0)).tolist(),
         "warnings": [str(w.message) for w in caught if w.category is SeMPLEWarning],
+        "errors": list(posterior.check().mean_errors.values()),
+        "levels": posterior.check().levels,
+        "kinds": [finding.kind for finding in posterior.check().findings],
         "model": posterior.engine.target(None).surrogate.selection.description,
     }
     return record, posterior, draws

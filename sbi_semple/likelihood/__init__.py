@@ -1,6 +1,6 @@
 """Densities of summaries given parameters: the experts, their search, and factors."""
 
-from sbi_semple.likelihood.bases import Covariates, Polynomials
+from sbi_semple.likelihood.bases import Covariates, Polynomials, orthonormaliser
 from sbi_semple.likelihood.chain import LawChain, LawFit
 from sbi_semple.likelihood.coverage import Coverage, Region, subsample
 from sbi_semple.likelihood.factors import (
@@ -51,6 +51,7 @@ __all__ = [
     "Validity",
     "advantage",
     "contrast",
+    "orthonormaliser",
     "paired_log_prob",
     "subsample",
     "summed_log_prob",

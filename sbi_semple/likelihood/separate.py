@@ -151,7 +151,7 @@ class SeparateFit:
         return replace(self.law, weights=torch.cat([self.law.weights, self.law.weights + shifts]))
 
     def _derivatives(self, f: Tensor, labels: Tensor, second: bool) -> Tensor:
-        """The gradient `(D, F + K)` of some rows by `w` and then `b`, or the `second` derivatives."""
+        """The gradient `(D, F + K)` of some rows by `w`, then `b`; or the `second` derivatives."""
         law, size = self.law, len(self._degrees)
         chances = law.logits(law.natural(f)).softmax(0)
         f, values = f[:, 1 : 1 + size], law.values.T[:, None]

@@ -1,19 +1,22 @@
 """The paper's method and our default: each fits a likelihood and gives a target."""
 
 from sbi_semple.methods.automatic import EFFORTS, Automatic
+from sbi_semple.methods.drafts import MANY_TRIALS
 from sbi_semple.methods.fitted import AutomaticSurrogate
 from sbi_semple.methods.published import TARGETS, Published, PublishedSurrogate
 from sbi_semple.methods.reading import Reading
-from sbi_semple.methods.refits import Refits
+from sbi_semple.methods.refits import Patchwork, Refits
 from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
 from sbi_semple.methods.target import Target
 
 __all__ = [
     "EFFORTS",
+    "MANY_TRIALS",
     "TARGETS",
     "Automatic",
     "AutomaticSurrogate",
     "Occasion",
+    "Patchwork",
     "Published",
     "PublishedSurrogate",
     "Reading",

@@ -1,7 +1,7 @@
 """Files: their schema, its migrations, and checkpoints."""
 
 from sbi_semple.storage.archive import Binding, read_file, write_atomically, write_file
-from sbi_semple.storage.checkpoint import Checkpoint
+from sbi_semple.storage.checkpoint import STUDY, Checkpoint
 from sbi_semple.storage.priors import (
     describe_prior,
     fingerprint,
@@ -10,6 +10,7 @@ from sbi_semple.storage.priors import (
 )
 
 __all__ = [
+    "STUDY",
     "Binding",
     "Checkpoint",
     "describe_prior",

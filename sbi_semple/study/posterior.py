@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from os import PathLike
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from sbi_semple.checks import Report, examine
 from sbi_semple.inputs import (
     Batch,
     Observation,
@@ -28,6 +29,7 @@ from sbi_semple.inputs import (
     seeded,
     warn,
 )
+from sbi_semple.kernels import one_blas_thread
 from sbi_semple.methods import Automatic, AutomaticSurrogate, Refits, Surrogate, Target
 from sbi_semple.sampling import diagnose
 from sbi_semple.study.history import Round
@@ -37,6 +39,8 @@ from sbi_semple.study.state import PosteriorState
 CACHED_OBSERVATIONS = 8
 # Fewer draws say too little about where a posterior lies.
 MIN_DRAWS_TO_CHECK = 200
+# After this many observations, as in a calibration study, the automatic check is the cheap one.
+THOROUGH_CHECKS = 3
 # Of 300 trials, a proposal believes 13: at the posterior itself, simulations would be too close
 # together to show the likelihood's slope. Some go there all the same, to pin its level.
 PROPOSAL_TEMPERING = 0.55
@@ -61,6 +65,12 @@ def _latest(batches: list[Batch]) -> list[Batch]:
     return kept
 
 
+def warn_of(findings: Sequence[str]) -> None:
+    """One warning for all findings, if there are any."""
+    if findings:
+        warn("\n".join(findings))
+
+
 class Posterior:
     """What stands behind `SeMPLEPosterior`. An `x` of None means the default observation.
 
@@ -82,6 +92,7 @@ class Posterior:
         self._on_draws = on_draws
         self.state, self.prior, self.summary_fn = state, prior, summary_fn
         self._targets: dict[bytes, Target] = {}
+        self._reports: dict[bytes, Report] = {}
 
     def copy(self) -> "Posterior":
         """The same posterior without its caches, and with as many simulations as a file gets."""
@@ -170,10 +181,35 @@ class Posterior:
         values = self.read(x)
         if count == 0:
             return self.prior.probes[:0].to(self.prior.dtype)
-        draws, concerns = self._draw_and_note(values, self.target(values), count, bars)
-        for concern in concerns:
-            warn(concern)
+        target = self.target(values)
+        draws, concerns = self._draw_and_note(values, target, count, bars)
+        if count >= MIN_DRAWS_TO_CHECK or len(self._reports) < THOROUGH_CHECKS:
+            concerns = self._unreported(values, target) + concerns
+        warn_of(concerns)
         return draws
+
+    @outside_inference_mode
+    def check(self, x: Any = None, thorough: bool = True) -> Report:
+        """The report on an observation."""
+        observation, state = self.read(x), self.state
+        if (report := self._reports.get(observation.key)) is None:
+            target, data = self.target(observation), self.simulations() if state.batches else None
+            with seeded(derive_seed(state.cache_seed, 4)), torch.no_grad(), one_blas_thread():
+                report = examine(target, data, self.names(None), thorough)
+            if thorough:
+                self._reports[observation.key] = report
+        return report
+
+    def _unreported(self, observation: Observation, target: Target) -> list[str]:
+        """The automatic check's findings, the first time that they are asked for."""
+        if target.checked or not self.state.check:
+            return []
+        target.checked = True
+        return list(self.check(observation, len(self._reports) < THOROUGH_CHECKS).findings)
+
+    def warn_of_doubts(self) -> None:
+        """Run the automatic check on the default observation."""
+        warn_of(self._unreported(self.read(None), self.target(None)))
 
     def sample_batched(self, count: int, x: Any, bars: bool | None) -> Tensor:
         """Draws `(count, B, L)` for `B` observations, with one warning for them all."""
@@ -182,9 +218,15 @@ class Posterior:
             return self.prior.probes[:0, None].to(self.prior.dtype).repeat(1, len(observations), 1)
         hidden = not self._shows_bars(bars)
         rows = tqdm(observations, desc="Observations", disable=hidden, delay=1)
-        draws, concerns = zip(
-            *(self._draw(row, self.target(row), count, False) for row in rows), strict=True
-        )
+        draws, concerns = [], []
+        for row in rows:
+            target = self.target(row)
+            drawn, found = self._draw(row, target, count, False)
+            draws.append(drawn)
+            covered = (
+                target.surrogate.concerns(target.x, drawn.double()) if self.state.check else []
+            )
+            concerns.append(covered + found)
         if doubtful := [index for index, found in enumerate(concerns) if found]:
             warn(
                 f"For {len(doubtful)} of {len(draws)} observations, first in row {doubtful[0]}: "
@@ -239,8 +281,7 @@ class Posterior:
             concerns = target.surrogate.concerns(
                 target.x, target.adapted.resample(MIN_DRAWS_TO_CHECK)
             )
-        for concern in concerns:
-            warn(concern)
+        warn_of(concerns)
         return target.log_evidence
 
     def names(self, names: Any) -> list[str]:
@@ -299,9 +340,6 @@ class Posterior:
         draws = chains.flatten(0, 1)[:count]
         state.diagnostics = diagnose(self.prior.coordinates(chains), acceptance_rate)
         concerns = []
-        if not target.checked and not target.rough:
-            target.checked = count >= MIN_DRAWS_TO_CHECK
-            concerns = target.surrogate.concerns(target.x, draws)
         if state.diagnostics.stuck:
             concerns.append(
                 f"The chain is stuck, so its draws do not represent the posterior: "

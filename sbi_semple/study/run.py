@@ -1,5 +1,6 @@
 """A whole study in one call, resumed from its checkpoint where there is one."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
@@ -26,9 +27,8 @@ from sbi_semple.simulation import (
     check_timeout,
     run_batches,
 )
-from sbi_semple.storage import Checkpoint, fingerprint, matches_fingerprint
-from sbi_semple.study.loop import count_rounds, round_sizes, run_rounds
-from sbi_semple.study.posterior import Posterior
+from sbi_semple.storage import STUDY, Checkpoint, fingerprint, matches_fingerprint
+from sbi_semple.study.loop import DEFAULT_ROUNDS, count_rounds, round_sizes, run_rounds
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.simulating import Batches
 
@@ -63,14 +63,45 @@ def _checked(plan: Plan, dim: int) -> tuple[int, int, int]:
     return total, num_rounds, check_count(size, "simulation_batch_size")
 
 
+def _as_started(plan: Plan, asked: int, study: dict[str, Any] | None) -> Plan:
+    """The plan with which a study began, if this one only adds simulations to it."""
+    if study is None or asked <= study["num_simulations"]:
+        return plan
+    rounds = min(study["num_rounds"], plan.num_rounds or study["num_rounds"])
+    size = plan.simulation_batch_size or study["simulation_batch_size"]
+    return replace(
+        plan,
+        num_simulations=study["num_simulations"],
+        num_rounds=rounds,
+        simulation_batch_size=size,
+    )
+
+
+def _further_rounds(store: Checkpoint, plan: Plan, total: int, num_rounds: int) -> list[int]:
+    """The sizes of the rounds that take a study from its first budget to the plan's."""
+    sizes, asked, usual = (
+        store.get("further-rounds") or [],
+        int(plan.num_simulations),
+        total // num_rounds,
+    )
+    ends = list(itertools.accumulate(sizes, initial=total))
+    if asked > ends[-1]:
+        extra, wanted = asked - ends[-1], (plan.num_rounds or 0) - num_rounds - len(sizes)
+        count = wanted if wanted > 0 else max(1, min(DEFAULT_ROUNDS, extra // usual))
+        store.put("further-rounds", sizes := sizes + round_sizes(extra, min(count, extra)))
+        return sizes
+    store.refuse([] if asked in ends else ["num_simulations"])
+    return sizes[: ends.index(asked)]
+
+
 @outside_inference_mode
-def run_study(simulator: Simulator, learner: Rounds, plan: Plan) -> Posterior:
+def run_study(simulator: Simulator, learner: Rounds, plan: Plan) -> None:
     """Check the plan against its checkpoint, and run the rounds."""
     trainer, store = learner.trainer, Checkpoint(plan.checkpoint)
     prior, seed = trainer.prior, trainer.state.seed
-    total, num_rounds, batch_size = _checked(plan, prior.dim)
     timeout, simulator = check_timeout(plan.simulation_timeout), learner.simulator(simulator)
-    learner.num_rounds = num_rounds
+    asked = check_count(plan.num_simulations, "num_simulations")
+    total, num_rounds, batch_size = _checked(_as_started(plan, asked, store.get(STUDY)), prior.dim)
     study = {
         **learner.identity(),
         "num_simulations": total,
@@ -108,6 +139,8 @@ def run_study(simulator: Simulator, learner: Rounds, plan: Plan) -> Posterior:
         run_batches(simulator, convention, jobs, plan.num_workers, on_result)
 
     first, *later = round_sizes(total - probed["spent"], num_rounds)
+    later += _further_rounds(store, plan, total, num_rounds)
+    learner.num_rounds = 1 + len(later)
     hidden = not trainer.state.show_progress_bars
     with tqdm(total=first + sum(later), desc="Simulating", disable=hidden, delay=1) as bar:
         batches = Batches(run, store, batch_size, root, learner.inspect, bar.update)
@@ -122,4 +155,3 @@ def run_study(simulator: Simulator, learner: Rounds, plan: Plan) -> Posterior:
             raise
     if seed is None:
         learner.posterior.state.seed = None
-    return learner.posterior

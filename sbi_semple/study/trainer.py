@@ -150,7 +150,7 @@ class Trainer:
                 Occasion(num_trials, interim, state.show_progress_bars),
             )
         width = surrogate.num_modelled(data.x)
-        if num_valid < (advised := 10 * (self.prior.dim + width)) and not interim:
+        if num_valid < (advised := 5 * (self.prior.dim + width)) and not interim:
             warn(
                 f"{num_valid} valid simulations are few for {self.prior.dim} parameters and "
                 f"{width} data values, so the fit is regularised and rough. Use at least "

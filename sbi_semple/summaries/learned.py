@@ -109,6 +109,7 @@ class Learned:
         explained: The part of the context that curves of the means explain.
         units: Weights of random units on the first means and their context.
         second: From those to the final means and the spreads.
+        noise: The share of the means' error that comes from fitting them.
     """
 
     axes: Axes
@@ -118,6 +119,7 @@ class Learned:
     explained: Tensor
     units: Tensor
     second: Regression
+    noise: float
 
     @property
     def description(self) -> str:
@@ -190,6 +192,7 @@ class Lesson:
         """The summaries, and their held-out values for all of `rows`."""
         ridge, theta = self._ridge(MAX_REGRESSED_ROWS)
         first, predicted, penalties = ridge.fit(theta)
+        noise = ridge.leverage
         axes = _telling(predicted, theta, MIN_EXPLAINED)
         means = predicted @ axes
         beside = self.x.shape[1] - self.axes.length * self.axes.channels
@@ -229,6 +232,7 @@ class Lesson:
             explained,
             units,
             bending.regression(torch.cat([second @ final, spread_weights], 1)),
+            noise,
         )
         values = [torch.cat([predicted @ final, spreads, mirrors], 1).double()]
         values += [

@@ -43,7 +43,11 @@ def gram_matrix(rows: Tensor) -> Tensor:
 
 
 class Ridge:
-    """Regressions on features `(n, P)` whose `groups` `(P,)` number from zero."""
+    """Regressions on features `(n, P)` whose `groups` `(P,)` number from zero.
+
+    Attributes:
+        leverage: The last fit's effective coefficients a row.
+    """
 
     def __init__(self, features: Tensor, groups: Tensor) -> None:
         sample = features[:: max(1, len(features) // 256)]
@@ -101,6 +105,7 @@ class Ridge:
         whitened = self.values.index_select(1, active) @ root.T
         coefficients = whitened.T @ targets
         leverage = whitened.square().sum(1, keepdim=True).clamp(max=0.99)
+        self.leverage = float(leverage.mean())
         weights = self.values.new_zeros(len(self.groups), targets.shape[1])
         weights[active] = root.T @ coefficients
         held_out = (whitened @ coefficients - leverage * targets) / (1 - leverage)

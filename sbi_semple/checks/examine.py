@@ -1,0 +1,80 @@
+"""Running the tests on one posterior."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from sbi_semple.checks.calibration import calibration_verdicts
+from sbi_semple.checks.information import information_verdict
+from sbi_semple.checks.misfit import misfit_verdict, trials_verdict
+from sbi_semple.checks.nearby import Nearby
+from sbi_semple.checks.precision import precision_verdict, variance_of_means
+from sbi_semple.checks.report import Report
+from sbi_semple.inputs import Gaps, TrainingData
+from sbi_semple.methods import MANY_TRIALS, AutomaticSurrogate, Patchwork, Surrogate, Target
+
+NUM_CHECKED_DRAWS = 500
+# Simulations for the tests of one observation, and for those of many trials, which need more.
+NUM_NEARBY = 700
+NUM_NEARBY_TRIALS = 3_000
+NUM_ANCHORS = 128
+
+
+def fits_of(
+    surrogate: Surrogate, x: Tensor
+) -> list[tuple[Gaps | None, AutomaticSurrogate, Tensor]]:
+    """Each fit behind a surrogate, with its gaps and the indices of its rows; the largest first."""
+    if isinstance(surrogate, Patchwork):
+        parts = [
+            (gaps, fit, (x.isnan() == mask).all(1).nonzero()[:, 0])
+            for mask, gaps, fit in surrogate.patches
+        ]
+        return sorted(parts, key=lambda part: -len(part[2]))
+    rows = torch.arange(len(x), device=x.device)
+    return [(None, surrogate, rows)] if isinstance(surrogate, AutomaticSurrogate) else []
+
+
+def anchored(nearby: Nearby, x: Tensor) -> Tensor:
+    """Log likelihoods of nearby simulations and of the rows `x`, at the last ones' parameters."""
+    size = max(NUM_ANCHORS, 4 * nearby.theta.shape[1])
+    return nearby.crossed(nearby.theta[-size:], NUM_NEARBY, x)
+
+
+def examine(
+    target: Target, simulations: TrainingData | None, names: Sequence[str], thorough: bool = True
+) -> Report:
+    """The report on a target; unless `thorough`, from its coverage and its means' errors alone."""
+    draws, x = target.adapted.resample(NUM_CHECKED_DRAWS), target.x
+    concerns, parts = target.surrogate.concerns(x, draws), fits_of(target.surrogate, x)
+    if simulations is None or not parts:
+        return Report.of(concerns, [], {})
+    gaps, fit, rows = parts[0]
+    many = len(x) >= MANY_TRIALS
+    data = gaps.applied(simulations) if gaps else simulations
+    nearby = Nearby.find(
+        fit, data, target.log_density, draws, NUM_NEARBY_TRIALS if many else NUM_NEARBY
+    )
+    variances = [
+        variance_of_means(each, lacks(x[own]) if lacks else x[own], draws, nearby.num_inside)
+        * (len(own) / len(x) if each.members else 1)
+        for lacks, each, own in parts
+    ]
+    errors = dict(zip(names, torch.stack(variances).sum(0).sqrt().tolist(), strict=True))
+    verdicts = [precision_verdict(errors, len(data.x))]
+    if thorough:
+        theta, observed = fit.standardised(fit.z(draws)), gaps(x[rows]) if gaps else x[rows]
+        verdicts += calibration_verdicts(
+            nearby, theta.double().T.cov().view(theta.shape[1], -1), len(x)
+        )
+        if len(observed) >= MANY_TRIALS:
+            verdicts.append(
+                trials_verdict(nearby, observed, theta[target.log_density(draws).argmax()])
+            )
+        else:
+            scores = anchored(nearby, observed[:1])
+            verdicts += [
+                information_verdict(nearby, scores[:-1]),
+                misfit_verdict(nearby, observed[:1], scores),
+            ]
+    return Report.of(concerns, verdicts, errors)

@@ -1,0 +1,91 @@
+"""The simulations made near a posterior, on which its surrogate is tested."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sbi_semple.inputs import TrainingData
+from sbi_semple.likelihood import ExpertFactor, subsample
+from sbi_semple.methods import AutomaticSurrogate
+from sbi_semple.sampling import LogDensity
+
+MAX_SEARCHED = 4_000
+# With fewer, no test has power; so the nearest this many count as near, wherever they are.
+MIN_NEARBY = 150
+# A simulation is near if its parameters are as probable as all but this share of the draws.
+NEAR_QUANTILE = 0.02
+MAX_NEARBY_VALUES = 300_000
+
+
+@dataclass(frozen=True)
+class Nearby:
+    """Simulations in random order. Chosen by `θ` alone, their `x` follows the simulator.
+
+    Attributes:
+        theta: Their parameters, as the fit's factors take them.
+        x: Their flat rows.
+        shape: That of the rows' structured values.
+        num_inside: How many of all simulations lie within the posterior.
+    """
+
+    fit: AutomaticSurrogate
+    theta: Tensor
+    x: Tensor
+    shape: tuple[int, ...]
+    num_inside: float
+
+    @classmethod
+    def find(
+        cls,
+        fit: AutomaticSurrogate,
+        data: TrainingData,
+        log_density: LogDensity,
+        draws: Tensor,
+        most: int,
+    ) -> "Nearby":
+        """Up to `most` of those under a posterior."""
+        rows = subsample(data.valid.nonzero()[:, 0], MAX_SEARCHED)
+        heights = log_density(data.theta[rows]).nan_to_num(-math.inf, -math.inf, -math.inf)
+        inside = heights >= log_density(draws).quantile(NEAR_QUANTILE)
+        near = inside | (heights >= heights.topk(min(MIN_NEARBY, len(rows))).values[-1])
+        return cls.at(
+            fit, data, rows[near][:most], float(inside.double().mean() * data.valid.sum())
+        )
+
+    @classmethod
+    def at(
+        cls, fit: AutomaticSurrogate, data: TrainingData, rows: Tensor, num_inside: float
+    ) -> "Nearby":
+        """These rows, or as many as are cheap to look at."""
+        rows = rows[: max(MIN_NEARBY, MAX_NEARBY_VALUES // data.x.shape[1])]
+        return cls(
+            fit, fit.standardised(fit.z(data.theta[rows])), data.x[rows], data.shape, num_inside
+        )
+
+    @cached_property
+    def _encoded(self) -> list[Tensor]:
+        table = self.fit.reading(self.x)
+        return [
+            f.encode(table).unflatten(0, (-1, len(self.x))).transpose(0, 1)
+            for f in self.fit.factors
+        ]
+
+    def paired(self, theta: Tensor) -> Tensor:
+        """Each simulation's log likelihood at its own sets of parameters `(n, m, L)`."""
+        pairs = zip(self.fit.factors, self._encoded, strict=True)
+        return torch.stack([f.log_prob(theta, rows).sum(1) for f, rows in pairs]).sum(0)
+
+    def crossed(self, theta: Tensor, count: int, x: Tensor) -> Tensor:
+        """The log likelihood of `count` simulations, then of rows `x`, at parameters `(m, L)`."""
+        total, table = 0.0, self.fit.reading(x)
+        for factor, rows in zip(self.fit.factors, self._encoded, strict=True):
+            rows = torch.cat(
+                [rows[:count], factor.encode(table).unflatten(0, (-1, len(x))).transpose(0, 1)]
+            )
+            one = factor.variants()[0] if isinstance(factor, ExpertFactor) else factor
+            scores = one.log_prob(theta[None], rows.flatten(0, 1)[None])[0]
+            total = total + scores.unflatten(0, rows.shape[:2]).sum(1)
+        return torch.as_tensor(total).nan_to_num(-1e30)

@@ -1,0 +1,78 @@
+"""How far the posterior means would move with another set of simulations."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from sbi_semple.checks.report import Finding, Verdict
+from sbi_semple.likelihood import ExpertFactor, Factor, summed_log_prob
+from sbi_semple.methods import AutomaticSurrogate
+
+# A mean is in doubt when its error exceeds this many posterior SDs.
+MAX_MEAN_ERROR = 0.3
+# The error at which the remedy aims.
+WANTED_MEAN_ERROR = 0.15
+# The coefficients that an expert's mean at one place rests on, beside one for each value.
+LOCAL_COEFFICIENTS = 4.0
+# Near the posterior, the proposal halves the summaries' signal and so doubles their noise.
+SUMMARY_NOISE_FACTOR = 2.0
+
+
+def shifts(changes: Tensor, draws: Tensor) -> Tensor:
+    """How the means of `draws` move, in their SDs, under changes `(S, n)` of the log likelihood."""
+    scores = (draws - draws.mean(0)) / draws.std(0).clamp_min(1e-300)
+    return changes.nan_to_num(0.0, 0.0, 0.0).double().softmax(1) @ scores
+
+
+def variant_changes(factor: Factor, log_prob: Callable[[Factor], Tensor]) -> Tensor:
+    """Changes `(S, n)` of a factor's log likelihood whose effects add up to the fit's variance."""
+    values = torch.stack([log_prob(variant) for variant in factor.variants()])
+    return values - (values.mean(0) if isinstance(factor, ExpertFactor) else log_prob(factor))
+
+
+def variant_weight(factor: Factor) -> float:
+    """What the sum of those effects' squares is multiplied by."""
+    count = len(factor.variants())
+    return 1 / max(1, count * (count - 1)) if isinstance(factor, ExpertFactor) else 1 / count
+
+
+def shared_variance(fit: AutomaticSurrogate, num_inside: float, num_trials: int) -> float:
+    """The squared error that averaged experts have in common, since they share their simulations.
+
+    It is that of a regression on the simulations that one expert sees, and adds up over trials.
+    """
+    if not fit.members:
+        return 0.0
+    summary, dim = fit.reading.summary, fit.members[0].mean.shape[1]
+    rows = max(num_inside, fit.selection.num_simulations / len(fit.members[0]))
+    regression = (LOCAL_COEFFICIENTS + dim / math.sqrt(num_trials)) * num_trials / rows
+    return regression + (0.0 if summary is None else SUMMARY_NOISE_FACTOR * summary.noise)
+
+
+def variance_of_means(
+    fit: AutomaticSurrogate, x: Tensor, draws: Tensor, num_inside: float
+) -> Tensor:
+    """The squared error of each mean of `draws` given trials `x`, in its posterior variance."""
+    theta, table = fit.standardised(fit.z(draws)), fit.reading(x)
+    total = torch.full_like(draws[0], shared_variance(fit, num_inside, len(x)))
+    for factor in fit.factors:
+        changes = variant_changes(factor, lambda each: summed_log_prob([each], table)(theta))
+        total += variant_weight(factor) * shifts(changes, draws).square().sum(0)
+    return total * (draws != draws[0]).any(0)
+
+
+def precision_verdict(errors: dict[str, float], num_simulations: int) -> Verdict:
+    name = max(errors, key=errors.__getitem__)
+    wanted = float(
+        f"{num_simulations * min(100, max(1, errors[name] / WANTED_MEAN_ERROR) ** 2):.1g}"
+    )
+    text = (
+        f"There are too few simulations: with another set, the mean of {name} would move by about "
+        f"{errors[name]:.2g} posterior SDs. Use some {wanted:,.0f} simulations; with a checkpoint, "
+        "infer keeps those that it has."
+    )
+    return Verdict(
+        "too few simulations", errors[name] / MAX_MEAN_ERROR, Finding(text, "simulations")
+    )
