@@ -6,19 +6,32 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from sbi_semple.gllim import GLLiM
     from sbi_semple.inference import SeMPLE, infer
-    from sbi_semple.inputs import SeMPLEWarning
+    from sbi_semple.inputs import Population, SeMPLEWarning
+    from sbi_semple.population import PopulationPosterior, infer_population
     from sbi_semple.posterior import SeMPLEPosterior
 
 __version__ = "0.1.0"
-__all__ = ["GLLiM", "SeMPLE", "SeMPLEPosterior", "SeMPLEWarning", "infer"]
+__all__ = [
+    "GLLiM",
+    "Population",
+    "PopulationPosterior",
+    "SeMPLE",
+    "SeMPLEPosterior",
+    "SeMPLEWarning",
+    "infer",
+    "infer_population",
+]
 
 # Importing sbi takes seconds, so each name is loaded when it is first used.
 _MODULES = {
     "GLLiM": "gllim",
+    "Population": "inputs",
+    "PopulationPosterior": "population",
     "SeMPLE": "inference",
     "SeMPLEPosterior": "posterior",
     "SeMPLEWarning": "inputs",
     "infer": "inference",
+    "infer_population": "population",
 }
 
 

@@ -3,19 +3,22 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib import colormaps, pyplot
 from matplotlib.figure import Figure
 
-from sbi_semple.inputs import check_count, draw_seed, summarise
+from sbi_semple.inputs import Labelled, check_count, draw_seed, summarise
+from sbi_semple.population import PopulationPosterior
 from sbi_semple.posterior import SeMPLEPosterior
-from sbi_semple.simulation import NUM_TRIAL_SETS, Probe
+from sbi_semple.simulation import NUM_TRIAL_SETS, Conditioned, Design, Probe
 from sbi_semple.study import KEPT_DRAWS
 
-__all__ = ["plot_predictive", "plot_rounds", "plot_selection"]
+__all__ = ["plot_population", "plot_predictive", "plot_rounds", "plot_selection"]
 
 _PANELS_PER_ROW = 5
 _MAX_HISTOGRAMS = 10
+_MAX_LINES = 20
 
 
 def _panels(count: int) -> tuple[Figure, list[Any]]:
@@ -83,14 +86,21 @@ def plot_predictive(
         batched: As for `infer`.
     """
     count = check_count(num_simulations, "num_simulations", 10)
-    theta = posterior.sample((count,)).cpu()
-    probe = Probe(simulator, theta[:NUM_TRIAL_SETS], count // 2)
+    engine, theta = posterior.engine, posterior.sample((count,)).cpu()
+    layout, observation = engine.state.layout, engine.read(None)
+    trials = theta[:NUM_TRIAL_SETS]
+    if observation.conditions is not None and layout.conditions is not None:
+        known = observation.conditions.cpu().reshape(-1, *layout.conditions.shape)
+        design = Design(Labelled(known), layout.conditions.whole)
+        simulator, theta = Conditioned(simulator, design, theta.dtype), theta.double()
+        trials = torch.cat([trials, design.draw(1).expand(len(trials), -1)], 1)
+        theta = torch.cat([theta, design.draw(count)], 1)
+    probe = Probe(simulator, trials, count // 2)
     raw = probe.convention(batched).run(simulator, theta[probe.spent :], draw_seed())
-    values = posterior.engine.state.layout.read(
-        raw, "The simulator's output", posterior.engine.prior.device
-    )
-    x = summarise(values, posterior.engine.summary_fn).cpu()
-    x, observed = x[x.isfinite().all(1)], posterior.engine.target(None).x.cpu()
+    values = layout.read(raw, "The simulator's output", engine.prior.device)
+    summary_fn = None if layout.keeps_raw else engine.summary_fn
+    x, observed = (summarise(part, summary_fn).cpu() for part in (values, observation.values))
+    x = x[x.isfinite().all(1)]
     if not len(x):
         raise ValueError("Every simulation at the posterior's draws failed. Check the simulator.")
     if x.shape[1] > _MAX_HISTOGRAMS:
@@ -103,8 +113,50 @@ def plot_predictive(
         axis.legend(frameon=False)
         return figure
     figure, axes = _panels(x.shape[1])
+    named = summary_fn is None and len(layout.columns or ()) == len(axes)
     for column, axis in enumerate(axes):
-        axis.hist(x[:, column].numpy(), 25, alpha=0.6)
-        axis.vlines(observed[:, column], 0, 1, "tab:red", transform=axis.get_xaxis_transform())
-        axis.set(xlabel=f"column {column} of x", yticks=[])
+        seen = observed[:, column][observed[:, column].isfinite()].numpy()
+        edges = np.histogram_bin_edges(np.append(x[:, column].numpy(), seen), 25)
+        axis.hist(x[:, column].numpy(), edges, density=True, alpha=0.6)
+        if len(seen) > _MAX_LINES:
+            axis.hist(seen, edges, density=True, histtype="step", color="tab:red")
+        else:
+            axis.vlines(seen, 0, 1, "tab:red", transform=axis.get_xaxis_transform())
+        name = (layout.columns or ())[column] if named else f"column {column} of x"
+        axis.set_xlabel(name, parse_math=False)
+        axis.set_yticks([])
+    return figure
+
+
+def plot_population(
+    posterior: PopulationPosterior, effect_names: Sequence[str] | None = None
+) -> Figure:
+    """The individuals' effects with 90% intervals, against the population's 90% range."""
+    draws = {name: part.cpu() for name, part in posterior.sample((KEPT_DRAWS,)).items()}
+    size, levels = draws["mean"].shape[1], draws["mean"].new_tensor([0.05, 0.5, 0.95])
+    names = [f"effect {index}" for index in range(size)] if effect_names is None else effect_names
+    if len(names) != size:
+        raise ValueError(f"Pass {size} effect name(s), not {len(names)}.")
+    population = (draws["mean"] + draws["sd"] * torch.randn_like(draws["sd"])).quantile(
+        levels, dim=0
+    )
+    figure, axes = _panels(size)
+    for index, (axis, name) in enumerate(zip(axes, names, strict=True)):
+        each = draws["individual"][..., index].quantile(levels, dim=0)
+        low, middle, high = each[:, each[1].argsort()].numpy()
+        axis.axhspan(*population[::2, index].tolist(), alpha=0.2, label="population")
+        axis.axhline(float(draws["mean"][:, index].mean()), linewidth=1)
+        errors = [middle - low, high - middle]
+        axis.errorbar(
+            range(len(middle)),
+            middle,
+            errors,
+            fmt=".",
+            color="0.2",
+            linewidth=0.7,
+            label="individuals",
+        )
+        axis.set_ylabel(name, parse_math=False)
+        axis.set_xlabel("individuals, in order")
+    axes[0].legend(frameon=False)
     return figure

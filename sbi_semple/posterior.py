@@ -21,6 +21,7 @@ from sbi_semple.compat import (
 )
 from sbi_semple.inputs import (
     SummaryFn,
+    as_shape,
     check_choice,
     check_count,
     check_names,
@@ -105,7 +106,7 @@ class SeMPLEPosterior(NeuralPosterior):
         The `options` of sbi's samplers, such as `thin`, are ignored with a warning.
         """
         _ignore(options)
-        shape = _as_shape(sample_shape)
+        shape = as_shape(sample_shape)
         draws = self.engine.sample(
             shape.numel(), self.engine.read(x, conditions), show_progress_bars
         )
@@ -122,7 +123,7 @@ class SeMPLEPosterior(NeuralPosterior):
     ) -> Tensor:
         """Draw for each of `B` observations in `x` separately; shape `(*sample_shape, B, L)`."""
         _ignore(options)
-        shape = _as_shape(sample_shape)
+        shape = as_shape(sample_shape)
         draws = self.engine.sample_batched(
             shape.numel(), self.engine.read(x, conditions), show_progress_bars
         )
@@ -280,8 +281,3 @@ def _ignore(options: dict[str, Any]) -> None:
             f"These options do nothing here: {', '.join(options)}. To tune sbi's MCMC, pass them "
             "as build_posterior(sample_with='mcmc', mcmc_parameters=...)."
         )
-
-
-def _as_shape(sample_shape: Any) -> torch.Size:
-    sizes = sample_shape if isinstance(sample_shape, tuple | list) else (sample_shape,)
-    return torch.Size([check_count(size, "Each size in sample_shape", 0) for size in sizes])

@@ -11,28 +11,18 @@ from sbi_semple.checks.misfit import misfit_verdict, trials_verdict
 from sbi_semple.checks.nearby import Nearby
 from sbi_semple.checks.precision import precision_verdict, variance_of_means
 from sbi_semple.checks.report import Report
-from sbi_semple.inputs import Gaps, TrainingData
-from sbi_semple.methods import MANY_TRIALS, AutomaticSurrogate, Patchwork, Surrogate, Target
+from sbi_semple.inputs import TrainingData
+from sbi_semple.methods import (
+    MANY_TRIALS,
+    Target,
+    fits_of,
+)
 
 NUM_CHECKED_DRAWS = 500
 # Simulations for the tests of one observation, and for those of many trials, which need more.
 NUM_NEARBY = 700
 NUM_NEARBY_TRIALS = 3_000
 NUM_ANCHORS = 128
-
-
-def fits_of(
-    surrogate: Surrogate, x: Tensor
-) -> list[tuple[Gaps | None, AutomaticSurrogate, Tensor]]:
-    """Each fit behind a surrogate, with its gaps and the indices of its rows; the largest first."""
-    if isinstance(surrogate, Patchwork):
-        parts = [
-            (gaps, fit, (x.isnan() == mask).all(1).nonzero()[:, 0])
-            for mask, gaps, fit in surrogate.patches
-        ]
-        return sorted(parts, key=lambda part: -len(part[2]))
-    rows = torch.arange(len(x), device=x.device)
-    return [(None, surrogate, rows)] if isinstance(surrogate, AutomaticSurrogate) else []
 
 
 def anchored(nearby: Nearby, x: Tensor) -> Tensor:

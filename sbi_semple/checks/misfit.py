@@ -38,11 +38,11 @@ MODEL_FINDING = Finding(
 )
 
 
-def _standard(features: Tensor) -> Tensor:
-    """Features in units of the simulations' spread. The last row is the observation's."""
+def _standard(features: Tensor, count: int) -> Tensor:
+    """Features in units of their spread in the first `count` rows, which are simulations."""
     features = features.double()
-    features = features[:, (features[:-1] != features[0]).double().mean(0) > 0.05]
-    centre, scale = robust_location_scale(features[:-1])
+    features = features[:, (features[:count] != features[0]).double().mean(0) > 0.05]
+    centre, scale = robust_location_scale(features[:count])
     return soft_clip((features - centre) / scale, 3.0)
 
 
@@ -73,22 +73,30 @@ def _pooled(values: Tensor, axes: Axes) -> Tensor:
     )
 
 
-def misfit_verdict(nearby: Nearby, x: Tensor, log_likelihoods: Tensor) -> Verdict:
-    """For one row `x`; the log likelihoods are of the first simulations and then of that row."""
-    rows = torch.cat([nearby.x, x])
-    centre, scale = robust_location_scale(rows[:-1])
-    statistics = [-log_likelihoods.logsumexp(1), *_distances(_standard(rows))]
+def misfit_verdict(
+    nearby: Nearby, x: Tensor, log_likelihoods: Tensor, odd_share: float = 0.0
+) -> Verdict:
+    """For rows `x`, of which `odd_share` may stand out.
+
+    The log likelihoods are those of the first simulations, and then of the rows.
+    """
+    rows, count = torch.cat([nearby.x, x]), len(nearby.x)
+    centre, scale = robust_location_scale(nearby.x)
+    statistics = [-log_likelihoods.logsumexp(1), *_distances(_standard(rows, count))]
     if (axes := Axes.of(nearby.shape, forced=False)) is not None:
         statistics += _distances(
-            _standard(_pooled(soft_clip((rows - centre) / scale, VALUE_RANGE), axes))
+            _standard(_pooled(soft_clip((rows - centre) / scale, VALUE_RANGE), axes), count)
         )
 
-    def level(statistic: Tensor) -> float:
-        middle, high = statistic[:-1].quantile(statistic.new_tensor([0.5, 0.9]))
-        limit = (high + TAIL_REACH * (high - middle)).maximum(statistic[:-1].max())
-        return float((statistic[-1] - middle) / (limit - middle + 1e-6))
+    def levels(statistic: Tensor) -> Tensor:
+        simulated, observed = statistic.double().tensor_split([-len(x)])
+        middle, high = simulated.quantile(simulated.new_tensor([0.5, 0.9]))
+        limit = (high + TAIL_REACH * (high - middle)).maximum(simulated.max())
+        return (observed - middle) / (limit - middle + 1e-6)
 
-    return Verdict("wrong model", max(0.0, *map(level, statistics)), MODEL_FINDING)
+    worst = torch.stack(list(map(levels, statistics))).amax(0)
+    level = worst.topk(min(len(x), 1 + math.ceil(odd_share * len(x)))).values[-1]
+    return Verdict("wrong model", max(0.0, float(level)), MODEL_FINDING)
 
 
 def trials_verdict(nearby: Nearby, x: Tensor, centre: Tensor) -> Verdict:

@@ -63,7 +63,7 @@ def variance_of_means(
     return total * (draws != draws[0]).any(0)
 
 
-def precision_verdict(errors: dict[str, float], num_simulations: int) -> Verdict:
+def precision_verdict(errors: dict[str, float], num_simulations: int, cause: str = "") -> Verdict:
     name = max(errors, key=errors.__getitem__)
     wanted = float(
         f"{num_simulations * min(100, max(1, errors[name] / WANTED_MEAN_ERROR) ** 2):.1g}"
@@ -74,5 +74,5 @@ def precision_verdict(errors: dict[str, float], num_simulations: int) -> Verdict
         "infer keeps those that it has."
     )
     return Verdict(
-        "too few simulations", errors[name] / MAX_MEAN_ERROR, Finding(text, "simulations")
+        "too few simulations", errors[name] / MAX_MEAN_ERROR, Finding(cause + text, "simulations")
     )

@@ -14,7 +14,8 @@ from sbi_semple.inputs.gaps import Gaps, check_observed, rows_with_gaps
 from sbi_semple.inputs.labels import Labelled, read_labelled, read_like, stack_results
 from sbi_semple.inputs.limits import MAX_DATA_VALUES, check_size
 from sbi_semple.inputs.modes import outside_inference_mode
-from sbi_semple.inputs.options import check_choice, check_count, check_names
+from sbi_semple.inputs.options import as_shape, check_choice, check_count, check_names
+from sbi_semple.inputs.population import Hierarchy, Population
 from sbi_semple.inputs.priors import Prior
 from sbi_semple.inputs.seeds import derive_seed, draw_seed, seeded
 from sbi_semple.inputs.space import FreeSpace
@@ -26,14 +27,17 @@ __all__ = [
     "Coordinates",
     "FreeSpace",
     "Gaps",
+    "Hierarchy",
     "Labelled",
     "Layout",
     "Observation",
+    "Population",
     "Prior",
     "SeMPLEWarning",
     "SummaryFn",
     "TrainingData",
     "as_rows",
+    "as_shape",
     "as_tensor",
     "check_choice",
     "check_count",

@@ -49,6 +49,13 @@ class TrainingData:
         shape = layout.modelled or (layout.shape if layout.example is None else (x.shape[1],))
         return cls(theta, x, rounds, x.isfinite().all(1), shape, layout.num_conditions)
 
+    def latest(self, count: int) -> "TrainingData":
+        """The last `count` simulations."""
+        theta, x, rounds, valid = (
+            part[-count:] for part in (self.theta, self.x, self.rounds, self.valid)
+        )
+        return replace(self, theta=theta, x=x, rounds=rounds, valid=valid)
+
 
 class Observation(NamedTuple):
     """Checked values `(trials, *shape)`, and their conditions `(trials, C)` if there are any."""
@@ -78,6 +85,7 @@ class Layout:
         modelled: With a summary function, the shape of what may be a series or sample.
         keeps_raw: Whether that function's results go beside the raw values, not in their place.
         conditions: The layout of a simulation's conditions.
+        whole: For those, whether they came as integers, which is how a simulator then gets them.
     """
 
     shape: tuple[int, ...]
@@ -86,6 +94,7 @@ class Layout:
     modelled: tuple[int, ...] | None = None
     keeps_raw: bool = False
     conditions: "Layout | None" = None
+    whole: bool = False
 
     @classmethod
     def of(
@@ -93,12 +102,10 @@ class Layout:
         x: Labelled,
         summary_fn: SummaryFn | None = None,
         structured: bool = False,
-        conditions: Labelled | None = None,
+        conditions: "Layout | None" = None,
     ) -> "Layout":
         """From a batch. If it is known to be `structured`, its raw values are kept."""
-        layout = cls(
-            tuple(x.values.shape[1:]), x.names, conditions=conditions and cls.of(conditions)
-        )
+        layout = cls(tuple(x.values.shape[1:]), x.names, conditions=conditions)
         if summary_fn is None:
             return layout
         example = x.values[:2].clone()

@@ -5,6 +5,8 @@ from collections.abc import Collection
 from numbers import Integral
 from typing import Any
 
+import torch
+
 
 def check_count(value: Any, name: str, minimum: int = 1) -> int:
     """Return `value` as an integer of at least `minimum`, or raise. `1e4` counts as whole."""
@@ -30,3 +32,9 @@ def check_names(
             close = difflib.get_close_matches(name, [*known, *others], 1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
             raise TypeError(f"{caller}() got an unexpected option {name!r}.{hint}")
+
+
+def as_shape(sample_shape: Any) -> torch.Size:
+    """A checked `sample_shape`."""
+    sizes = sample_shape if isinstance(sample_shape, tuple | list) else (sample_shape,)
+    return torch.Size([check_count(size, "Each size in sample_shape", 0) for size in sizes])

@@ -29,6 +29,12 @@ def _parts(source: Any) -> list[Any]:
     return [source]
 
 
+def prior_dim(source: Any) -> int:
+    """The number of parameters of any accepted prior."""
+    with seeded(0):
+        return sum(Marginal(part).dim for part in _parts(source))
+
+
 class Prior:
     """A prior over flat float64 rows, whose `log_prob` is −inf outside its support.
 

@@ -4,6 +4,7 @@ from sbi_semple.likelihood.bases import Covariates, Polynomials, orthonormaliser
 from sbi_semple.likelihood.chain import LawChain, LawFit
 from sbi_semple.likelihood.coverage import Coverage, Region, subsample
 from sbi_semple.likelihood.factors import (
+    BLOCK_PAIRS,
     CLEAR,
     ExpertFactor,
     Factor,
@@ -23,6 +24,7 @@ from sbi_semple.likelihood.table import Table
 from sbi_semple.likelihood.validity import Validity
 
 __all__ = [
+    "BLOCK_PAIRS",
     "CHECK_EVERY",
     "CLEAR",
     "FIRST_SIZE",

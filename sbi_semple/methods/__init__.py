@@ -1,11 +1,12 @@
 """The paper's method and our default: each fits a likelihood and gives a target."""
 
-from sbi_semple.methods.automatic import EFFORTS, Automatic
+from sbi_semple.methods.automatic import EFFORTS, Automatic, focus
 from sbi_semple.methods.drafts import MANY_TRIALS
 from sbi_semple.methods.fitted import AutomaticSurrogate
+from sbi_semple.methods.individuals import Individuals
 from sbi_semple.methods.published import TARGETS, Published, PublishedSurrogate
 from sbi_semple.methods.reading import Reading
-from sbi_semple.methods.refits import Patchwork, Refits
+from sbi_semple.methods.refits import Refits, fits_of
 from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
 from sbi_semple.methods.target import Target
 
@@ -15,8 +16,8 @@ __all__ = [
     "TARGETS",
     "Automatic",
     "AutomaticSurrogate",
+    "Individuals",
     "Occasion",
-    "Patchwork",
     "Published",
     "PublishedSurrogate",
     "Reading",
@@ -24,4 +25,6 @@ __all__ = [
     "Selection",
     "Surrogate",
     "Target",
+    "fits_of",
+    "focus",
 ]

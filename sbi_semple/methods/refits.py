@@ -17,6 +17,7 @@ from sbi_semple.sampling import LogDensity, Proposal
 
 # With more patterns of gaps than this, each gets a quick fit.
 MAX_CAREFUL_PATTERNS = 8
+QUICK_REFIT_ROWS = 10_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -108,6 +109,8 @@ class Refits:
             return None, self._surrogate
         if (key := (as_array(missing).tobytes(), many, method)) not in self._fits:
             data = self._simulations()
+            if method is not self._method:  # The errors of many such fits average out.
+                data = data.latest(QUICK_REFIT_ROWS)
             gaps = Gaps.of(missing, data) if missing.any() else None
             occasion = Occasion(MANY_TRIALS if many else 1)
             with seeded(self._seed), torch.no_grad():
@@ -124,3 +127,17 @@ class Refits:
         method = self._method if careful else replace(self._method, effort="quick")
         patches = tuple((mask, *self._fit(mask, many, method)) for mask in masks)
         return Patchwork(patches, self._surrogate, patches[0][2].selection)
+
+
+def fits_of(
+    surrogate: Surrogate, x: Tensor
+) -> list[tuple[Gaps | None, AutomaticSurrogate, Tensor]]:
+    """Each fit behind a surrogate, with its gaps and the indices of its rows; the largest first."""
+    if isinstance(surrogate, Patchwork):
+        parts = [
+            (gaps, fit, (x.isnan() == mask).all(1).nonzero()[:, 0])
+            for mask, gaps, fit in surrogate.patches
+        ]
+        return sorted(parts, key=lambda part: -len(part[2]))
+    rows = torch.arange(len(x), device=x.device)
+    return [(None, surrogate, rows)] if isinstance(surrogate, AutomaticSurrogate) else []

@@ -3,6 +3,7 @@
 from sbi_semple.sampling.adaptive import Adapted, Blend, InCoordinates
 from sbi_semple.sampling.diagnostics import Diagnostics, diagnose
 from sbi_semple.sampling.hamiltonian import adapt, sample_adapted
+from sbi_semple.sampling.hierarchy import NUM_POPULATION_CHAINS, PopulationChains
 from sbi_semple.sampling.metropolis import (
     LogDensity,
     Proposal,
@@ -12,11 +13,13 @@ from sbi_semple.sampling.metropolis import (
 )
 
 __all__ = [
+    "NUM_POPULATION_CHAINS",
     "Adapted",
     "Blend",
     "Diagnostics",
     "InCoordinates",
     "LogDensity",
+    "PopulationChains",
     "Proposal",
     "adapt",
     "diagnose",

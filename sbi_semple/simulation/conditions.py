@@ -1,15 +1,15 @@
 """Calling a simulator that takes each trial's conditions beside its parameters."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs import Labelled, check_finite, read_labelled
+from sbi_semple.inputs import Labelled, Layout, check_finite, read_labelled
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,8 @@ class Design:
 
     @classmethod
     def read(cls, conditions: Any) -> "Design":
+        if isinstance(conditions, Design):
+            return conditions
         values, names = read_labelled(conditions, "conditions", batch=True)
         values = values[None] if values.ndim < 1 + bool(names) else values
         check_finite(values, "conditions", "Conditions must be known: leave those trials out.")
@@ -34,13 +36,28 @@ class Design:
             )
         return cls(Labelled(values, names), whole)
 
+    @classmethod
+    def join(cls, designs: Sequence["Design"]) -> "Design":
+        """The rows of several designs, with their columns matched by name."""
+        names = designs[0].labelled.names
+        parts = [each.labelled.ordered(names, "conditions") for each in designs]
+        if len({part.shape[1:] for part in parts}) > 1:
+            raise ValueError("Individuals' conditions differ in their columns. Give all the same.")
+        return cls(Labelled(torch.cat(parts), names), all(each.whole for each in designs))
+
+    @property
+    def layout(self) -> Layout:
+        return replace(Layout.of(self.labelled), whole=self.whole)
+
     @property
     def rows(self) -> Tensor:
         return self.labelled.values.reshape(len(self.labelled.values), -1)
 
-    def like(self, rows: Tensor) -> Labelled:
+    def like(self, rows: Tensor) -> "Design":
         """Flat rows in the shape of the observed ones."""
-        return Labelled(rows.reshape(-1, *self.labelled.values.shape[1:]), self.labelled.names)
+        return replace(
+            self, labelled=Labelled(rows.reshape(-1, *self.layout.shape), self.labelled.names)
+        )
 
     def draw(self, count: int) -> Tensor:
         """Flat rows in random order, each observed one about equally often."""

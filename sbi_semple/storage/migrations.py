@@ -28,7 +28,7 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
         "inputs": None,
         "suits_trials": False,
     },
-    "Layout": {"modelled": None, "keeps_raw": False, "conditions": None},
+    "Layout": {"modelled": None, "keeps_raw": False, "conditions": None, "whole": False},
     "PosteriorState": {
         "default_conditions": None,
         "method": None,

@@ -20,12 +20,13 @@ _FIELDS = {
     "Diagnostics": "acceptance_rate ess r_hat distinct_share num_samples",
     "Experts": "gates mean whitener tails outer_scale inner_scale pairs coupling",
     "Gates": "slope curvature",
-    "Layout": "shape columns example modelled keeps_raw conditions",
+    "Layout": "shape columns example modelled keeps_raw conditions whole",
     "Learned": "axes featuriser first sizes explained units second noise",
     "Levels": "column atoms shares tie continuous",
     "MassFunction": "levels polynomials covariates weights",
     "Mixture": "log_weights means tril",
     "Polynomials": "whitener powers mixing degrees",
+    "PopulationState": "single sizes",
     "PosteriorState": "surrogate layout history parameter_names sampler sampler_options "
     "show_progress_bars cache_seed seed num_calls default_x last_state diagnostics "
     "default_conditions method batches allow_missing check",

@@ -2,7 +2,8 @@
 
 from sbi_semple.study.history import KEPT_DRAWS, format_history
 from sbi_semple.study.loop import Learner, count_rounds, round_sizes, run_rounds
-from sbi_semple.study.posterior import Posterior
+from sbi_semple.study.population import PopulationDraws, PopulationRounds, load_population
+from sbi_semple.study.posterior import Posterior, warn_of
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.run import Plan, run_study
 from sbi_semple.study.saving import load_state
@@ -13,14 +14,18 @@ __all__ = [
     "KEPT_DRAWS",
     "Learner",
     "Plan",
+    "PopulationDraws",
+    "PopulationRounds",
     "Posterior",
     "Rounds",
     "Trainer",
     "TrainerState",
     "count_rounds",
     "format_history",
+    "load_population",
     "load_state",
     "round_sizes",
     "run_rounds",
     "run_study",
+    "warn_of",
 ]

@@ -147,14 +147,19 @@ class Posterior:
             return Refits(state.surrogate, state.method, self.simulations, self.prior, seed)
         return None
 
-    @outside_inference_mode
-    def rows(self, observation: Observation) -> tuple[Surrogate, Tensor]:
-        """The observation's flat rows, and the fit that suits them."""
+    def flat(self, observation: Observation) -> tuple[Tensor, Tensor]:
+        """The observation's flat rows, and a mask of those that hold any value."""
         layout = self.state.layout
         rows = rows_with_gaps(layout, observation, self.summary_fn)
         if not observation.values.isnan().any():
             check_finite(rows, "The observation's summary", "Check summary_fn.")
-        rows = rows[~rows[:, : rows.shape[1] - layout.num_conditions].isnan().all(1)]
+        return rows, ~rows[:, : rows.shape[1] - layout.num_conditions].isnan().all(1)
+
+    @outside_inference_mode
+    def rows(self, observation: Observation) -> tuple[Surrogate, Tensor]:
+        """The observation's flat rows that hold any value, and the fit that suits them."""
+        rows, kept = self.flat(observation)
+        rows = rows[kept]
         if not len(rows):
             raise ValueError(
                 "Nothing of the observation is left: every value, or every result of summary_fn, "
@@ -308,6 +313,11 @@ class Posterior:
     def _is_default(self, observation: Observation) -> bool:
         return self.state.default_x is not None and observation.key == self.read(None).key
 
+    def note_draws(self) -> None:
+        """Tell the trainer, if there is one, about the latest round's draws."""
+        if self._on_draws is not None:
+            self._on_draws(self.state.history[-1])
+
     def _draw_and_note(
         self, values: Observation, target: Target, count: int, bars: bool | None
     ) -> tuple[Tensor, list[str]]:
@@ -316,8 +326,7 @@ class Posterior:
         if state.diagnostics and (self._is_default(values) or state.default_x is None):
             seconds = time.perf_counter() - start
             state.history[-1] = state.history[-1].with_draws(draws, state.diagnostics, seconds)
-            if self._on_draws is not None:
-                self._on_draws(state.history[-1])
+            self.note_draws()
         return draws, concerns
 
     def _draw(

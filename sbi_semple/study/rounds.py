@@ -8,6 +8,7 @@ from torch import Tensor
 
 from sbi_semple.inputs import (
     Labelled,
+    Layout,
     Observation,
     check_observed,
     derive_seed,
@@ -42,6 +43,10 @@ class Rounds:
         known = None if self.design is None else self.design.rows
         return {"x_o": values.flatten(), "x_o's labels": names, "conditions": known}
 
+    def observed(self, layout: Layout) -> Tensor:
+        """The observation, one trial a row."""
+        return layout.read(self.x_o, "x_o", "cpu")
+
     def simulator(self, simulator: Simulator) -> Simulator:
         """The user's simulator as a function of these rows."""
         if self.design is None:
@@ -52,8 +57,8 @@ class Rounds:
         """Raise after one batch, and not after a round, if its data can never be used."""
         trainer, known = self.trainer, None if self.design is None else self.design.labelled
         x = Labelled(x.values.to(trainer.prior.device), x.names)
-        layout = trainer.layout_of(x, known)
-        layout.read_conditions(known, layout.read(self.x_o, "x_o", "cpu"))
+        layout = trainer.layout_of(x, self.design)
+        layout.read_conditions(known, self.observed(layout))
         trainer.check_size(
             replace(layout, conditions=None),
             1,
@@ -70,10 +75,10 @@ class Rounds:
         theta, known = theta.tensor_split([trainer.prior.dim], 1)
         trainer.append(theta, x, index, conditions=self.design and self.design.like(known))
         assert trainer.state.layout is not None
-        num_trials = len(trainer.state.layout.read(self.x_o, "x_o", "cpu"))
-        trainer.train(num_trials, interim=index + 1 < self.num_rounds)
+        observed = self.observed(trainer.state.layout)
+        trainer.train(len(observed), interim=index + 1 < self.num_rounds)
         self.posterior = trainer.posterior()
-        self.posterior.observe(self.x_o, self.design and self.design.labelled)
+        self.posterior.observe(observed, self.design and self.design.labelled)
 
     def propose(self, num_samples: int) -> Tensor:
         return self._with_conditions(self.posterior.propose(num_samples))

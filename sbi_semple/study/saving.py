@@ -48,7 +48,7 @@ from sbi_semple.storage import (
     write_file,
 )
 from sbi_semple.study.history import Round
-from sbi_semple.study.state import PosteriorState, TrainerState
+from sbi_semple.study.state import PopulationState, PosteriorState, TrainerState
 from sbi_semple.summaries import (
     Axes,
     Channels,
@@ -81,6 +81,7 @@ _CLASSES = (
     MassFunction,
     Mixture,
     Polynomials,
+    PopulationState,
     PosteriorState,
     Profile,
     Published,
@@ -111,7 +112,7 @@ def _example_summary(layout: Layout | None, summary_fn: SummaryFn | None) -> Ten
 def save_state(
     path: str | PathLike[str],
     kind: str,
-    state: TrainerState | PosteriorState,
+    state: TrainerState | PosteriorState | PopulationState,
     prior: Prior,
     summary_fn: SummaryFn | None,
 ) -> None:

@@ -55,3 +55,15 @@ class PosteriorState:
     batches: list[Batch] = field(default_factory=list)
     allow_missing: bool = False
     check: bool = True
+
+
+@dataclass
+class PopulationState:
+    """The state for one individual, whose default observation holds `sizes` rows of each."""
+
+    single: PosteriorState
+    sizes: list[int]
+
+    @property
+    def layout(self) -> Layout:
+        return self.single.layout

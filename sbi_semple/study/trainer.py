@@ -33,6 +33,7 @@ from sbi_semple.inputs import (
 )
 from sbi_semple.kernels import one_blas_thread
 from sbi_semple.methods import Occasion, Surrogate
+from sbi_semple.simulation import Design
 from sbi_semple.study.history import Round
 from sbi_semple.study.posterior import Posterior
 from sbi_semple.study.saving import save_state
@@ -73,7 +74,10 @@ class Trainer:
         else:
             check_paired(theta, values := layout.read(x, "x", device))
         rows = layout.rows(
-            Observation(values, layout.read_conditions(conditions, values)), self.summary_fn
+            Observation(
+                values, layout.read_conditions(getattr(conditions, "labelled", conditions), values)
+            ),
+            self.summary_fn,
         )
         self.check_size(layout, len(rows) + sum(len(batch.x) for batch in state.batches), rows)
         if rows.shape[1] == layout.num_conditions or (
@@ -91,7 +95,7 @@ class Trainer:
 
     def layout_of(self, x: Labelled, conditions: Any) -> Layout:
         """The layout of a first batch."""
-        known = None if conditions is None else read_labelled(conditions, "conditions", batch=True)
+        known = None if conditions is None else Design.read(conditions).layout
         structure = self.state.method.structure
         layout = Layout.of(x, self.summary_fn, structure in KINDS, known)
         if (

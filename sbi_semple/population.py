@@ -1,0 +1,160 @@
+"""Inference for many individuals at once, after the paper's follow-up (arXiv:2504.11279)."""
+
+import copy
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_semple.checks import Report
+from sbi_semple.compat import check_arviz, to_arviz
+from sbi_semple.inference import SeMPLE
+from sbi_semple.inputs import Hierarchy, Population, SummaryFn, as_shape, check_count
+from sbi_semple.sampling import Diagnostics
+from sbi_semple.simulation import Simulator
+from sbi_semple.study import (
+    Plan,
+    PopulationDraws,
+    PopulationRounds,
+    format_history,
+    load_population,
+    run_study,
+    warn_of,
+)
+
+
+class PopulationPosterior:
+    """The joint posterior of a population and its individuals. Get one from `infer_population`."""
+
+    def __init__(self, engine: PopulationDraws) -> None:
+        self.engine = engine
+
+    def __repr__(self) -> str:
+        description = self.engine.state.surrogate.selection.description
+        return f"<Posterior of {len(self.engine.sizes)} individuals. Surrogate: {description}>"
+
+    def _named(self, hyper: Tensor, effects: Tensor) -> dict[str, Tensor]:
+        prior = self.engine.prior
+        rounded = prior.hyper.rounded(hyper.flatten(0, 1)).unflatten(0, hyper.shape[:2])
+        parts = [*prior.split(rounded), effects.to(rounded)]
+        return dict(zip(("mean", "sd", "shared", "individual"), parts, strict=True))
+
+    def sample(
+        self, sample_shape: Any = (), show_progress_bars: bool | None = None
+    ) -> dict[str, Tensor]:
+        """A dict of `mean` and `sd` `(n, L)`, `shared` `(n, S)` and `individual` `(n, M, L)`."""
+        shape = as_shape(sample_shape)
+        draws = self._named(*self.engine.chains(shape.numel(), show_progress_bars))
+        return {
+            name: part.transpose(0, 1)
+            .flatten(0, 1)[: shape.numel()]
+            .reshape((*shape, *part.shape[2:]))
+            for name, part in draws.items()
+        }
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """The `ess` and `r_hat` of the worst population parameter, over 32 chains."""
+        if self.engine.state.diagnostics is None:
+            raise RuntimeError("Diagnostics describe the latest draws. Call .sample(...) first.")
+        return self.engine.state.diagnostics
+
+    def check(self) -> Report:
+        """Test whether this posterior can be trusted, as `SeMPLEPosterior.check` does."""
+        return copy.deepcopy(self.engine.report)
+
+    def summary(self) -> str:
+        """A table of the rounds that led to this posterior."""
+        return format_history(self.engine.state.history)
+
+    def to_arviz(self, num_samples: int = 4_000) -> Any:
+        """At least this many draws, by chain, as ArviZ's `InferenceData` or `DataTree`."""
+        check_arviz()
+        draws = self._named(*self.engine.chains(check_count(num_samples, "num_samples")))
+        owners = np.repeat(np.arange(len(self.engine.sizes)), self.engine.sizes)
+        observed = {
+            "x_o": self.engine.single.read(None).values.cpu().numpy().copy(),
+            "owner": owners,
+        }
+        return to_arviz(
+            {name: part.cpu().numpy() for name, part in draws.items() if part.numel()}, observed
+        )
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write this posterior atomically, as arrays and plain metadata."""
+        self.engine.save(path)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | PathLike[str],
+        *,
+        prior: Population | None = None,
+        summary_fn: SummaryFn | None = None,
+        device: torch.device | str = "cpu",
+    ) -> Self:
+        """Read a saved posterior. Custom priors and a summary function must be passed again."""
+        return cls(load_population(path, prior, summary_fn, device))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        engine = self.engine
+        return type(self), (PopulationDraws(engine.single.copy(), engine.sizes, engine.prior),)
+
+
+def infer_population(
+    simulator: Simulator,
+    prior: Population,
+    x_o: Any,
+    num_simulations: int,
+    *,
+    num_rounds: int | None = None,
+    seed: int | None = None,
+    batched: bool | None = None,
+    simulation_batch_size: int | None = None,
+    num_workers: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    simulation_timeout: float | None = None,
+    conditions: Any = None,
+    **options: Any,
+) -> PopulationPosterior:
+    """Learn one likelihood for all individuals in rounds, and return their checked posterior.
+
+    Arguments are as for `infer`, except:
+
+    Args:
+        simulator: Simulates one individual, or one trial of one, from its effects followed by the
+            shared parameters.
+        prior: The population.
+        x_o: One entry per individual, as a list or along an array's first axis. An entry is one
+            simulation, or any number of trials.
+        conditions: One entry per individual, with a row for each of its trials.
+
+    Example:
+        >>> d = torch.distributions
+        >>> prior = Population(mean=d.Normal(0.0, 1.0), sd=d.HalfNormal(1.0))
+        >>> def simulator(theta):
+        ...     return theta + 0.3 * torch.randn_like(theta)
+        >>> posterior = infer_population(simulator, prior, torch.randn(8, 1), 1000, seed=0)
+        >>> posterior.sample((100,))["individual"].shape
+        torch.Size([100, 8, 1])
+    """
+    if not callable(simulator):
+        raise TypeError("simulator must be callable. It comes first, then the prior.")
+    hierarchy = Hierarchy(prior, options.get("device", "cpu"))
+    trainer = SeMPLE(hierarchy.individual.source, seed=seed, **options).engine
+    rounds = PopulationRounds(trainer, hierarchy, x_o, conditions)
+    plan = Plan(
+        num_simulations,
+        num_rounds,
+        batched,
+        simulation_batch_size,
+        num_workers,
+        checkpoint,
+        simulation_timeout,
+    )
+    run_study(simulator, rounds, plan)
+    if trainer.state.check:
+        warn_of(rounds.population.report.findings)
+    return PopulationPosterior(rounds.population)

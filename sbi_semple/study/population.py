@@ -1,0 +1,285 @@
+"""A population's posterior, and its rounds as the round loop sees them."""
+
+import copy
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from sbi_semple.checks import Report, examine_population
+from sbi_semple.inputs import (
+    Hierarchy,
+    Layout,
+    Population,
+    SummaryFn,
+    check_observed,
+    derive_seed,
+    outside_inference_mode,
+    read_labelled,
+    seeded,
+    warn,
+)
+from sbi_semple.kernels import one_blas_thread
+from sbi_semple.likelihood import subsample
+from sbi_semple.methods import Individuals
+from sbi_semple.sampling import NUM_POPULATION_CHAINS, PopulationChains, diagnose
+from sbi_semple.simulation import Design
+from sbi_semple.study.posterior import PROPOSAL_TEMPERING, UNTEMPERED_SHARE, Posterior
+from sbi_semple.study.rounds import Rounds
+from sbi_semple.study.saving import load_state, save_state
+from sbi_semple.study.state import PopulationState
+from sbi_semple.study.trainer import Trainer
+
+START_CANDIDATES = 512
+# Stages of warm-up, and sweeps a draw: for a result, and for another round's parameters.
+WARM_STAGES, ROUGH_WARM_STAGES = 12, 5
+SWEEPS_PER_DRAW = 3
+ROUGH_SWEEPS = 24
+# R-hat cannot judge shorter chains.
+MIN_POPULATION_STEPS = 40
+# Proposed effects are this many times as widely spread as each individual's posterior.
+EFFECT_WIDENING = 1.4
+# Split R-hat of short chains lies above one by some 2 τ ÷ steps even when all is well.
+MAX_POPULATION_R_HAT = 1.2
+
+
+class PopulationDraws:
+    """What stands behind `PopulationPosterior`.
+
+    Args:
+        single: The posterior of one individual, whose default observation holds the rows of all.
+        sizes: How many of those each individual has.
+        prior: The population.
+    """
+
+    def __init__(self, single: Posterior, sizes: list[int], prior: Hierarchy) -> None:
+        self.single, self.sizes, self.prior = single, sizes, prior
+        self.state = single.state
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the state."""
+        state, summary_fn = self.single.copy().state, self.single.summary_fn
+        save_state(
+            path,
+            "PopulationPosterior",
+            PopulationState(state, self.sizes),
+            self.prior.hyper,
+            summary_fn,
+        )
+
+    def names(self) -> list[str]:
+        """Those of the population's parameters."""
+        size = self.prior.size
+        counts = {"mean": size, "sd": size, "shared": self.prior.hyper.dim - 2 * size}
+        return [f"{name}[{index}]" for name, count in counts.items() for index in range(count)]
+
+    @cached_property
+    def individuals(self) -> Individuals:
+        observation = self.single.read(None)
+        surrogate, rows = self.single.rows(observation)
+        owners = torch.repeat_interleave(torch.tensor(self.sizes, device=rows.device))
+        return Individuals(
+            surrogate, rows, owners[self.single.flat(observation)[1]], len(self.sizes)
+        )
+
+    def _warm(self, num_stages: int) -> PopulationChains:
+        """Chains that start from the simulated parameters that suit each individual."""
+        candidates = subsample(self.state.batches[-1].theta, START_CANDIDATES)
+        scores = self.individuals(candidates.expand(len(self.sizes), -1, -1)).nan_to_num(
+            -1e30, -1e30, -1e30
+        )
+        best = scores.topk(min(NUM_POPULATION_CHAINS, len(candidates)) // 2).indices
+        chosen = candidates[best[:, torch.randint(best.shape[1], (NUM_POPULATION_CHAINS,))]]
+        effects, shared = chosen.tensor_split([self.prior.size], 2)
+        donors = torch.randint(len(shared), (NUM_POPULATION_CHAINS,))
+        chains = PopulationChains(
+            self.individuals, self.prior, effects, shared[donors, torch.arange(len(donors))]
+        )
+        chains.warm_up(num_stages)
+        return chains
+
+    @cached_property
+    def _warmed(self) -> PopulationChains:
+        with seeded(self.state.cache_seed):
+            return self._warm(WARM_STAGES)
+
+    def _run(
+        self, chains: PopulationChains, steps: int, thin: int, bars: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Draws `(chains, steps, 2 L + S)` and `(chains, steps, M, L)`."""
+        start, hyper, effects = time.perf_counter(), [], []
+        for _ in tqdm(range(steps), desc="Sampling", disable=not bars, delay=1):
+            for _ in range(thin):
+                chains.sweep()
+            hyper.append(chains.hyper)
+            effects.append(chains.effects.transpose(0, 1))
+        draws, state = torch.stack(hyper, 1), self.state
+        state.diagnostics = diagnose(
+            self.prior.hyper.coordinates(draws), sum(chains.rates) / len(chains.rates)
+        )
+        state.history[-1] = state.history[-1].with_draws(
+            draws.flatten(0, 1), state.diagnostics, time.perf_counter() - start
+        )
+        self.single.note_draws()
+        return draws, torch.stack(effects, 1)
+
+    @contextmanager
+    def _own_stream(self) -> Iterator[None]:
+        state = self.state
+        state.num_calls += 1
+        seed = None if state.seed is None else derive_seed(state.seed, state.num_calls)
+        with seeded(seed), torch.no_grad(), one_blas_thread():
+            yield
+
+    @outside_inference_mode
+    def chains(self, count: int, bars: bool | None = None) -> tuple[Tensor, Tensor]:
+        """At least `count` draws by chain, with a warning if the chains disagree."""
+        steps = max(MIN_POPULATION_STEPS, math.ceil(count / NUM_POPULATION_CHAINS))
+        shown = self.state.show_progress_bars if bars is None else bars
+        with self._own_stream():
+            draws = self._run(copy.copy(self._warmed), steps, SWEEPS_PER_DRAW, shown)
+        assert self.state.diagnostics is not None
+        if self.state.diagnostics.r_hat > MAX_POPULATION_R_HAT:
+            warn(
+                f"The chains disagree, with an R-hat of {self.state.diagnostics.r_hat:.2f}. Ask "
+                "for more draws, which makes them longer, or add simulations."
+            )
+        return draws
+
+    @cached_property
+    @outside_inference_mode
+    def report(self) -> Report:
+        with seeded(derive_seed(self.state.cache_seed, 4)), torch.no_grad(), one_blas_thread():
+            hyper, effects = (
+                part.flatten(0, 1)
+                for part in self._run(copy.copy(self._warmed), ROUGH_SWEEPS, 2, False)
+            )
+            return examine_population(
+                self.individuals,
+                self.single.simulations(),
+                self.prior,
+                hyper,
+                effects,
+                self.names(),
+            )
+
+    def propose(self, count: int) -> Tensor:
+        """Parameters of single individuals, spread widely enough to show the slopes."""
+        with self._own_stream():
+            hyper, effects = (
+                part.flatten(0, 1)
+                for part in self._run(self._warm(ROUGH_WARM_STAGES), ROUGH_SWEEPS, 1, False)
+            )
+            draw, owner = (
+                torch.randint(len(hyper), (count,)),
+                torch.randint(len(self.sizes), (count,)),
+            )
+            shared = self.prior.split(hyper)[2][:, None].expand(-1, len(self.sizes), -1)
+            space = self.prior.individual.space
+            u = space(torch.cat([effects, shared], 2))
+            rows = (
+                self.individuals.sizes[owner, None].clamp_min(1).expand(-1, space.dim).to(u).clone()
+            )
+            rows[:, self.prior.size :] = len(self.individuals.x)
+            tempered = torch.rand_like(rows[:, :1]) > UNTEMPERED_SHARE
+            widths = EFFECT_WIDENING * rows ** (PROPOSAL_TEMPERING / 2 * tempered)
+            centre, spread = u.mean(0)[owner], u.std(0)[owner]
+            offsets = u[draw, owner] - centre + 0.3 * spread * torch.randn_like(spread)
+            # Nothing is proposed more widely than the prior.
+            limit = (space(self.prior.individual.probes).std(0) / spread).clamp_min(1)
+            return self.prior.individual.rounded(
+                space.inv(centre + widths.minimum(limit) * offsets)
+            )
+
+
+def _entries(value: Any, name: str) -> list[Any]:
+    if (
+        isinstance(value, Mapping | str)
+        or hasattr(value, "columns")
+        or not hasattr(value, "__len__")
+        or getattr(value, "ndim", 1) == 0
+    ):
+        raise TypeError(
+            f"{name} needs one entry per individual: pass a list, or an array whose first axis "
+            "runs over them. From a long table, use [rows for _, rows in table.groupby(...)]."
+        )
+    if len(value) < 2:
+        raise ValueError(
+            f"{name} holds {len(value)} individual(s). Pass at least two, or use infer."
+        )
+    return list(value)
+
+
+class PopulationRounds(Rounds):
+    """Rounds in which one surrogate learns the likelihood of every individual.
+
+    Attributes:
+        population: The posterior under the latest fit.
+    """
+
+    population: PopulationDraws
+
+    def __init__(self, trainer: Trainer, prior: Hierarchy, x_o: Any, conditions: Any) -> None:
+        self._prior, self._entries, self._counts = prior, _entries(x_o, "x_o"), list[int]()
+        design = None
+        if conditions is not None:
+            designs = [Design.read(entry) for entry in _entries(conditions, "conditions")]
+            if len(designs) != len(self._entries):
+                raise ValueError(
+                    f"conditions has {len(designs)} entries and x_o has {len(self._entries)}. Pass "
+                    "one for each individual."
+                )
+            design, self._counts = Design.join(designs), [len(each.rows) for each in designs]
+        super().__init__(trainer, None)
+        self.design = design
+
+    def identity(self) -> dict[str, Any]:
+        parts = [
+            read_labelled(entry, "x_o", batch=False).values.flatten() for entry in self._entries
+        ]
+        check_observed(values := torch.cat(parts), "x_o", self.trainer.state.allow_missing)
+        known = None if self.design is None else self.design.rows
+        return {"x_o": values, "individuals": list(map(len, parts)), "conditions": known}
+
+    def observed(self, layout: Layout) -> Tensor:
+        parts = [
+            layout.read(entry, f"Individual {index} of x_o", "cpu")
+            for index, entry in enumerate(self._entries)
+        ]
+        self._sizes = list(map(len, parts))
+        for index, (size, count) in enumerate(zip(self._sizes, self._counts, strict=False)):
+            if size != count:
+                raise ValueError(
+                    f"Individual {index} has {size} row(s) of x_o and {count} of conditions. Pass "
+                    "one row of conditions for each."
+                )
+        return torch.cat(parts)
+
+    def fit(self, theta: Tensor, x: Any, index: int) -> None:
+        super().fit(theta, x, index)
+        self.population = PopulationDraws(self.posterior, self._sizes, self._prior)
+
+    def propose(self, num_samples: int) -> Tensor:
+        return self._with_conditions(self.population.propose(num_samples))
+
+
+def load_population(
+    path: str | PathLike[str],
+    prior: Population | None,
+    summary_fn: SummaryFn | None,
+    device: torch.device | str,
+) -> PopulationDraws:
+    """Read what `PopulationDraws.save` wrote."""
+    given = None if prior is None else Hierarchy(prior, device).hyper.source
+    state, hyper = load_state(path, "PopulationPosterior", given, summary_fn, device)
+    hierarchy = Hierarchy(Population(*hyper.source), device)
+    return PopulationDraws(
+        Posterior(state.single, hierarchy.individual, summary_fn), state.sizes, hierarchy
+    )
