@@ -1,7 +1,7 @@
 """The simulations made near a posterior, on which its surrogate is tested."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -85,7 +85,11 @@ class Nearby:
             rows = torch.cat(
                 [rows[:count], factor.encode(table).unflatten(0, (-1, len(x))).transpose(0, 1)]
             )
-            one = factor.variants()[0] if isinstance(factor, ExpertFactor) else factor
+            one = (
+                replace(factor, members=factor.members[:1])
+                if isinstance(factor, ExpertFactor)
+                else factor
+            )
             scores = one.log_prob(theta[None], rows.flatten(0, 1)[None])[0]
             total = total + scores.unflatten(0, rows.shape[:2]).sum(1)
         return torch.as_tensor(total).nan_to_num(-1e30)

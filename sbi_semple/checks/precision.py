@@ -11,7 +11,7 @@ from sbi_semple.likelihood import ExpertFactor, Factor, summed_log_prob
 from sbi_semple.methods import AutomaticSurrogate
 
 # A mean is in doubt when its error exceeds this many posterior SDs.
-MAX_MEAN_ERROR = 0.3
+MAX_MEAN_ERROR = 0.35
 # The error at which the remedy aims.
 WANTED_MEAN_ERROR = 0.15
 # The coefficients that an expert's mean at one place rests on, beside one for each value.
@@ -29,13 +29,13 @@ def shifts(changes: Tensor, draws: Tensor) -> Tensor:
 def variant_changes(factor: Factor, log_prob: Callable[[Factor], Tensor]) -> Tensor:
     """Changes `(S, n)` of a factor's log likelihood whose effects add up to the fit's variance."""
     values = torch.stack([log_prob(variant) for variant in factor.variants()])
-    return values - (values.mean(0) if isinstance(factor, ExpertFactor) else log_prob(factor))
+    return values - log_prob(factor)
 
 
 def variant_weight(factor: Factor) -> float:
     """What the sum of those effects' squares is multiplied by."""
     count = len(factor.variants())
-    return 1 / max(1, count * (count - 1)) if isinstance(factor, ExpertFactor) else 1 / count
+    return (count - 1) / count if isinstance(factor, ExpertFactor) else 1 / count
 
 
 def shared_variance(fit: AutomaticSurrogate, num_inside: float, num_trials: int) -> float:

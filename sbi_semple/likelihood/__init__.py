@@ -18,7 +18,7 @@ from sbi_semple.likelihood.laws import Density, Law, MassFunction
 from sbi_semple.likelihood.levels import Levels
 from sbi_semple.likelihood.model import Experts, Gates
 from sbi_semple.likelihood.refine import CHECK_EVERY
-from sbi_semple.likelihood.search import FIRST_SIZE, SIZES, Search
+from sbi_semple.likelihood.search import FIRST_SIZE, MAX_TIE, SIZES, Search
 from sbi_semple.likelihood.separate import Separate, SeparateFit
 from sbi_semple.likelihood.table import Table
 from sbi_semple.likelihood.validity import Validity
@@ -28,6 +28,7 @@ __all__ = [
     "CHECK_EVERY",
     "CLEAR",
     "FIRST_SIZE",
+    "MAX_TIE",
     "SIZES",
     "Candidate",
     "Covariates",

@@ -68,7 +68,9 @@ class ExpertFactor:
         return (log_sum_exp(each) - math.log(len(each))).view(shape) + rows[..., -1:]
 
     def variants(self) -> list[Factor]:
-        return [replace(self, members=(member,)) for member in self.members]
+        """The averages that leave one member out."""
+        rests = itertools.combinations(self.members, len(self.members) - 1)
+        return [replace(self, members=rest or self.members) for rest in rests]
 
 
 def contrast(factors: Sequence[Factor], theta: Tensor, table: Tensor, held: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from sbi_semple.likelihood import (
     CLEAR,
+    MAX_TIE,
     Candidate,
     Factor,
     LawChain,
@@ -89,11 +90,10 @@ def drafts_of(
     narrow, drafts = 0 < len(varying) <= MAX_CHAINED, list[Draft]()
     many_trials |= reading.repeats is not None and len(reading.repeats) >= MANY_TRIALS
     flexible = flexible and reading.summary is None
-    # In one long row of counts, those that happen to be small are not worth a law each.
-    counts = not (narrow or many_trials) and _whole(values[:, varying])
-    levels = (
-        _levels(table, MAX_LEVELS if many_trials else FEW_LEVELS) if flexible and not counts else []
-    )
+    levels = _levels(table, MAX_LEVELS if many_trials else FEW_LEVELS) if flexible else []
+    # In a single row of counts, those that happen to be small are not worth a law each.
+    if not many_trials and _whole(values[:, varying]):
+        levels = levels if sum(not each.continuous for each in levels) == len(varying) else []
     if flexible and len(varying) > 1 and not (narrow and levels) and not table.num_conditions:
         yield from _separate(reading, table)
     if levels or (flexible and narrow and many_trials):
@@ -130,6 +130,7 @@ def best_draft(drafts: Sequence[Draft], table: Table) -> Draft:
     best = 0
     for index in range(1, len(drafts)):
         exact = drafts[best].search is None and drafts[index].reading is drafts[best].reading
-        if advantage(scores[index], scores[best]) > CLEAR * exact:
+        large = (scores[index] - scores[best]).mean() > MAX_TIE
+        if large or advantage(scores[index], scores[best]) > CLEAR * exact:
             best = index
     return drafts[best]

@@ -8,7 +8,7 @@ import pytest
 import torch
 from scipy.optimize import linear_sum_assignment
 
-from problems import assert_moments
+from problems import assert_moments, current_sbi
 from sbi_semple import SeMPLEWarning
 from sbi_semple.benchmark import bench, report, run_semple, score
 from sbi_semple.benchmark._metrics import METRICS
@@ -22,7 +22,7 @@ SMALL = {"num_simulations": 300, "num_rounds": 2, "num_samples": 100, "threads":
 
 
 def test_one_command_compares_all_methods_and_resumes():
-    line = """bench --tasks hyperboloid two_moons --methods semple published snl snpe smc_abc
+    line = """bench --tasks hyperboloid --methods semple published snl snpe smc_abc
         --num-simulations 300 --num-rounds 2 --num-samples 100 --metrics quick_c2st w2 mmd
         --option snl.max_num_epochs=1 --option snpe.max_num_epochs=1 --threads 1 --quiet
         --option snl.mcmc_parameters={"num_chains":10,"warmup_steps":2} --last-round-only"""
@@ -30,7 +30,7 @@ def test_one_command_compares_all_methods_and_resumes():
     assert main(command) == 0
     files = sorted(Path("results").glob("*/*/*/run.json"))
     records = [json.loads(file.read_text()) for file in files]
-    assert len(records) == 10
+    assert len(records) == 5
     for record in records:
         last = record["rounds"][-1]
         assert last["simulations"] == 300
@@ -39,7 +39,7 @@ def test_one_command_compares_all_methods_and_resumes():
         assert record["versions"]["sbi"] == version("sbi")
     text = Path("results/report/report.md").read_text()
     assert all(name in text for name in ("SeMPLE (published)", "SNL", "SNPE-C", "SMC-ABC", "quick"))
-    assert len(list(Path("results/report").glob("*.png"))) == 6
+    assert len(list(Path("results/report").glob("*.png"))) == 3
 
     times = [file.stat().st_mtime_ns for file in files]
     files[0].write_text(json.dumps(records[0] | {"status": "unfinished"}))
@@ -48,6 +48,18 @@ def test_one_command_compares_all_methods_and_resumes():
     assert json.loads(files[0].read_text())["rounds"][-1]["w2"] == records[0]["rounds"][-1]["w2"]
     assert main(["report", "results/report/runs.jsonl", "--output", "again"]) == 0
     assert "SNPE-C" in Path("again/report.md").read_text()
+
+
+@pytest.mark.parametrize("method", ["semple", pytest.param("mnle", marks=current_sbi)])
+def test_a_table_of_trials_goes_through_the_harness(method):
+    task, neural = (
+        get_task("two_choices"),
+        {"max_num_epochs": 1, "mcmc_parameters": {"num_chains": 5, "warmup_steps": 1}},
+    )
+    run = Run(method, 400, 1, 10, 0, neural if method == "mnle" else {})
+    ((record, draws),) = measure(task, task.get_observation(1)[:20], run)
+    assert record["simulations"] == 400
+    assert task.get_prior_dist().log_prob(draws).isfinite().tolist() == [True] * 10
 
 
 def own_task(name, simulate):

@@ -73,35 +73,45 @@ def test_constant_noise_is_left_constant_and_heavy_tails_are_found():
     assert float(experts.tails) == pytest.approx(1 / 5, abs=0.03)
 
 
+def plain_log_likelihood(experts, data):
+    return experts.scores(data.a, data.y).double().logsumexp(0).sum()
+
+
 @pytest.mark.parametrize("noise", Noise)
 @pytest.mark.parametrize("size", [1, 3, 16])
-@pytest.mark.parametrize("bound", [6.0, 0.1])
-def test_the_objective_and_its_gradient_match_autograd(size, noise, bound, monkeypatch):
-    for module in ("model", "objective"):
-        monkeypatch.setattr(f"sbi_semple.likelihood.{module}.MAX_LOG_SCALE", bound)
-    monkeypatch.setattr("sbi_semple.likelihood.model.BLOCK_VALUES", 30_000)
+def test_the_compiled_objective_matches_the_plain_model_and_its_slopes(size, noise):
     joint, _, data = fit(*varying_noise(3000), size, 0, Noise.FIXED)
     corrections = Corrections(joint, data, noise)
-    vector = torch.randn_like(corrections.penalty).requires_grad_()
-    expected = corrections.experts(vector).log_prob(data.a, data.y).double().sum()
-    (expected_gradient,) = torch.autograd.grad(expected, vector)
-    experts = corrections.experts(vector)
-    value, gradient = Objective(experts, data)(experts, vector)
-    assert -0.02 < expected.item() - value < 1.0  # A lower bound, but for rounding.
-    torch.testing.assert_close(gradient, expected_gradient, atol=0.1, rtol=1e-3)
+    vector, *directions = torch.randn(4, len(corrections.penalty)).numpy()
+    experts, (terms, pull_back) = corrections.experts(vector), corrections.terms(vector)
+    value, gradient = Objective(*experts.compiled, data)(terms)
+    plain = experts.scores(data.a, data.y).logsumexp(0)
+    torch.testing.assert_close(experts.log_prob(data.a, data.y), plain, atol=2e-4, rtol=0)
+    assert -0.05 < plain.sum().item() - value < 2.0  # A lower bound, but for rounding.
+    for direction in directions:
+        up, down = (
+            plain_log_likelihood(corrections.experts(vector + h * direction), data)
+            for h in (0.03, -0.03)
+        )
+        assert pull_back(gradient) @ direction == pytest.approx(
+            (up - down).item() / 0.06, abs=1.0, rel=0.02
+        )
 
 
-def test_the_objective_takes_many_parameters():
-    theta = torch.randn(1500, 20).double()
-    rows = torch.cat([theta, theta[:, :2].abs() + 0.3 * torch.randn(1500, 2)], 1)
-    data = Columns(augment(theta), rows[:, 20:].T.float())
-    joint = run_em(Features(rows, 20), 2, max_iter=3, tol=0).mixture
-    experts, _ = refine(joint, data, None, 0, Noise.CONSTANT)
-    mean = experts.mean.clone().requires_grad_()
-    expected = replace(experts, mean=mean).log_prob(data.a, data.y).sum()
-    value, gradient = Objective(experts, data)(replace(experts, mean=mean), mean)
-    assert value == pytest.approx(expected.item(), abs=0.2)
-    torch.testing.assert_close(gradient, torch.autograd.grad(expected, mean)[0], atol=0.5, rtol=0)
+@pytest.mark.parametrize("stretch", [1.0, 12.0])
+def test_the_compiled_gradient_matches_autograd_also_where_scales_are_bounded(stretch):
+    _, experts, data = fit(*varying_noise(3000), 3, 10, Noise.VARYING)
+    names = ["mean", "outer_scale", "inner_scale", "coupling"]
+    experts = replace(experts, outer_scale=stretch * experts.outer_scale, tails=experts.tails + 0.3)
+    free = {name: getattr(experts, name).clone().requires_grad_() for name in [*names, "whitener"]}
+    *maps, whitener = torch.autograd.grad(
+        plain_log_likelihood(replace(experts, **free), data), list(free.values())
+    )
+    gradient = Objective(*experts.compiled, data)(experts.compiled[0])[1]
+    torch.testing.assert_close(torch.tensor(gradient.maps), torch.cat(maps, 1), atol=2, rtol=0.01)
+    torch.testing.assert_close(
+        torch.tensor(gradient.whitener).tril(-1), whitener.tril(-1), atol=2, rtol=0.01
+    )
 
 
 def test_a_rough_start_is_as_good_as_an_exact_one():

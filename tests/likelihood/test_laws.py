@@ -1,0 +1,84 @@
+"""Mass functions, point masses and spline densities."""
+
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from torch import distributions as d
+
+from problems import fitted
+from sbi_semple import SeMPLE
+from sbi_semple.gllim.mixture import LOG_2PI
+from sbi_semple.likelihood.transformation import NUM_SLOPES, transformed_score
+
+PRIOR = d.Uniform(-torch.ones(2), torch.ones(2))
+AT = torch.tensor([[0.3, -0.2]])
+
+
+@given(st.integers(0, 10**6))
+def test_the_transformation_is_a_density_with_its_gradient(seed):
+    outputs = 0.5 * torch.randn(4 + NUM_SLOPES, 1, generator=torch.Generator().manual_seed(seed))
+    steps = torch.linspace(-30, 30, 60_001).double()
+    density = transformed_score(outputs.expand(-1, len(steps)), steps.sinh().float())[0].exp()
+    assert float((density * steps.cosh()).sum()) / 1000 == pytest.approx(1, abs=2e-3)
+    y, nudges = torch.full((len(outputs),), 0.4), 0.01 * torch.eye(len(outputs))
+    up, down = (transformed_score(outputs + sign * nudges, y)[0] for sign in (1, -1))
+    torch.testing.assert_close(
+        transformed_score(outputs, y[:1])[1][:, 0], (up - down) / 0.02, atol=0.03, rtol=0.02
+    )
+
+
+def test_a_choice_between_two_continuous_columns_gets_its_probability():
+    def law(theta):
+        return d.Categorical(logits=torch.cat([theta, 0 * theta[:, :1]], 1))
+
+    theta = PRIOR.sample((6000,))
+    choice = law(theta).sample()
+    first, last = theta[:, 0] + choice + torch.randn(6000), theta[:, 1] + torch.randn(6000)
+    posterior = fitted(theta, torch.stack([first, 10.0 * choice, last], 1), PRIOR).build_posterior()
+    for level in range(3):
+        ours = posterior.log_likelihood(AT, [0.3 + level, 10.0 * level, -0.2])
+        assert float(ours) == pytest.approx(
+            float(law(AT).log_prob(torch.tensor(level))) - LOG_2PI, abs=0.15
+        )
+    with pytest.raises(ValueError, match="holds 15, which was never simulated"):
+        posterior.sample((1,), [0.0, 15.0, 0.0])
+
+
+def test_a_zero_and_a_deadline_are_point_masses():
+    theta = PRIOR.sample((6000,))
+    x = (theta[:, 0] + torch.randn(6000)).double().clamp(0, 1.3)
+    posterior = fitted(theta, x, PRIOR).build_posterior()
+    ours = [
+        float(posterior.log_likelihood(AT, torch.tensor([value])).exp())
+        for value in (0.0, 1.3, 0.7)
+    ]
+    assert ours == pytest.approx(
+        [stats.norm.cdf(-0.3), stats.norm.sf(1.0), stats.norm.pdf(0.4)], abs=0.04
+    )
+
+
+def test_censoring_at_each_rows_own_time_is_a_point_mass():
+    theta, limit = PRIOR.sample((6000,)), 0.5 + 2 * torch.rand(6000)
+    inference = SeMPLE(PRIOR, show_progress_bars=False)
+    x = d.Exponential(theta[:, 0].exp()).sample().minimum(limit)
+    inference.append_simulations(theta, x, conditions=limit).train()
+    ours = inference.build_posterior().log_likelihood(AT, [0.9], conditions=[0.9])
+    assert float(ours.exp()) == pytest.approx(math.exp(-0.9 * math.exp(0.3)), abs=0.04)
+
+
+def test_a_long_vector_of_counts_is_a_generalised_linear_model():
+    design = torch.randn(2, 40) / 2
+
+    def law(theta):
+        return d.Binomial(3, logits=theta @ design)
+
+    theta = PRIOR.sample((3000,))
+    inference, x_o = fitted(theta, law(theta).sample(), PRIOR), law(AT).sample()
+    assert "independent probabilities for 40 columns" in inference.summary()
+    # Each column has five weights, whose errors add up to a variance of about 200 ÷ 3,000.
+    ours = inference.build_posterior().log_likelihood(AT, x_o)
+    assert float(ours) == pytest.approx(float(law(AT).log_prob(x_o).sum()), abs=1.0)
