@@ -1,6 +1,5 @@
 """How far the posterior means would move with another set of simulations."""
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -14,7 +13,7 @@ from sbi_semple.methods import AutomaticSurrogate
 MAX_MEAN_ERROR = 0.35
 # The error at which the remedy aims.
 WANTED_MEAN_ERROR = 0.15
-# The coefficients that an expert's mean at one place rests on, beside one for each value.
+# The coefficients that a mixture's mean at one place rests on, beside its slopes.
 LOCAL_COEFFICIENTS = 4.0
 # Near the posterior, the proposal halves the summaries' signal and so doubles their noise.
 SUMMARY_NOISE_FACTOR = 2.0
@@ -47,7 +46,9 @@ def shared_variance(fit: AutomaticSurrogate, num_inside: float, num_trials: int)
         return 0.0
     summary, dim = fit.reading.summary, fit.members[0].mean.shape[1]
     rows = max(num_inside, fit.selection.num_simulations / len(fit.members[0]))
-    regression = (LOCAL_COEFFICIENTS + dim / math.sqrt(num_trials)) * num_trials / rows
+    # Slopes are the less certain, the more of the simulations crowd into the posterior.
+    slopes = dim * min(1.0, num_inside / rows)
+    regression = (min(len(fit.members[0]), LOCAL_COEFFICIENTS) + slopes) * num_trials / rows
     return regression + (0.0 if summary is None else SUMMARY_NOISE_FACTOR * summary.noise)
 
 

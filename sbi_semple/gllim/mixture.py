@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.linalg.lapack import dtrtri
 from torch import Tensor
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal
 
@@ -32,6 +33,10 @@ def log_det(tril: Tensor) -> Tensor:
 
 def invert(tril: Tensor) -> Tensor:
     """The inverse of lower-triangular matrices."""
+    if (
+        tril.ndim == 2 and tril.numel() and tril.dtype == torch.float64
+    ):  # A third of a solve's work.
+        return torch.from_numpy(dtrtri(as_array(tril), lower=True)[0]).to(tril)
     eye = torch.eye(tril.shape[-1], dtype=tril.dtype, device=tril.device)
     return torch.linalg.solve_triangular(tril, eye, upper=False)
 

@@ -19,11 +19,12 @@ from sbi_semple.likelihood.table import Table
 from sbi_semple.likelihood.transformation import NUM_SLOPES
 from sbi_semple.summaries import MAX_RANKED, Ranks, lattice_steps
 
-# How often groups may enter: to choose between two forms, to finish, and with the held-out rows.
+# How often groups may enter: to choose between two forms, and to finish one.
 TRIAL_GROWTHS = 1
 MAX_GROWTHS = 4
-FINAL_GROWTHS = 0
 TRIAL_ROWS = 5_000
+# Until a law is chosen, it is fitted to at most this many rows.
+DRAFT_ROWS = 12_000
 START_STEPS = 4
 
 
@@ -62,7 +63,7 @@ class LawFit:
 
     def finish(self) -> MassFunction | Density:
         """The law of all rows, with its variants."""
-        self.improve(self.table.order, FINAL_GROWTHS)
+        self.improve(self.table.order, MAX_GROWTHS * (len(self.table.train) > DRAFT_ROWS))
         return replace(self.law, weights=self._fit.with_variants())
 
 
@@ -114,7 +115,7 @@ class LawChain:
         law = MassFunction(levels, self._polynomials, covariates, torch.empty(0))
         start = law.start(self._polynomials(table.theta[:1].float()), law.encode(values))
         self.fits.append(LawFit(law, table, start))
-        self.fits[-1].improve(table.train, MAX_GROWTHS)
+        self.fits[-1].improve(table.train[:DRAFT_ROWS], MAX_GROWTHS)
         self._given = [*self._given, table.values.shape[1] + count - 1]
 
     def extend(self, columns: list[int]) -> None:
@@ -124,7 +125,7 @@ class LawChain:
             for option in options:
                 option.improve(self.table.train[:TRIAL_ROWS], TRIAL_GROWTHS)
             self.fits.append(max(options, key=LawFit.held_out))
-            self.fits[-1].improve(self.table.train, MAX_GROWTHS)
+            self.fits[-1].improve(self.table.train[:DRAFT_ROWS], MAX_GROWTHS)
             self._given, self.done = [*self._given, column], [*self.done, column]
 
     def _density(self, column: int, ranked: bool) -> LawFit:

@@ -73,6 +73,15 @@ class Table:
         order, held, train = (rows[~dropped[rows]] for rows in (self.order, self.held, self.train))
         return replace(self, order=order, held=held, train=train)
 
+    def at_most(self, count: int) -> "Table":
+        """This table with no more than `count` rows to train on."""
+        if len(self.train) <= count:
+            return self
+        train = self.train[:count]
+        return replace(
+            self, order=subsample(torch.cat([train, self.held]), len(self.order)), train=train
+        )
+
     def widened(self) -> "Table":
         """This table with its distant rows in use."""
         order, train = (

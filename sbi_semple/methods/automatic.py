@@ -141,6 +141,11 @@ class Automatic:
                 round(INTERIM_SHARE * n) for n in (effort.search_rows, effort.search_steps)
             )
             effort = Effort(most, steps + -steps % CHECK_EVERY, effort.final_steps, members=0)
+            table = table.at_most(2 * most)
+        # What won near the posterior is good enough for another proposal.
+        settled = occasion.interim and before is not None and before.guarded
+        repeats = None if before is None else before.reading.repeats
+        many_items = repeats is not None and len(repeats) >= MANY_TRIALS
         hidden = not occasion.show_progress
         with tqdm(desc="Fitting", unit=" models", disable=hidden, delay=1, leave=False) as bar:
 
@@ -149,8 +154,18 @@ class Automatic:
                 return search, search.representation(self.num_components or first, self.reduce_x)
 
             structure = self.structure if self.may_summarise else "vector"
-            options = readings(table, data, structure, before and before.reading, occasion.interim)
-            lazily = (d for pair in options for d in drafts_of(*pair, many_trials, probe, flexible))
+            options = readings(table, data, structure, before and before.reading, settled)
+            lazily = (
+                d
+                for reading, rows in options
+                for d in drafts_of(
+                    reading,
+                    rows,
+                    many_trials or (many_items and reading.repeats is not None),
+                    probe,
+                    flexible,
+                )
+            )
             drafts = [next(lazily)]
             # A proposal can stay with exact laws that have won before.
             if not (
@@ -168,7 +183,9 @@ class Automatic:
                 experts = replace(fitter.factor(best), members=self._members(fitter, best))
 
         rows, values = draft.table.order, draft.table.values
-        used = torch.zeros_like(near).index_fill_(0, rows % len(near), True)
+        # Rows that the draft set aside as enormous count as failures.
+        used = (near & data.valid).index_fill_(0, table.order, draft.reading.repeats is not None)
+        used.index_fill_(0, rows % len(near), True)
         factors = [*laws, *([] if experts is None else [experts])]
         scores = paired_log_prob(factors, draft.table.theta[rows[:2_000]], values[rows[:2_000]])
         if experts is not None:  # Coverage is judged in the experts' own units.

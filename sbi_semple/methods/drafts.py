@@ -88,7 +88,6 @@ def drafts_of(
     values = table.values[table.order[:MAX_RANKED]]
     varying = (values != values[0]).any(0)[table.modelled].nonzero()[:, 0].tolist()
     narrow, drafts = 0 < len(varying) <= MAX_CHAINED, list[Draft]()
-    many_trials |= reading.repeats is not None and len(reading.repeats) >= MANY_TRIALS
     flexible = flexible and reading.summary is None
     levels = _levels(table, MAX_LEVELS if many_trials else FEW_LEVELS) if flexible else []
     # In a single row of counts, those that happen to be small are not worth a law each.

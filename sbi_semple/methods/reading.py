@@ -18,6 +18,8 @@ DECISIVE_POOLED_GAIN = 0.25
 MAX_SHORT_VALUES = 64
 # Longer rows are not searched for repeated columns, at a cost that grows with the square.
 MAX_SCANNED_VALUES = 150
+# More repeated items than this add little, since they share their parameters.
+MAX_ITEMS = 40_000
 
 
 @dataclass(frozen=True)
@@ -78,9 +80,12 @@ def _learned(
 
 
 def readings(
-    table: Table, data: TrainingData, structure: str, before: Reading | None, interim: bool
+    table: Table, data: TrainingData, structure: str, before: Reading | None, settled: bool
 ) -> list[tuple[Reading, Table]]:
-    """The readings worth comparing, each with its table. `before` is the last round's choice."""
+    """The readings worth comparing, each with its table.
+
+    `before` is the last round's choice, which stands if it is `settled`.
+    """
     plain, width = Reading(table.num_conditions), len(table.modelled)
     broad, options = subsample(data.valid.nonzero()[:, 0], len(data.x)), []
     if structure in ("auto", "vector") and 1 < width <= MAX_SCANNED_VALUES:
@@ -89,9 +94,19 @@ def readings(
         inputs = (inputs - inputs.mean(0)) / inputs.std(0).clamp_min(1e-12)
         if (repeats := find_repeats(table.values[rows, :width], inputs)) is not None:
             repeated = replace(plain, repeats=repeats, skips_columns=repeats.numel() < width)
-            options.append((repeated, table.with_values(repeated(table.values))))
-            if interim and before is not None and before.repeats is not None:
+            options.append(
+                (
+                    repeated,
+                    table.with_values(repeated(table.values)).at_most(
+                        max(MAX_ITEMS, len(table.train))
+                    ),
+                )
+            )
+            if settled and before is not None and before.repeats is not None:
                 return options
     favoured = before is not None and before.summary is not None
+    if settled and not favoured and structure == "auto" and width <= MAX_DATA_VALUES:
+        return [*options, (plain, table)]
     learned, alone = _learned(table, data, structure, broad, favoured)
+    alone |= settled
     return [*options, *learned, *[(plain, table)] * (not alone)]

@@ -22,7 +22,7 @@ PILOT_ROWS = 1_200
 BROAD_ROWS = 600
 MAX_PILOT_VALUES = 20_000_000
 # With more rows than this, a regression's own error is negligible.
-MAX_REGRESSED_ROWS = 40_000
+MAX_REGRESSED_ROWS = 30_000
 # The leading components of what the means leave unexplained, in groups. They hold what makes one
 # simulation more informative than another.
 COMPONENT_GROUPS = (6, 6, 12, 16)

@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_semple.gllim import cholesky, invert
 from sbi_semple.inputs import robust_location_scale
-from sbi_semple.summaries.ranks import soft_clip
+from sbi_semple.kernels import Floats, as_array, clip, compiled, f32, fast_log
 
 EVIDENCE_STEPS = 8
 # A group with fewer effective coefficients than this explains nothing, and is dropped.
@@ -32,8 +33,21 @@ class Regression:
         return standardised(features, self.centre, self.scale) @ self.weights + self.intercept
 
 
+@compiled
+def _standardise(features: Floats, centre: Floats, factor: Floats, out: Floats) -> None:
+    for i in range(len(features)):
+        row, result = features[i], out[i]
+        for j in range(len(centre)):
+            value = clip((row[j] - centre[j]) * factor[j], -1e30, 1e30)
+            inner = clip(value, -FEATURE_RANGE, FEATURE_RANGE)
+            result[j] = inner + np.copysign(fast_log(f32(1) + abs(value - inner)), value)
+
+
 def standardised(features: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
-    return soft_clip((features - centre) / scale, FEATURE_RANGE)
+    """Features in units of their spread, and softly clipped."""
+    result = np.empty(features.shape, np.float32)
+    _standardise(as_array(features), as_array(centre), as_array(1 / scale), result)
+    return torch.from_numpy(result).to(features)
 
 
 def gram_matrix(rows: Tensor) -> Tensor:
@@ -62,7 +76,7 @@ class Ridge:
 
     def _covariance(self, active: Tensor, penalties: Tensor) -> Tensor:
         """An inverse Cholesky factor of the weights' precision."""
-        precision = self.gram[active][:, active]
+        precision = self.gram.index_select(0, active).index_select(1, active)
         precision.diagonal().add_(penalties[self.groups[active]])
         return invert(cholesky(precision))
 
@@ -102,7 +116,10 @@ class Ridge:
         allowed = torch.ones_like(self.groups, dtype=torch.bool) if allowed is None else allowed
         active, penalties = self._penalties(targets, allowed, steps)
         root = self._covariance(active, penalties).float()
-        whitened = self.values.index_select(1, active) @ root.T
+        # Spreading the factor over all features is quicker than gathering the active ones.
+        whitened = self.values @ root.new_zeros(len(self.groups), len(root)).index_copy_(
+            0, active, root.T
+        )
         coefficients = whitened.T @ targets
         leverage = whitened.square().sum(1, keepdim=True).clamp(max=0.99)
         self.leverage = float(leverage.mean())

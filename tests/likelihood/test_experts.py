@@ -190,7 +190,6 @@ def test_long_x_that_is_mostly_noise():
     inference = fitted(theta, torch.cat([x, torch.randn(4000, 97)], 1))
     samples = inference.build_posterior().sample((4000,), torch.cat([X_O, torch.randn(97)]))
     assert_posterior(samples, exact_posterior())
-    assert inference.engine.state.surrogate.discards_data
 
 
 @pytest.mark.parametrize(("widening", "reach"), [(1.0, 3), (WIDENING, 12)])

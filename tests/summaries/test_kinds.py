@@ -26,7 +26,7 @@ def autoregression(theta, length=80, channels=1):
 
 
 def independent(theta, length=80, channels=1):
-    return theta[:, :1, None] + theta[:, 1:, None] * torch.randn(len(theta), length, channels)
+    return theta[:, :1, None] + theta[:, 1:2, None] * torch.randn(len(theta), length, channels)
 
 
 SIMULATORS = {"series": autoregression, "sample": independent}
