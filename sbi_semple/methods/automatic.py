@@ -42,6 +42,9 @@ EFFORTS = {
 }
 # A fit that serves only a proposal searches this share as hard, and keeps the search's best.
 INTERIM_SHARE = 0.6
+# A reading of x that won near the posterior stands for another proposal, and for the result too
+# if it won on this many simulations.
+SETTLING_ROWS = 8_000
 # The latest rounds that hold this many simulations per parameter say where the posterior is.
 MIN_LATEST_ROWS = 30
 # Earlier simulations are kept down to this many nats beyond the edge of the latest ones.
@@ -141,9 +144,12 @@ class Automatic:
                 round(INTERIM_SHARE * n) for n in (effort.search_rows, effort.search_steps)
             )
             effort = Effort(most, steps + -steps % CHECK_EVERY, effort.final_steps, members=0)
-            table = table.at_most(2 * most)
-        # What won near the posterior is good enough for another proposal.
-        settled = occasion.interim and before is not None and before.guarded
+            table = table.at_most(effort.search_rows + most // 3)
+        settled = (
+            before is not None
+            and before.guarded
+            and (occasion.interim or before.selection.num_simulations >= SETTLING_ROWS)
+        )
         repeats = None if before is None else before.reading.repeats
         many_items = repeats is not None and len(repeats) >= MANY_TRIALS
         hidden = not occasion.show_progress
