@@ -72,7 +72,7 @@ def plot_selection(posterior: SeMPLEPosterior) -> Figure:
 
 def plot_predictive(
     posterior: SeMPLEPosterior,
-    simulator: Callable[[Any], Any],
+    simulator: Callable[..., Any],
     num_simulations: int = 200,
     *,
     batched: bool | None = None,

@@ -130,15 +130,6 @@ def infer_population(
         x_o: One entry per individual, as a list or along an array's first axis. An entry is one
             simulation, or any number of trials.
         conditions: One entry per individual, with a row for each of its trials.
-
-    Example:
-        >>> d = torch.distributions
-        >>> prior = Population(mean=d.Normal(0.0, 1.0), sd=d.HalfNormal(1.0))
-        >>> def simulator(theta):
-        ...     return theta + 0.3 * torch.randn_like(theta)
-        >>> posterior = infer_population(simulator, prior, torch.randn(8, 1), 1000, seed=0)
-        >>> posterior.sample((100,))["individual"].shape
-        torch.Size([100, 8, 1])
     """
     if not callable(simulator):
         raise TypeError("simulator must be callable. It comes first, then the prior.")

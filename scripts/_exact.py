@@ -87,7 +87,7 @@ class Problem:
         def draw(guess: d.Distribution, size: int) -> tuple[Tensor, Tensor]:
             from_prior = torch.rand(size, 1) < PRIOR_SHARE
             theta = torch.where(from_prior, self.prior.sample((size,)), guess.sample((size,)))
-            theta = theta[self.prior.support.check(theta)]
+            theta = theta[self.prior.support.check(theta)]  # type: ignore[union-attr]
             ratio = (guess.log_prob(theta) - self.prior.log_prob(theta)).double()
             mixed = ratio.logaddexp(ratio.new_tensor(PRIOR_SHARE).logit())
             return theta, self.log_likelihood(theta, x_o, conditions) - mixed

@@ -64,7 +64,7 @@ def examine(
         else:
             scores = anchored(nearby, observed[:1])
             verdicts += [
-                information_verdict(nearby, scores[:-1]),
+                information_verdict(nearby, scores[:-1], theta),
                 misfit_verdict(nearby, observed[:1], scores),
             ]
     return Report.of(concerns, verdicts, errors)

@@ -12,7 +12,8 @@ from torch import Tensor
 from sbi_semple.checks.calibration import CHANCE
 from sbi_semple.checks.nearby import Nearby
 from sbi_semple.checks.report import Finding, Verdict
-from sbi_semple.summaries import Axes, Groups, Ridge, SeriesFeatures, Warp, features_of, whitened
+from sbi_semple.gllim import cholesky, invert
+from sbi_semple.summaries import Axes, Groups, Ridge, SeriesFeatures, Warp, features_of
 
 NUM_RICH_UNITS = 96
 NUM_THETA_WAVES = 6
@@ -22,14 +23,15 @@ MAX_RICH_COLUMNS = 150
 MAX_LOST_NATS = 0.1
 
 
-def _targets(theta: Tensor) -> Tensor:
-    """The parameters, and waves in them that tell modes and bends."""
-    theta = whitened(theta)
+def _targets(simulated: Tensor, draws: Tensor) -> Tensor:
+    """The parameters, and waves in them that tell modes and bends; `simulated` sets the scale."""
+    tril = cholesky(simulated.double().T.cov().view(simulated.shape[1], -1))
+    theta = (torch.cat([simulated, draws]) - simulated.mean(0)) @ invert(tril).T.float()
     frequencies = (
         torch.randn(theta.shape[1], NUM_THETA_WAVES).to(theta) * 1.5 / math.sqrt(theta.shape[1])
     )
     waves = (theta @ frequencies + 2 * math.pi * torch.rand(NUM_THETA_WAVES).to(theta)).cos()
-    return torch.cat([theta, (waves - waves.mean(0)) / waves.std(0)], 1)
+    return torch.cat([theta, waves / waves[: len(simulated)].std(0)], 1)
 
 
 def _rich(nearby: Nearby, x: Tensor) -> Groups:
@@ -50,9 +52,13 @@ def _rich(nearby: Nearby, x: Tensor) -> Groups:
     return groups
 
 
-def information_verdict(nearby: Nearby, log_likelihoods: Tensor) -> Verdict:
-    """From the log likelihoods `(n, m)` of the first `n` simulations at the last `m` parameters."""
-    (count, size), everything = log_likelihoods.shape, _targets(nearby.theta)
+def information_verdict(nearby: Nearby, log_likelihoods: Tensor, draws: Tensor) -> Verdict:
+    """From the log likelihoods `(n, m)` of the first `n` simulations at the last `m` parameters.
+
+    `draws` are from the posterior, in the units of `nearby.theta`.
+    """
+    count, size = log_likelihoods.shape
+    everything, drawn = _targets(nearby.theta, draws).tensor_split([len(nearby.theta)])
     targets, anchors, dim = everything[:count], everything[-size:], nearby.theta.shape[1]
     # A simulation's own parameters must not be among those that it is weighed at.
     own = torch.arange(count)[:, None] == torch.arange(len(everything) - size, len(everything))
@@ -72,7 +78,9 @@ def information_verdict(nearby: Nearby, log_likelihoods: Tensor) -> Verdict:
     )
     gains = without - with_rich
     sure = gains.mean(0) - CHANCE / 2 * gains.std(0) / math.sqrt(count)
-    lost = -0.5 * math.log1p(-float((sure / without.mean(0)).max().clamp(0, 0.999)))
+    # Where the posterior is narrower than the anchors are spaced, they understate what is used.
+    shares = (sure / without.mean(0)).minimum(1 - with_rich.mean(0) / drawn.var(0).clamp_min(1e-30))
+    lost = -0.5 * math.log1p(-float(shares.max().clamp(0, 0.999)))
     text = (
         "The fit loses information: x says more about the parameters than it uses, so the "
         "posterior is too wide or misplaced. For a series or sample, name it by structure=; "

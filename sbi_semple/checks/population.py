@@ -74,6 +74,7 @@ def examine_population(
     if int(individuals.sizes.max()) == 1:
         rows = (gaps(x[index]) if gaps else x[index])[:MAX_PLACED_INDIVIDUALS]
         scores = anchored(nearby, rows)
-        verdicts.append(information_verdict(nearby, scores[: -len(rows)]))
+        typical = fit.standardised(fit.z(theta[theta[..., 0].var(1).argsort()[len(theta) // 2]]))
+        verdicts.append(information_verdict(nearby, scores[: -len(rows)], typical))
         verdicts.append(misfit_verdict(nearby, rows, scores, ODD_SHARE))
     return Report.of(concerns, verdicts, errors)

@@ -139,7 +139,7 @@ def mixture_log_prob(constants: Doubles, maps: Doubles, z: Doubles, out: Doubles
                 peak[n] = peak[n] if peak[n] > score[n] else score[n]
         for c in range(count):
             for n in range(size):
-                if scores[c, n] > peak[n] - NEGLIGIBLE:
+                if scores[c, n] >= peak[n] - NEGLIGIBLE:
                     total[n] += math.exp(scores[c, n] - peak[n])
         for n in range(size):
             out[start + n] = peak[n] + math.log(total[n])

@@ -123,7 +123,8 @@ class Covariates:
             math.pi * torch.arange(1, MAX_WAVES + 1).to(table)[:, None] * shares[:, None]
         ).cos()
         low, high = waves[:, :LOW_WAVES], waves[:, LOW_WAVES:]
-        i, j = torch.triu_indices(*[min(len(self.ranks), MAX_PAIRED_COVARIATES)] * 2, 1)
+        paired = min(len(self.ranks), MAX_PAIRED_COVARIATES)
+        i, j = torch.triu_indices(paired, paired, 1)
         crossed = [low[..., i] * plain[:, None, j], low[..., j] * plain[:, None, i]]
         return [
             constant,

@@ -160,7 +160,7 @@ class Automatic:
                 return search, search.representation(self.num_components or first, self.reduce_x)
 
             structure = self.structure if self.may_summarise else "vector"
-            options = readings(table, data, structure, before and before.reading, settled)
+            options = readings(table, data, structure, before.reading if before else None, settled)
             lazily = (
                 d
                 for reading, rows in options
@@ -186,6 +186,7 @@ class Automatic:
                 fitter = draft.search.fitter
                 if flexible and not laws and (linear := draft.search.linear_everywhere(best)):
                     fitter, best = linear
+                    tried[1] = best
                 experts = replace(fitter.factor(best), members=self._members(fitter, best))
 
         rows, values = draft.table.order, draft.table.values
@@ -206,10 +207,10 @@ class Automatic:
             scale=scale,
             reading=draft.reading,
             laws=laws,
-            representation=experts and experts.representation,
-            inputs=experts and experts.inputs,
+            representation=experts.representation if experts else None,
+            inputs=experts.inputs if experts else None,
             members=() if experts is None else experts.members,
-            joint=best and best.joint,
+            joint=best.joint if best else None,
             size=best.size if best else 0,
             validity=Validity.fit(inputs[near], used[near]),
             coverage=Coverage.fit(data.theta[used], values[rows], scores),

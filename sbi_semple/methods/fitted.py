@@ -97,7 +97,7 @@ class AutomaticSurrogate(Surrogate):
         return log_likelihood
 
     def num_modelled(self, x: Tensor) -> int:
-        return self.members[0].mean.shape[1] if self.members else len(self.laws)
+        return len(self.coverage.low)
 
     def accept(self, x: Tensor) -> None:
         if self.laws and self.reading.repeats is None:

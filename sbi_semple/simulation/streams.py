@@ -60,7 +60,7 @@ def _in_function(function: FunctionType) -> list[Any]:
         return held
     names = _used_names(function.__code__)
     held += [function.__globals__.get(name) for name in names]
-    seen = set()
+    seen = set[ModuleType]()
     for value in held:  # The list grows by `module.name`, for the names that the code uses.
         if isinstance(value, ModuleType) and not _is_library(value.__name__) and value not in seen:
             seen.add(value)

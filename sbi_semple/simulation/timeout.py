@@ -25,7 +25,7 @@ def progress(error: BaseException) -> list[float]:
     """How far the user's code got before `error`, frame by frame; infinite if it returned."""
     if hasattr(error, "progress_in_child"):
         return error.progress_in_child
-    reached, step = [], error.__traceback__
+    reached, step = list[float](), error.__traceback__
     while step is not None:
         name = step.tb_frame.f_code.co_filename
         if reached or not (name.startswith(PACKAGE) or name.endswith("contextlib.py")):

@@ -21,7 +21,7 @@ _FIELDS = {
     "Experts": "gates mean whitener tails outer_scale inner_scale pairs coupling",
     "Gates": "slope curvature",
     "Layout": "shape columns example modelled keeps_raw conditions whole",
-    "Learned": "axes featuriser first sizes explained units second noise",
+    "Learned": "axes featuriser first sizes explained units second carry noise",
     "Levels": "column atoms shares tie continuous",
     "MassFunction": "levels polynomials covariates weights",
     "Mixture": "log_weights means tril",

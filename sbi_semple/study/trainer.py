@@ -42,6 +42,8 @@ from sbi_semple.summaries import KINDS
 
 # A series needs a past, and a sample needs quantiles.
 MIN_FORCED_LENGTH = 4
+# Below a third of this a fit warns at once. Above it, the check can judge.
+ADVISED_ROWS_PER_COLUMN = 10
 
 
 @dataclass
@@ -154,7 +156,8 @@ class Trainer:
                 Occasion(num_trials, interim, state.show_progress_bars),
             )
         width = surrogate.num_modelled(data.x)
-        if num_valid < (advised := 5 * (self.prior.dim + width)) and not interim:
+        advised = ADVISED_ROWS_PER_COLUMN * (self.prior.dim + width)
+        if num_valid < advised / 3 and not interim:
             warn(
                 f"{num_valid} valid simulations are few for {self.prior.dim} parameters and "
                 f"{width} data values, so the fit is regularised and rough. Use at least "

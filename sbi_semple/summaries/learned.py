@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sbi_semple.gllim import cholesky, invert
 from sbi_semple.summaries.kinds import KINDS, Axes, Featuriser, order_matters
@@ -35,6 +36,10 @@ MIN_EXPLAINED = 0.01
 # Each further summary costs the experts about as much as this share of a squared residual gains.
 MIN_SPREAD_EXPLAINED = 0.006
 MAX_SPREADS = 2
+# A blur of this share of a mean's error widens the posterior by half a percent.
+SUMMARY_BLUR = 0.1
+# Under noise this many times its size, a leak adds at most 4% to the information.
+LEAK_COVER = 5.0
 
 
 def whitened(values: Tensor) -> Tensor:
@@ -108,7 +113,8 @@ class Learned:
         sizes: How many of each there are.
         explained: The part of the context that curves of the means explain.
         units: Weights of random units on the first means and their context.
-        second: From those to the final means and the spreads.
+        second: From those to the final means and the spreads, less `carry`.
+        carry: What the first means add to those.
         noise: The share of the means' error that comes from fitting them.
     """
 
@@ -119,6 +125,7 @@ class Learned:
     explained: Tensor
     units: Tensor
     second: Regression
+    carry: Tensor
     noise: float
 
     @property
@@ -132,7 +139,7 @@ class Learned:
             means, context, mirrors = self.first(features).split(list(self.sizes), 1)
             context = context - _curves(means) @ self.explained
             final = self.second(torch.cat(_second_features(means, context, self.units), 1))
-            return torch.cat([final, mirrors], 1).double()
+            return torch.cat([final + means @ self.carry, mirrors], 1).double()
 
         return torch.cat(
             [block(rows) for rows in torch.arange(len(x), device=x.device).split(5_000)]
@@ -194,7 +201,8 @@ class Lesson:
         first, predicted, penalties = ridge.fit(theta)
         noise = ridge.leverage
         axes = _telling(predicted, theta, MIN_EXPLAINED)
-        means = predicted @ axes
+        # Held-out means beside the features that give them would betray each row's residual.
+        means, linear = ridge.values @ (first @ axes), predicted @ axes @ axes.T
         beside = self.x.shape[1] - self.axes.length * self.axes.channels
         components = _components(ridge, penalties, _curves(means), min(beside, NUM_BESIDE))
         context = ridge.values @ components
@@ -211,7 +219,8 @@ class Lesson:
         parts = _second_features(means, context, units)
         sizes = torch.tensor([part.shape[1] for part in parts], device=theta.device)
         bending = Ridge(torch.cat(parts, 1), torch.repeat_interleave(sizes))
-        second, predicted, _ = bending.fit(theta)
+        second, predicted, _ = bending.fit(theta - linear)
+        predicted += linear
         final = _telling(predicted, theta, MIN_EXPLAINED)
         squares = _squares(theta - predicted, predicted @ final)
         # Where no mean tells a direction of θ, its square may still show in any feature.
@@ -232,13 +241,30 @@ class Lesson:
             explained,
             units,
             bending.regression(torch.cat([second @ final, spread_weights], 1)),
+            pad(axes.T @ final, (0, spreads.shape[1])),
             noise,
         )
-        values = [torch.cat([predicted @ final, spreads, mirrors], 1).double()]
+        held_out = torch.cat([predicted @ final, spreads, mirrors], 1)
+        errors = pad(
+            ((theta - predicted) @ final).std(0), (0, held_out.shape[1] - final.shape[1]), value=1.0
+        )
+        values = [held_out.double()]
         values += [
             learned(self.x[rows]) for rows in self.rows[len(theta) :].split(1_000) if len(rows)
         ]
-        return learned, torch.cat(values)
+        return learned, _blurred(torch.cat(values), errors, noise)
+
+
+def _blurred(summaries: Tensor, errors: Tensor, leverage: float) -> Tensor:
+    """Held-out summaries with enough noise to hide what leaving a row out did to them.
+
+    That is the leverage times the row's own error. Where summaries are discrete or depend on each
+    other, experts could read it off.
+    """
+    hiding = min(LEAK_COVER * leverage, math.sqrt(leverage) / 2) * errors
+    return summaries + hiding.maximum(
+        SUMMARY_BLUR * errors.minimum(summaries.std(0))
+    ) * torch.randn_like(summaries)
 
 
 def _components(ridge: Ridge, penalties: Tensor, known: Tensor, num_beside: int) -> Tensor:

@@ -191,7 +191,7 @@ def test_a_checkpoint_of_another_study_is_refused():
     for name, value in {
         "prior": wider,
         "x_o": X_O + 1e-3,
-        "num_simulations": 300,
+        "num_simulations": 150,
         "seed": 2,
     }.items():
         with pytest.raises(ValueError, match=f"different study.*{name}"):

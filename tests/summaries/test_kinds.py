@@ -8,7 +8,7 @@ from scipy.special import chdtri
 from torch import distributions as d
 from torch.nn.functional import pad
 
-from problems import fitted
+from problems import assert_moments, fitted
 from sbi_semple import SeMPLE, SeMPLEPosterior, SeMPLEWarning
 from sbi_semple.inputs.seeds import seeded
 from sbi_semple.summaries.kinds import KINDS, Axes, order_matters
@@ -158,3 +158,11 @@ def test_repeats_that_share_their_noise_are_not_multiplied():
     assert float(posterior.sample((4000,), torch.zeros(5)).std()) == pytest.approx(
         (1 + 1 / 0.54) ** -0.5, rel=0.12
     )
+
+
+def test_a_discrete_sufficient_statistic_betrays_no_parameter():
+    prior = d.Beta(2.0, 2.0)
+    theta, exact = prior.sample((3000,)), d.Beta(2.0 + 20, 2.0 + 10)
+    inference = fitted(theta, torch.rand(3000, 30) < theta[:, None], prior, structure="sample")
+    draws = inference.build_posterior().sample((3000,), torch.arange(30) % 3 > 0)
+    assert_moments(draws, exact.mean, exact.stddev, 300)
