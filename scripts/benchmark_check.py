@@ -11,7 +11,8 @@ from pathlib import Path
 from statistics import mean, stdev
 from typing import Any
 
-from benchmark_exact import SUITES, run, store, stored
+from _records import store, stored
+from benchmark_exact import SUITES, run
 
 BUDGETS = (500, 2_000, 10_000)
 _VECTORS = list(SUITES["vectors"])

@@ -5,7 +5,6 @@ Each run is appended to the output, and repeating the command resumes it.
 
 import argparse
 import itertools
-import json
 import time
 import warnings
 from pathlib import Path
@@ -18,7 +17,7 @@ import _large_problems
 import _problems
 import _series_problems
 import _trial_problems
-from _exact import Problem
+from _records import Timed, store, stored
 from sbi_semple import SeMPLEWarning, infer
 from sbi_semple.benchmark._metrics import METRICS
 from sbi_semple.inputs.seeds import seeded
@@ -34,6 +33,8 @@ SUITES = {
 }
 PROBLEMS = {name: problem for suite in SUITES.values() for name, problem in suite.items()}
 NUM_DRAWS = 10_000
+# A small run comes first, since loading compiled code is paid once a process.
+WARM_UP_BUDGET = 250
 
 
 def reference(name: str, folder: Path) -> tuple[Tensor, Tensor | None, Tensor]:
@@ -47,25 +48,12 @@ def reference(name: str, folder: Path) -> tuple[Tensor, Tensor | None, Tensor]:
     return torch.load(path)
 
 
-class Timed:
-    """A problem's simulator, and the CPU seconds that it has taken."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.seconds = problem, 0.0
-
-    def __call__(self, *inputs: Tensor) -> Tensor:
-        start = time.process_time()
-        x = self.problem.simulate(*inputs)
-        self.seconds += time.process_time() - start
-        return x
-
-
 def run(
     name: str, folder: Path, budget: int, seed: int, num_draws: int = NUM_DRAWS, **options: Any
 ) -> tuple[dict[str, Any], Any, Tensor]:
     """One run's record, posterior and draws. Its seconds leave out the simulator's."""
     x_o, conditions, exact = reference(name, folder)
-    simulator, start = Timed(PROBLEMS[name]), time.process_time()
+    simulator, start = Timed(PROBLEMS[name].simulate), time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         posterior = infer(
@@ -98,18 +86,6 @@ def run(
     return record, posterior, draws
 
 
-def stored(path: Path) -> list[dict[str, Any]]:
-    """The records in a file, if it exists."""
-    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
-
-
-def store(path: Path, record: dict[str, Any]) -> None:
-    """Append a record."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("a") as file:
-        print(json.dumps(record), file=file)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="+", choices=[*SUITES, *PROBLEMS])
@@ -125,6 +101,7 @@ def main() -> None:
     for case in itertools.product(names, args.num_simulations, args.seeds):
         if (*case, options) in done:
             continue
+        run(case[0], folder, WARM_UP_BUDGET, 0, 1)
         record, _, draws = run(case[0], folder, *case[1:], **options)
         record[args.metric] = METRICS[args.metric](reference(case[0], folder)[2], draws)
         store(args.output, record)

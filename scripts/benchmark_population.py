@@ -17,7 +17,7 @@ from torch import Tensor
 from torch import distributions as d
 
 from _exact import Steps
-from benchmark_exact import store
+from _records import store
 from sbi_semple import Population, SeMPLEWarning, infer_population
 
 NUM_CHAINS = 48

@@ -18,7 +18,8 @@ from sbi.neural_nets.embedding_nets import CNNEmbedding, FCEmbedding, Permutatio
 from sbi.utils import BoxUniform, mcmc_transform
 from torch import Tensor
 
-from benchmark_exact import NUM_DRAWS, PROBLEMS, reference, run, store, stored
+from _records import store, stored
+from benchmark_exact import NUM_DRAWS, PROBLEMS, reference, run
 from sbi_semple.benchmark._metrics import METRICS
 from sbi_semple.compat.neural import neural_posterior, neural_trainer
 
