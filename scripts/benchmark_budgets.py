@@ -80,10 +80,8 @@ def main() -> None:
                     "quick_c2st": quick_c2st(task.get_reference_posterior_samples(number), draws),
                 }
                 store(args.output, record)
-                print(
-                    f"{name} {number}, {budget:,}: {record['quick_c2st']:.3f} in {record['seconds']:.1f} s",
-                    flush=True,
-                )
+                score, seconds = record["quick_c2st"], record["seconds"]
+                print(f"{name} {number}, {budget:,}: {score:.3f} in {seconds:.1f} s", flush=True)
 
 
 if __name__ == "__main__":

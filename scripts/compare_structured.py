@@ -1,8 +1,9 @@
 """SeMPLE beside sbi's method for the same kind of data, at 10,000 simulations on one thread.
 
 Series and samples go to NPE with an embedding net, and trials to MNLE. Both are trained once, on
-prior simulations, with sbi's defaults. Seconds are of the CPU, from training to 10,000 draws.
-Repeating the command resumes it. It needs the current sbi.
+prior simulations, with sbi's defaults, except that MNLE's chains start at prior draws, which saves
+minutes. Seconds are of the CPU, from training to 10,000 draws. Repeating the command resumes it.
+It needs the current sbi.
 """
 
 import argparse
@@ -61,7 +62,7 @@ def mnle(
         potential = potential.condition_on_theta(
             conditions[:, None], list(range(theta.shape[1] - 1)), prior
         )
-        posterior = MCMCPosterior(potential, prior, mcmc_transform(prior))
+        posterior = MCMCPosterior(potential, prior, mcmc_transform(prior), init_strategy="proposal")
     return posterior.sample((NUM_DRAWS,), x_o, show_progress_bars=False)
 
 

@@ -31,6 +31,8 @@ def neural_posterior(kind: str, trainer: Any, mcmc_parameters: dict[str, Any]) -
     """The trainer's posterior. A likelihood is sampled as in sbi 0.28, in any release."""
     if kind == "snpe":
         return trainer.build_posterior()
+    if kind == "mnle":  # Resampling a start would weigh all trials at 10,000 draws for each chain.
+        mcmc_parameters = {"init_strategy": "proposal"} | mcmc_parameters
     options = past_tuning({"num_chains": 20, "thin": 1, "warmup_steps": 200} | mcmc_parameters)
     if find_spec(PARAMETERS):
         parameters = import_module(PARAMETERS)
