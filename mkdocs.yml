@@ -5,6 +5,9 @@ nav:
   - tutorial.md
   - from-sbi.md
   - inputs.md
+  - series.md
+  - trials.md
+  - populations.md
   - simulators.md
   - diagnostics.md
   - method.md

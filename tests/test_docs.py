@@ -1,4 +1,4 @@
-"""Every `python` block in the docs runs, page by page."""
+"""Every `python` block in the docs runs, page by page; the population at a small size."""
 
 import re
 from pathlib import Path
@@ -15,6 +15,7 @@ PAGES = {
 @pytest.mark.parametrize("page", [name for name, blocks in PAGES.items() if blocks])
 def test_examples_run(page):
     code = "\n".join(PAGES[page])
+    code = code.replace("num_simulations = 40, 50_000", "num_simulations = 6, 500")
     if "sbi_semple_tasks" in code:
         pytest.importorskip("sbibm")
     exec(compile(code, page, "exec"), {"__name__": "__main__"})
