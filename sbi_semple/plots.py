@@ -57,11 +57,12 @@ def plot_rounds(posterior: SeMPLEPosterior, parameter_names: Sequence[str] | Non
 def plot_selection(posterior: SeMPLEPosterior) -> Figure:
     """The held-out log likelihood against the number of experts, one panel a round."""
     history = posterior.engine.state.history
-    if not history[-1].selection.curve:
+    if history[-1].selection.score is None:
         raise ValueError("The published method selects nothing. GLLiM.select gives a BIC curve.")
     figure, axes = _panels(len(history))
     for number, (axis, record) in enumerate(zip(axes, history, strict=True), 1):
-        sizes, scores = zip(*record.selection.curve, strict=True)
+        # A fit without experts has one score.
+        sizes, scores = zip(*record.selection.curve or [(1, record.selection.score)], strict=True)
         axis.plot(sizes, scores, "o-")
         axis.set_xscale("log", base=2)
         axis.set_xticks(sizes, [f"{size:.0f}" for size in sizes])

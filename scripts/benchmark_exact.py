@@ -101,7 +101,7 @@ def main() -> None:
     for case in itertools.product(names, args.num_simulations, args.seeds):
         if (*case, options) in done:
             continue
-        run(case[0], folder, WARM_UP_BUDGET, 0, 1)
+        run(case[0], folder, WARM_UP_BUDGET, 0, 10)
         record, _, draws = run(case[0], folder, *case[1:], **options)
         record[args.metric] = METRICS[args.metric](reference(case[0], folder)[2], draws)
         store(args.output, record)

@@ -10,6 +10,7 @@ from sbi_semple.kernels.compiler import (
 )
 from sbi_semple.kernels.elementary import clip, f32, fast_exp, fast_log, fast_log1p, squash
 from sbi_semple.kernels.softmax import MIN_LOG_WEIGHT, softmax_terms
+from sbi_semple.kernels.threads import in_threads
 
 __all__ = [
     "MIN_LOG_WEIGHT",
@@ -22,6 +23,7 @@ __all__ = [
     "fast_exp",
     "fast_log",
     "fast_log1p",
+    "in_threads",
     "inlined",
     "one_blas_thread",
     "softmax_terms",

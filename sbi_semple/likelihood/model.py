@@ -19,10 +19,12 @@ from torch import Tensor
 from torch.nn.functional import hardtanh, pad
 
 from sbi_semple.gllim import LOG_2PI, log_det
-from sbi_semple.kernels import Floats, as_array
-from sbi_semple.likelihood.fused import MAX_LOG_SCALE, Form, Terms, dense_log_prob
+from sbi_semple.kernels import Floats, as_array, in_threads
+from sbi_semple.likelihood.fused import DENSE_ROWS, MAX_LOG_SCALE, Form, Terms, dense_log_prob
 
 BLOCK_VALUES = 500_000
+# This many blocks of rows take long enough to be worth handing to a thread.
+TASK_BLOCKS = 8
 
 
 def augment(theta: Tensor) -> Tensor:
@@ -180,7 +182,15 @@ class Experts:
 def log_prob_of(terms: Terms, form: Form, a: Floats, y: Floats) -> Floats:
     """`Experts.log_prob` on arrays."""
     result = np.empty(a.shape[1], np.float32)
-    dense_log_prob(terms, form, a, y, 0.0, result, np.empty((0, 0), np.bool_))
+    size, nothing = DENSE_ROWS * TASK_BLOCKS, np.empty((0, 0), np.bool_)
+
+    def fill(index: int, _lane: int) -> None:
+        part = slice(index * size, (index + 1) * size)
+        dense_log_prob(
+            terms, form, a[:, part].copy(), y[:, part].copy(), 0.0, result[part], nothing
+        )
+
+    in_threads(fill, math.ceil(len(result) / size))
     return result
 
 

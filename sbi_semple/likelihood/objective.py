@@ -1,11 +1,13 @@
 """The experts' log likelihood of many simulations, each under the few experts that matter to it."""
 
 import math
+from collections import defaultdict
+from functools import partial, reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sbi_semple.kernels import Floats, as_array
+from sbi_semple.kernels import Floats, as_array, in_threads
 from sbi_semple.likelihood.fused import (
     LANES,
     Block,
@@ -50,13 +52,20 @@ class Objective:
         self._blocks = [_block(a[:, part], y[:, part], active[:, part]) for part in parts]
         places = max(len(block.rows) for block in self._blocks)
         height = start.maps.shape[1] + len(y) + 2
-        self._buffer = np.zeros(places * height + 2 * len(y) * (size + LANES), np.float32)
+        self._buffers = defaultdict[int, Floats](
+            partial(np.zeros, places * height + 2 * len(y) * (size + LANES), np.float32)
+        )
 
     def __call__(self, terms: Terms) -> tuple[float, Terms]:
         """The value and its gradient."""
-        gradient = Terms(*map(np.zeros_like, terms))
-        values = [
-            sparse_value_and_gradient(terms, self._form, block, self._buffer, gradient)
-            for block in self._blocks
-        ]
-        return sum(values), gradient
+
+        def evaluate(index: int, lane: int) -> tuple[float, Terms]:
+            block, gradient = self._blocks[index], Terms(*map(np.zeros_like, terms))
+            return sparse_value_and_gradient(
+                terms, self._form, block, self._buffers[lane], gradient
+            ), gradient
+
+        values, gradients = zip(*in_threads(evaluate, len(self._blocks)), strict=True)
+        return sum(values), Terms(
+            *(reduce(np.add, parts) for parts in zip(*gradients, strict=True))
+        )

@@ -1,7 +1,5 @@
-"""The default method: which simulations to fit, what to fit to them, and the result."""
+"""The default method: which simulations to fit, and how hard."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,28 +9,16 @@ from tqdm.auto import tqdm
 from sbi_semple.inputs import Prior, TrainingData, robust_location_scale
 from sbi_semple.likelihood import (
     CHECK_EVERY,
-    FIRST_SIZE,
-    SIZES,
-    Candidate,
     Coverage,
-    Density,
     Effort,
-    ExpertFactor,
-    Experts,
-    Fitter,
-    Law,
-    MassFunction,
     Region,
-    Search,
-    Separate,
     Table,
     Validity,
     paired_log_prob,
-    subsample,
 )
-from sbi_semple.methods.drafts import MANY_TRIALS, MAX_CHAINED, best_draft, drafts_of
+from sbi_semple.methods.choosing import Chooser
+from sbi_semple.methods.describing import describe
 from sbi_semple.methods.fitted import AutomaticSurrogate
-from sbi_semple.methods.reading import Reading, readings
 from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
 
 EFFORTS = {
@@ -42,16 +28,12 @@ EFFORTS = {
 }
 # A fit that serves only a proposal searches this share as hard, and keeps the search's best.
 INTERIM_SHARE = 0.6
-# A reading of x that won near the posterior stands for another proposal, and for the result too
-# if it won on this many simulations.
-SETTLING_ROWS = 8_000
 # The latest rounds that hold this many simulations per parameter say where the posterior is.
 MIN_LATEST_ROWS = 30
 # Earlier simulations are kept down to this many nats beyond the edge of the latest ones.
 FOCUS_MARGIN = 4.0
-# More experts than the search ever tries are worth their time only with this many rows each.
-ROWS_PER_EXTRA_EXPERT = 600
-MAX_MEMBER_VALUES = 20_000_000
+# The least likely of this many simulations is what an observation is held against.
+COVERAGE_ROWS = 2_000
 # Without noise, each round would thin the posterior until nothing could sample or store it. So the
 # parameters are blurred by this share of their spread, and by this many steps of their precision.
 BLUR_SHARE = 1e-3
@@ -76,37 +58,6 @@ def blurred(data: TrainingData, prior: Prior) -> Tensor:
     nudged = data.theta * (1 + BLUR_SPACINGS * torch.finfo(prior.dtype).eps)
     floor = (prior.coordinates(nudged) - z)[latest].abs().median(0).values
     return z + floor.maximum(BLUR_SHARE * z[latest].std(0, correction=0)) * torch.randn_like(z)
-
-
-def _describe_experts(factor: ExpertFactor, covariance: str | None) -> str:
-    experts, members = factor.members[0], factor.members
-    noise = covariance or "full"
-    if experts.tails is not None and float(experts.tails.median()) > 0.05:
-        noise += " Student-t"
-    varying = experts.varying_parts
-    noise += " noise" + (f" with θ-dependent {' and '.join(varying)}" if varying else "")
-    count = f"{len(experts)} expert{'s' * (len(experts) > 1)}"
-    count = f"{len(members)} × {count}" if len(members) > 1 else count
-    return f"{count}, {noise}, on {factor.representation.description}"
-
-
-def _describe(
-    reading: Reading,
-    laws: Sequence[Law | Separate],
-    experts: ExpertFactor | None,
-    covariance: str | None,
-) -> str:
-    masses = [law.levels[-1].column for law in laws if isinstance(law, MassFunction)]
-    densities = [law.column for law in laws if isinstance(law, Density)]
-    parts = [f"probabilities for column(s) {masses}"] * bool(masses)
-    parts += [
-        f"independent probabilities for {len(law.columns)} columns"
-        for law in laws
-        if isinstance(law, Separate)
-    ]
-    parts += [f"spline densities for column(s) {densities}"] * bool(densities)
-    parts += [] if experts is None else [_describe_experts(experts, covariance)]
-    return " of ".join(filter(None, [" and ".join(parts), reading.description]))
 
 
 @dataclass(frozen=True)
@@ -134,116 +85,46 @@ class Automatic:
         theta = (data.theta - shift) / scale
         table = Table.split(theta, data.x, data.num_conditions, data.valid, near, latest)
         before = previous if isinstance(previous, AutomaticSurrogate) else None
-        first = before.size if before and before.members else FIRST_SIZE
-        many_trials = occasion.num_trials >= MANY_TRIALS or data.num_conditions > 0
-        # Whoever names a number of experts or their covariance asks for experts.
-        flexible = self.num_components is None and self.covariance is None
         effort = EFFORTS[self.effort]
         if occasion.interim:
             most, steps = (
                 round(INTERIM_SHARE * n) for n in (effort.search_rows, effort.search_steps)
             )
             effort = Effort(most, steps + -steps % CHECK_EVERY, effort.final_steps, members=0)
-            table = table.at_most(effort.search_rows + most // 3)
-        settled = (
-            before is not None
-            and before.guarded
-            and (occasion.interim or before.selection.num_simulations >= SETTLING_ROWS)
-        )
-        repeats = None if before is None else before.reading.repeats
-        many_items = repeats is not None and len(repeats) >= MANY_TRIALS
+            table = table.at_most(most + most // 3)
         hidden = not occasion.show_progress
         with tqdm(desc="Fitting", unit=" models", disable=hidden, delay=1, leave=False) as bar:
-
-            def probe(table: Table, given: list[int]) -> tuple[Search, Candidate]:
-                search = Search(Fitter(table, given, self.covariance, effort, bar.update))
-                return search, search.representation(self.num_components or first, self.reduce_x)
-
-            structure = self.structure if self.may_summarise else "vector"
-            options = readings(table, data, structure, before.reading if before else None, settled)
-            lazily = (
-                d
-                for reading, rows in options
-                for d in drafts_of(
-                    reading,
-                    rows,
-                    many_trials or (many_items and reading.repeats is not None),
-                    probe,
-                    flexible,
-                )
+            chooser = Chooser(
+                self.num_components, self.covariance, self.reduce_x, effort, before, bar.update
             )
-            drafts = [next(lazily)]
-            # A proposal can stay with exact laws that have won before.
-            if not (
-                occasion.interim and before and not before.members and drafts[0].search is None
-            ):
-                drafts += lazily
-            draft = best_draft(drafts, table)
-            laws = tuple(fit.finish() for fit in draft.laws)
-            experts, best, tried = None, None, dict[int, Candidate]()
-            if draft.search is not None and draft.probe is not None:
-                best, tried = self._sized(draft.search, draft.probe, first)
-                fitter = draft.search.fitter
-                if flexible and not laws and (linear := draft.search.linear_everywhere(best)):
-                    fitter, best = linear
-                    tried[1] = best
-                experts = replace(fitter.factor(best), members=self._members(fitter, best))
+            structure = self.structure if self.may_summarise else "vector"
+            draft, suits_trials = chooser.draft(table, data, structure, occasion)
+            chosen = chooser.finish(draft)
 
-        rows, values = draft.table.order, draft.table.values
+        rows, values, experts = draft.table.order, draft.table.values, chosen.experts
         # Rows that the draft set aside as enormous count as failures.
         used = (near & data.valid).index_fill_(0, table.order, draft.reading.repeats is not None)
         used.index_fill_(0, rows % len(near), True)
-        factors = [*laws, *([] if experts is None else [experts])]
-        scores = paired_log_prob(factors, draft.table.theta[rows[:2_000]], values[rows[:2_000]])
+        some = rows[:COVERAGE_ROWS]
+        scores = paired_log_prob(chosen.factors, draft.table.theta[some], values[some])
         if experts is not None:  # Coverage is judged in the experts' own units.
-            scores -= experts.representation(values[rows[:2_000]])[1]
-        score = sum(fit.held_out() for fit in draft.laws) + (best.score if best else 0.0)
-        curve = [[float(size), fit.score] for size, fit in tried.items()]
-        description = _describe(draft.reading, laws, experts, self.covariance)
+            scores -= experts.representation(values[some])[1]
         inputs = torch.cat([data.theta, data.x[:, table.conditions]], 1)
+        description = describe(draft.reading, chosen.laws, experts, self.covariance)
         return AutomaticSurrogate(
             coordinates=prior.coordinates,
             shift=shift,
             scale=scale,
             reading=draft.reading,
-            laws=laws,
+            laws=chosen.laws,
             representation=experts.representation if experts else None,
             inputs=experts.inputs if experts else None,
-            members=() if experts is None else experts.members,
-            joint=best.joint if best else None,
-            size=best.size if best else 0,
+            members=experts.members if experts else (),
+            joint=chosen.best.joint if chosen.best else None,
+            size=chosen.best.size if chosen.best else 0,
             validity=Validity.fit(inputs[near], used[near]),
             coverage=Coverage.fit(data.theta[used], values[rows], scores),
             guarded=not bool(near.all()) or int(data.rounds.min()) > 0,
-            suits_trials=many_trials
-            or not flexible
-            or any(d.search is None for d in drafts)
-            or values.shape[1] > MAX_CHAINED,
-            selection=Selection(description, int(used.sum()), score, curve),
+            suits_trials=suits_trials,
+            selection=Selection(description, int(used.sum()), chosen.score, chosen.curve),
         )
-
-    def _sized(
-        self, search: Search, probe: Candidate, usual: int
-    ) -> tuple[Candidate, dict[int, Candidate]]:
-        """The best noise and size for the probe's representation, and all sizes tried."""
-        probe = search.noise(probe)
-        if self.num_components is None:
-            tried = search.sizes(probe, usual)
-        else:
-            tried = {self.num_components: search.resize(probe, self.num_components)}
-        return search.best_size(tried, usual), tried
-
-    def _members(self, fitter: Fitter, best: Candidate) -> tuple[Experts, ...]:
-        """Fits of the best form from different starts."""
-        size, effort, order = best.size, fitter.effort, fitter.table.order
-        if not effort.members:
-            return (best.experts,)
-        count = effort.members if size > 1 else 1
-        if self.num_components is None and size > 2:
-            # The search may have seen fewer rows; more of them carry more experts.
-            growth = len(order) / (len(fitter.train) + len(fitter.table.held))
-            most = min(2 * SIZES[-1], max(SIZES[-1], len(order) // ROWS_PER_EXTRA_EXPERT))
-            size = min(most, round(size * math.sqrt(growth)))
-        width = size * best.experts.mean.shape[1]
-        num_rows = max(100_000, MAX_MEMBER_VALUES // width)
-        return tuple(fitter.final(best, size, subsample(order, num_rows)) for _ in range(count))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -78,6 +79,10 @@ class AutomaticSurrogate(Surrogate):
     def has_closed_form(self) -> bool:
         return not self.laws and self.reading.repeats is None
 
+    @property
+    def is_guarded(self) -> bool:
+        return self.guarded
+
     def z(self, theta: Tensor) -> Tensor:
         """The parameters in the fit's coordinates."""
         return theta if self.coordinates is None else self.coordinates(theta)
@@ -117,11 +122,15 @@ class AutomaticSurrogate(Surrogate):
             return self
         return replace(self, coverage=replace(self.coverage, region=region.widened()))
 
+    @cached_property
+    def _swapped(self) -> Mixture | None:
+        return None if self.joint is None else self.joint.swap(len(self.shift))
+
     def posterior_at(self, x: Tensor) -> Mixture:
-        if self.joint is None or self.representation is None:
+        if self._swapped is None or self.representation is None:
             return self.coverage.region.density
         known = self.factors[-1].encode(self.reading(x[None]))[0, :-1].double()
-        return self.joint.swap(len(self.shift)).given(known).affine(self.shift, self.scale)
+        return self._swapped.given(known).affine(self.shift, self.scale)
 
     def concerns(self, x: Tensor, draws: Tensor) -> list[str]:
         table, draws, found = self.reading(x).clone(), self.z(draws), []

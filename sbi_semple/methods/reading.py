@@ -80,7 +80,7 @@ def _learned(
 
 
 def readings(
-    table: Table, data: TrainingData, structure: str, before: Reading | None, settled: bool
+    table: Table, data: TrainingData, structure: str, before: Reading, settled: bool
 ) -> list[tuple[Reading, Table]]:
     """The readings worth comparing, each with its table.
 
@@ -102,9 +102,9 @@ def readings(
                     ),
                 )
             )
-            if settled and before is not None and before.repeats is not None:
+            if settled and before.repeats is not None:
                 return options
-    favoured = before is not None and before.summary is not None
+    favoured = before.summary is not None
     if settled and not favoured and structure == "auto" and width <= MAX_DATA_VALUES:
         return [*options, (plain, table)]
     learned, alone = _learned(table, data, structure, broad, favoured)

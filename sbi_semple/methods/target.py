@@ -19,6 +19,7 @@ from sbi_semple.sampling import (
     propose,
     sample_adapted,
     sample_inside,
+    unadapted_chain,
 )
 
 NORMALISING_DRAWS = 20_000
@@ -70,16 +71,26 @@ class Target:
         inside = self.prior.log_prob(theta.detach()).isfinite()
         return torch.where(inside, self._direct.log_prob(theta), -math.inf)
 
-    def _adapt(self, log_density: LogDensity) -> Adapted:
-        start: Proposal = self.prior
+    @cached_property
+    def _start(self) -> Proposal:
         guesses = self.surrogate.guesses(self.x)
-        if guesses[0].means.shape[1] == self.prior.space.dim:
-            parts = [
-                self.surrogate.over_theta(q.prune(1e-4).inflate(START_INFLATION)) for q in guesses
-            ]
-            start = Blend((self.prior, *parts), (0.2, *[0.8 / len(parts)] * len(parts)))
+        if guesses[0].means.shape[1] != self.prior.space.dim:
+            return self.prior
+        parts = [self.surrogate.over_theta(q.prune(1e-4).inflate(START_INFLATION)) for q in guesses]
+        return Blend((self.prior, *parts), (0.2, *[0.8 / len(parts)] * len(parts)))
+
+    def _adapt(self, log_density: LogDensity) -> Adapted:
         with seeded(self._seed), torch.no_grad():
-            return adapt(log_density, start, self.prior.space, len(self.x), self.rough)
+            return adapt(log_density, self._start, self.prior.space, len(self.x), self.rough)
+
+    def sample_once(self, num_samples: int) -> tuple[Tensor, float]:
+        """As `sample`, for a target that will not be used again: an adapted proposal must pay."""
+        if self._direct is None and self._plan is None and not self.surrogate.is_guarded:
+            log_density = self.surrogate.target_at(self.x, self.prior)
+            chain = unadapted_chain(log_density, self._start, self.prior.space, num_samples)
+            if chain is not None:
+                return chain.draws[None], chain.acceptance_rate
+        return self.sample(num_samples, lambda _: None)
 
     @cached_property
     def _first_try(self) -> Adapted:

@@ -11,6 +11,7 @@ from sbi_semple.gllim import Features, Mixture, run_em
 from sbi_semple.inputs import Coordinates, FreeSpace
 from sbi_semple.sampling.diagnostics import diagnose
 from sbi_semple.sampling.metropolis import (
+    Chain,
     LogDensity,
     NoSupportError,
     Proposal,
@@ -42,6 +43,10 @@ RETRY_FACTOR = 4
 NUM_CHAINS = 4
 # If thinning leaves fewer distinct draws than this, the proposal is patched where chains lingered.
 WANTED_DISTINCT_SHARE = 0.95
+# Adapting a proposal takes about as long as this many steps of a chain.
+ADAPTING_COST = 40_000
+TRIAL_PARTICLES = 1_000
+MIN_UNADAPTED_EFFICIENCY = 0.1
 PATCH_ROUNDS = 3
 MAX_PATCHES = 20
 PATCH_SHARE = 0.2
@@ -203,6 +208,26 @@ def adapt_mixture(
                 break
             num_particles = min(most, 2 * num_particles)
     return best or current
+
+
+def unadapted_chain(
+    log_target: LogDensity, start: Proposal, space: FreeSpace, num_samples: int
+) -> Chain | None:
+    """A thinned chain straight from `start`; None if adapting would be cheaper or better."""
+    trial = Adapted(start, *propose(log_target, start, TRIAL_PARTICLES), space)
+    if (
+        not trial.efficiency > MIN_UNADAPTED_EFFICIENCY
+        or (thin := trial.thinning()) * num_samples > ADAPTING_COST
+    ):
+        return None
+    chain = independence_mh(
+        log_target, start, num_samples, trial.resample(1)[0], burn_in=thin, thin=thin
+    )
+    return (
+        chain
+        if chain.draws.diff(dim=0).any(1).sum() >= WANTED_DISTINCT_SHARE * (num_samples - 1)
+        else None
+    )
 
 
 def _patched(proposal: Proposal, draws: Tensor, space: FreeSpace) -> Proposal:

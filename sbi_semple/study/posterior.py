@@ -226,7 +226,7 @@ class Posterior:
         draws, concerns = [], []
         for row in rows:
             target = self.target(row)
-            drawn, found = self._draw(row, target, count, False)
+            drawn, found = self._draw(row, target, count, False, once=True)
             draws.append(drawn)
             covered = (
                 target.surrogate.concerns(target.x, drawn.double()) if self.state.check else []
@@ -330,7 +330,7 @@ class Posterior:
         return draws, concerns
 
     def _draw(
-        self, values: Observation, target: Target, count: int, bars: bool
+        self, values: Observation, target: Target, count: int, bars: bool, once: bool = False
     ) -> tuple[Tensor, list[str]]:
         state = self.state
         state.num_calls += 1
@@ -339,6 +339,8 @@ class Posterior:
                 with seeded(draw_seed()):  # sbi's samplers draw from NumPy's stream too.
                     draws = self.foreign_sampler(target, values.values, count, bars)
                 chains, acceptance_rate = draws.reshape(1, count, -1).double(), math.nan
+            elif once:
+                chains, acceptance_rate = target.sample_once(count)
             else:
                 if self._is_default(values) and state.last_state is not None:
                     target.last_state = state.last_state

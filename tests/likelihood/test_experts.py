@@ -1,6 +1,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -229,3 +230,13 @@ def test_both_modes_keep_their_weights():
     )
     share = 1 / (1 + math.exp(-0.6 / 1.01))
     assert_moments((samples > 0).float(), share, math.sqrt(share * (1 - share)), 1000)
+
+
+def test_threads_change_no_bit_of_the_objective_or_the_density(monkeypatch):
+    _, experts, data = fit(*varying_noise(9000), 4, 3, Noise.VARYING)
+    results = []
+    for count in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
+        value, gradient = Objective(*experts.compiled, data)(experts.compiled[0])
+        results.append([value, *gradient, experts.log_prob(data.a, data.y).numpy()])
+    assert all(map(np.array_equal, *results))

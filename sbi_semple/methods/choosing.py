@@ -1,0 +1,145 @@
+"""Choosing among drafts of a likelihood, and finishing the winner."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+from sbi_semple.inputs import TrainingData
+from sbi_semple.likelihood import (
+    FIRST_SIZE,
+    SIZES,
+    Candidate,
+    Density,
+    Effort,
+    ExpertFactor,
+    Experts,
+    Factor,
+    Fitter,
+    MassFunction,
+    Search,
+    Separate,
+    Table,
+    subsample,
+)
+from sbi_semple.methods.drafts import MANY_TRIALS, MAX_CHAINED, Draft, best_draft, drafts_of
+from sbi_semple.methods.fitted import AutomaticSurrogate
+from sbi_semple.methods.reading import Reading, readings
+from sbi_semple.methods.surrogate import Occasion
+
+# A reading of x that won near the posterior stands for another proposal, and for the result too
+# if it won on this many simulations.
+SETTLING_ROWS = 8_000
+# More experts than the search ever tries are worth their time only with this many rows each.
+ROWS_PER_EXTRA_EXPERT = 600
+MAX_MEMBER_VALUES = 20_000_000
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """Finished factors, with the search's best experts, the held-out score and each size's."""
+
+    laws: tuple[MassFunction | Density | Separate, ...]
+    experts: ExpertFactor | None
+    best: Candidate | None
+    score: float
+    curve: list[list[float]]
+
+    @property
+    def factors(self) -> list[Factor]:
+        return [*self.laws] if self.experts is None else [*self.laws, self.experts]
+
+
+@dataclass(frozen=True)
+class Chooser:
+    """One round's choices, under the user's settings and after the fit `before`."""
+
+    num_components: int | None
+    covariance: str | None
+    reduce_x: bool
+    effort: Effort
+    before: AutomaticSurrogate | None
+    on_fit: Callable[[], object]
+
+    @property
+    def _usual_size(self) -> int:
+        return self.before.size if self.before and self.before.members else FIRST_SIZE
+
+    @property
+    def _flexible(self) -> bool:
+        """Whoever names a number of experts or their covariance asks for experts."""
+        return self.num_components is None and self.covariance is None
+
+    def _probe(self, table: Table, given: list[int]) -> tuple[Search, Candidate]:
+        search = Search(Fitter(table, given, self.covariance, self.effort, self.on_fit))
+        return search, search.representation(self.num_components or self._usual_size, self.reduce_x)
+
+    def draft(
+        self, table: Table, data: TrainingData, structure: str, occasion: Occasion
+    ) -> tuple[Draft, bool]:
+        """The best draft, and whether all that suit many trials were among those compared."""
+        before, interim = self.before, occasion.interim
+        last = before.reading if before else Reading()
+        settled = (
+            before is not None
+            and before.guarded
+            and (interim or before.selection.num_simulations >= SETTLING_ROWS)
+        )
+        many_trials = occasion.num_trials >= MANY_TRIALS or data.num_conditions > 0
+        many_items = last.repeats is not None and len(last.repeats) >= MANY_TRIALS
+
+        def each() -> Iterator[Draft]:
+            for reading, rows in readings(table, data, structure, last, settled):
+                many = many_trials or (many_items and reading.repeats is not None)
+                yield from drafts_of(reading, rows, many, self._probe, self._flexible)
+
+        drafts = [next(others := each())]
+        # A proposal can stay with exact laws that have won before.
+        if not (interim and before and not before.members and drafts[0].search is None):
+            drafts += others
+        best = best_draft(drafts, table)
+        chained = any(draft.search is None for draft in drafts)
+        too_wide = best.table.values.shape[1] > MAX_CHAINED
+        return best, many_trials or chained or too_wide or not self._flexible
+
+    def finish(self, draft: Draft) -> Chosen:
+        """Fit the draft's factors to all rows."""
+        laws = tuple(fit.finish() for fit in draft.laws)
+        score = sum(fit.held_out() for fit in draft.laws)
+        if draft.search is None or draft.probe is None:
+            return Chosen(laws, None, None, score, [])
+        fitter, (best, tried) = (
+            draft.search.fitter,
+            self._sized(draft.search, draft.probe, self._usual_size),
+        )
+        if self._flexible and not laws and (linear := draft.search.linear_everywhere(best)):
+            fitter, best = linear
+            tried[1] = best
+        experts = replace(fitter.factor(best), members=self._members(fitter, best))
+        curve = [[float(size), fit.score] for size, fit in tried.items()]
+        return Chosen(laws, experts, best, score + best.score, curve)
+
+    def _sized(
+        self, search: Search, probe: Candidate, usual: int
+    ) -> tuple[Candidate, dict[int, Candidate]]:
+        """The best noise and size for the probe's representation, and all sizes tried."""
+        probe = search.noise(probe)
+        if self.num_components is None:
+            tried = search.sizes(probe, usual)
+        else:
+            tried = {self.num_components: search.resize(probe, self.num_components)}
+        return search.best_size(tried, usual), tried
+
+    def _members(self, fitter: Fitter, best: Candidate) -> tuple[Experts, ...]:
+        """Fits of the best form from different starts."""
+        size, effort, order = best.size, fitter.effort, fitter.table.order
+        if not effort.members:
+            return (best.experts,)
+        count = effort.members if size > 1 else 1
+        if self.num_components is None and size > 2:
+            # The search may have seen fewer rows; more of them carry more experts.
+            growth = len(order) / (len(fitter.train) + len(fitter.table.held))
+            most = min(2 * SIZES[-1], max(SIZES[-1], len(order) // ROWS_PER_EXTRA_EXPERT))
+            size = min(most, round(size * math.sqrt(growth)))
+        width = size * best.experts.mean.shape[1]
+        num_rows = max(100_000, MAX_MEMBER_VALUES // width)
+        return tuple(fitter.final(best, size, subsample(order, num_rows)) for _ in range(count))
