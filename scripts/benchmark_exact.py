@@ -92,7 +92,7 @@ def main() -> None:
     parser.add_argument("--num-simulations", nargs="+", type=int, default=[10_000])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--effort", default="default")
-    parser.add_argument("--metric", choices=["c2st", "quick_c2st"], default="c2st")
+    parser.add_argument("--metric", choices=["c2st", "quick_c2st"], default="quick_c2st")
     parser.add_argument("--output", type=Path, default=Path("results/exact.jsonl"))
     args = parser.parse_args()
     names = [name for given in args.problems for name in SUITES.get(given, [given])]

@@ -79,10 +79,6 @@ class AutomaticSurrogate(Surrogate):
     def has_closed_form(self) -> bool:
         return not self.laws and self.reading.repeats is None
 
-    @property
-    def is_guarded(self) -> bool:
-        return self.guarded
-
     def z(self, theta: Tensor) -> Tensor:
         """The parameters in the fit's coordinates."""
         return theta if self.coordinates is None else self.coordinates(theta)

@@ -69,11 +69,6 @@ class Surrogate(ABC):
         """Whether `posterior_at` is a posterior, and not just a place to start."""
         return True
 
-    @property
-    def is_guarded(self) -> bool:
-        """Whether `guard` may be anything but zero."""
-        return True
-
     def num_modelled(self, x: Tensor) -> int:
         """How many values of a row the fit has to tell apart."""
         return x.shape[1]

@@ -19,7 +19,6 @@ from sbi_semple.sampling import (
     propose,
     sample_adapted,
     sample_inside,
-    unadapted_chain,
 )
 
 NORMALISING_DRAWS = 20_000
@@ -39,6 +38,7 @@ class Target:
             changes what the caller's random stream yields.
         power: What the likelihood is raised to.
         rough: Its draws are only for another round, so they may repeat.
+        once: It is one of many that are sampled once, so its proposal need only be fair.
     """
 
     def __init__(
@@ -50,6 +50,7 @@ class Target:
         seed: int,
         power: float = 1.0,
         rough: bool = False,
+        once: bool = False,
     ) -> None:
         if direct and len(x) > 1:
             raise ValueError(
@@ -64,7 +65,7 @@ class Target:
         if self._plan is not None and self._plan.start is None:
             self._direct = self._plan.proposal
         self.last_state = None if self._plan is None else self._plan.start
-        self.checked = False
+        self.checked, self._once = False, once
 
     def _truncated(self, theta: Tensor) -> Tensor:
         assert self._direct is not None
@@ -81,16 +82,14 @@ class Target:
 
     def _adapt(self, log_density: LogDensity) -> Adapted:
         with seeded(self._seed), torch.no_grad():
-            return adapt(log_density, self._start, self.prior.space, len(self.x), self.rough)
-
-    def sample_once(self, num_samples: int) -> tuple[Tensor, float]:
-        """As `sample`, for a target that will not be used again: an adapted proposal must pay."""
-        if self._direct is None and self._plan is None and not self.surrogate.is_guarded:
-            log_density = self.surrogate.target_at(self.x, self.prior)
-            chain = unadapted_chain(log_density, self._start, self.prior.space, num_samples)
-            if chain is not None:
-                return chain.draws[None], chain.acceptance_rate
-        return self.sample(num_samples, lambda _: None)
+            return adapt(
+                log_density,
+                self._start,
+                self.prior.space,
+                len(self.x),
+                self.rough or self._once,
+                self._once,
+            )
 
     @cached_property
     def _first_try(self) -> Adapted:

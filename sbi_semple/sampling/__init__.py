@@ -1,6 +1,6 @@
 """Independence Metropolis-Hastings, its proposals and its diagnostics. Not public."""
 
-from sbi_semple.sampling.adaptive import Adapted, Blend, InCoordinates, unadapted_chain
+from sbi_semple.sampling.adaptive import Adapted, Blend, InCoordinates
 from sbi_semple.sampling.diagnostics import Diagnostics, diagnose
 from sbi_semple.sampling.hamiltonian import adapt, sample_adapted
 from sbi_semple.sampling.hierarchy import NUM_POPULATION_CHAINS, PopulationChains
@@ -27,5 +27,4 @@ __all__ = [
     "propose",
     "sample_adapted",
     "sample_inside",
-    "unadapted_chain",
 ]

@@ -11,7 +11,6 @@ from sbi_semple.gllim import Features, Mixture, run_em
 from sbi_semple.inputs import Coordinates, FreeSpace
 from sbi_semple.sampling.diagnostics import diagnose
 from sbi_semple.sampling.metropolis import (
-    Chain,
     LogDensity,
     NoSupportError,
     Proposal,
@@ -43,10 +42,6 @@ RETRY_FACTOR = 4
 NUM_CHAINS = 4
 # If thinning leaves fewer distinct draws than this, the proposal is patched where chains lingered.
 WANTED_DISTINCT_SHARE = 0.95
-# Adapting a proposal takes about as long as this many steps of a chain.
-ADAPTING_COST = 40_000
-TRIAL_PARTICLES = 1_000
-MIN_UNADAPTED_EFFICIENCY = 0.1
 PATCH_ROUNDS = 3
 MAX_PATCHES = 20
 PATCH_SHARE = 0.2
@@ -178,10 +173,18 @@ def _refit(current: Adapted, space: FreeSpace) -> Proposal:
 
 
 def adapt_mixture(
-    log_target: LogDensity, start: Proposal, space: FreeSpace, cost: int, rough: bool
+    log_target: LogDensity,
+    start: Proposal,
+    space: FreeSpace,
+    cost: int,
+    rough: bool,
+    few: bool = False,
 ) -> Adapted:
-    """Move a Gaussian mixture from `start` toward the target until it stops improving."""
-    fewest = MIN_PARTICLES if cost < COSTLY else MIN_PARTICLES // 3
+    """Move a Gaussian mixture from `start` toward the target until it stops improving.
+
+    A `rough` one stops once it is fair, and `few` starts with fewer particles.
+    """
+    fewest = MIN_PARTICLES if cost < COSTLY and not few else MIN_PARTICLES // 3
     most = MAX_PARTICLES if cost < COSTLY else 2 * MIN_PARTICLES
     num_particles = min(most, max(fewest, 30 * space.dim * (space.dim + 3)))
     current = Adapted(start, *propose(log_target, start, 2 * num_particles), space, cost)
@@ -208,26 +211,6 @@ def adapt_mixture(
                 break
             num_particles = min(most, 2 * num_particles)
     return best or current
-
-
-def unadapted_chain(
-    log_target: LogDensity, start: Proposal, space: FreeSpace, num_samples: int
-) -> Chain | None:
-    """A thinned chain straight from `start`; None if adapting would be cheaper or better."""
-    trial = Adapted(start, *propose(log_target, start, TRIAL_PARTICLES), space)
-    if (
-        not trial.efficiency > MIN_UNADAPTED_EFFICIENCY
-        or (thin := trial.thinning()) * num_samples > ADAPTING_COST
-    ):
-        return None
-    chain = independence_mh(
-        log_target, start, num_samples, trial.resample(1)[0], burn_in=thin, thin=thin
-    )
-    return (
-        chain
-        if chain.draws.diff(dim=0).any(1).sum() >= WANTED_DISTINCT_SHARE * (num_samples - 1)
-        else None
-    )
 
 
 def _patched(proposal: Proposal, draws: Tensor, space: FreeSpace) -> Proposal:

@@ -158,14 +158,19 @@ def adapt_by_gradients(
 
 
 def adapt(
-    log_target: LogDensity, start: Proposal, space: FreeSpace, cost: int = 1, rough: bool = False
+    log_target: LogDensity,
+    start: Proposal,
+    space: FreeSpace,
+    cost: int = 1,
+    rough: bool = False,
+    few: bool = False,
 ) -> Adapted:
-    """Fit a sampler to a target of `cost` trials; a `rough` one is to draw only proposals."""
+    """Fit a sampler to a target of `cost` trials, with the options of `adapt_mixture`."""
     if space.dim > MAX_MIXTURE_DIM:
         theta, log_weights = propose(log_target, start, TEST_PARTICLES)
         draws = theta[log_weights.topk(TEST_PARTICLES // 2).indices]
         return adapt_by_gradients(log_target, draws, start, space, cost)
-    adapted = adapt_mixture(log_target, start, space, cost, rough)
+    adapted = adapt_mixture(log_target, start, space, cost, rough, few)
     if (
         adapted.efficiency < HOPELESS_EFFICIENCY
         and cost < COSTLY

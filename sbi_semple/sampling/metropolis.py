@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from sbi_semple.kernels import as_array, compiled
 
 LogDensity = Callable[[Tensor], Tensor]
 
@@ -59,15 +62,20 @@ def find_start(log_target: LogDensity, proposal: Proposal, num_samples: int = 1_
     raise NoSupportError
 
 
+@compiled
+def _accept_in_turn(log_weights: Any, thresholds: Any, current: float, accepted: Any) -> None:
+    for index in range(len(accepted)):
+        accepted[index] = thresholds[index] > current
+        if accepted[index]:
+            current = log_weights[index]
+
+
 def _scan(log_weights: Tensor, current: float) -> Tensor:
     """Which proposals are accepted, in order, from a state of log weight `current`."""
     thresholds = log_weights - torch.rand_like(log_weights).clamp_min(1e-300).log()
-    accepted = []
-    for log_weight, threshold in zip(log_weights.tolist(), thresholds.tolist(), strict=True):
-        accepted.append(threshold > current)
-        if threshold > current:
-            current = log_weight
-    return torch.tensor(accepted, device=log_weights.device)
+    accepted = np.empty(len(thresholds), np.bool_)
+    _accept_in_turn(as_array(log_weights), as_array(thresholds), current, accepted)
+    return torch.from_numpy(accepted).to(log_weights.device)
 
 
 def independence_mh(

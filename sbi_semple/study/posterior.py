@@ -225,8 +225,10 @@ class Posterior:
         rows = tqdm(observations, desc="Observations", disable=hidden, delay=1)
         draws, concerns = [], []
         for row in rows:
-            target = self.target(row)
-            drawn, found = self._draw(row, target, count, False, once=True)
+            surrogate, flat = self.rows(row)
+            direct = self.state.sampler == "direct"
+            target = Target(surrogate, self.prior, flat, direct, self.state.cache_seed, once=True)
+            drawn, found = self._draw(row, target, count, False)
             draws.append(drawn)
             covered = (
                 target.surrogate.concerns(target.x, drawn.double()) if self.state.check else []
@@ -330,7 +332,7 @@ class Posterior:
         return draws, concerns
 
     def _draw(
-        self, values: Observation, target: Target, count: int, bars: bool, once: bool = False
+        self, values: Observation, target: Target, count: int, bars: bool
     ) -> tuple[Tensor, list[str]]:
         state = self.state
         state.num_calls += 1
@@ -339,8 +341,6 @@ class Posterior:
                 with seeded(draw_seed()):  # sbi's samplers draw from NumPy's stream too.
                     draws = self.foreign_sampler(target, values.values, count, bars)
                 chains, acceptance_rate = draws.reshape(1, count, -1).double(), math.nan
-            elif once:
-                chains, acceptance_rate = target.sample_once(count)
             else:
                 if self._is_default(values) and state.last_state is not None:
                     target.last_state = state.last_state
