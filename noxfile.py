@@ -9,7 +9,15 @@ TORCH = "torch==2.13.0"
 
 
 # These test numerics that no release of sbi affects, so one environment is enough for them.
-NUMERICS = ("tests/gllim", "tests/sampling", "tests/likelihood", "tests/test_unseen.py")
+NUMERICS = (
+    *(
+        f"tests/{name}"
+        for name in ("kernels", "gllim", "sampling", "summaries", "likelihood", "checks")
+    ),
+    "tests/study/test_experiments.py",
+    "tests/test_population.py",
+    "tests/test_unseen.py",
+)
 
 
 def install(session: nox.Session, *arguments: str) -> None:

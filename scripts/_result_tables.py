@@ -1,7 +1,7 @@
 """The docs' tables, from the records of `benchmark_accuracy.py` and `benchmark_neural.py`."""
 
 import math
-from statistics import mean, median, stdev
+from statistics import mean, median
 from typing import NamedTuple
 
 from sbi_semple.benchmark._results import Record
@@ -172,19 +172,3 @@ def accuracy(records: list[Record]) -> str:
         )
     header = ["Task", "Mean C2ST (range)", "Aim", "Record", "Fewest distinct draws"]
     return table([*header, "CPU seconds, median and most"], rows)
-
-
-def rounds(records: list[Record]) -> str:
-    tasks, rows = by_task(records), []
-    for name in ACCURACY_AIMS:
-        scores = [[entry["quick_c2st"] for entry in run["rounds"]] for run in tasks[name]]
-        changes = [run[-1] - run[-2] for run in scores]
-        rows.append(
-            [
-                f"`{name}`",
-                *(f"{mean(each):.3f}" for each in zip(*scores, strict=True)),
-                f"{mean(changes):+.3f} ± {stdev(changes) / math.sqrt(len(changes)):.3f}",
-                f"{max(changes):+.3f}",
-            ]
-        )
-    return table(["Task", "Round 1", "2", "3", "4", "Last change", "Worst run's"], rows)

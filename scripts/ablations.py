@@ -68,6 +68,14 @@ ABLATIONS: dict[str, tuple[list[str], dict[str, Any], dict[str, Any]]] = {
         {},
         {"sbi_semple.summaries.reduction.CHANCE_FACTOR": 0.0},
     ),
+    "no repeated items": (["slcp"], {}, {"sbi_semple.methods.reading.MAX_SCANNED_VALUES": 0}),
+    "no learned summaries": (["ornstein_uhlenbeck"], {"structure": "vector"}, {}),
+    "no independent probabilities": (
+        ["bernoulli_glm_raw"],
+        {},
+        {"sbi_semple.methods.drafts._separate": lambda *_: []},
+    ),
+    "no linear expert on all rounds": (["gaussian_linear"], {}, {f"{SEARCH}.MAX_LINEAR_SIZE": 0}),
     "one fit, no average": (
         ["two_moons", "slcp"],
         {},

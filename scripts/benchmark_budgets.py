@@ -64,10 +64,15 @@ def main() -> None:
     parser.add_argument("--budgets", nargs="+", type=int, default=[1_000, 10_000])
     parser.add_argument("--paper", action="store_true", help="use the paper's budgets and rounds")
     parser.add_argument("--observations", nargs="+", type=int, default=range(1, 11))
+    parser.add_argument("--release", default="current", help="a label for the installed code")
     parser.add_argument("--output", type=Path, default=Path("results/budgets.jsonl"))
     args = parser.parse_args()
     torch.set_num_threads(1)
-    done = [(r["task"], r["observation"], r["budget"]) for r in stored(args.output)]
+    done = [
+        (r["task"], r["observation"], r["budget"])
+        for r in stored(args.output)
+        if r.get("release", "current") == args.release
+    ]
     for name in args.tasks or (PAPER if args.paper else TASKS):
         task = get_task(name)
         plans = [PAPER[name][:2]] if args.paper else [(budget, None) for budget in args.budgets]
@@ -77,6 +82,7 @@ def main() -> None:
                 record, draws = run(task, number, budget, num_rounds)
                 record |= {
                     "task": name,
+                    "release": args.release,
                     "quick_c2st": quick_c2st(task.get_reference_posterior_samples(number), draws),
                 }
                 store(args.output, record)

@@ -1,33 +1,46 @@
 """Rebuild the docs' tables and figure from the results stored in `benchmarks`.
 
-To store a new measurement, copy its report's `runs.jsonl` over the file there.
+To store a new measurement, copy its script's output, or its report's `runs.jsonl`, over the
+file there.
 """
 
 import argparse
 import re
+from collections.abc import Callable
 from pathlib import Path
+from statistics import mean
 
 from matplotlib.figure import Figure
 
+import _exact_tables as exact
+import _records
 import _result_tables as tables
-from sbi_semple.benchmark._results import Record, read_lines
+from sbi_semple.benchmark._results import Record
 from sbi_semple.benchmark._tables import METHOD_NAMES
 
 ROOT = Path(__file__).parents[1]
-PAGES = ("README.md", "docs/benchmarks.md")
+PAGES = ("README.md", "docs/benchmarks.md", "docs/diagnostics.md")
 # A table's name in the pages: the results that it shows, and what builds it.
-TABLES = {
+TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "headline": ("neural", tables.headline),
     "speed": ("neural", tables.speed),
     "compared-accuracy": ("neural", tables.compared_accuracy),
     "memory": ("neural", tables.memory),
     "accuracy": ("accuracy", tables.accuracy),
-    "rounds": ("accuracy", tables.rounds),
+    "budgets": ("budgets", exact.budgets),
+    "series": ("exact", exact.series),
+    "trials": ("exact", exact.trials),
+    "vectors": ("exact", exact.vectors),
+    "large": ("exact", exact.large),
+    "structured": ("structured", exact.structured),
+    "check": ("check", exact.check),
+    "population": ("population", exact.population),
+    "speed-ups": ("paper", exact.speed_ups),
 }
 
 
 def stored(name: str) -> list[Record]:
-    return read_lines(ROOT / "benchmarks" / f"{name}.jsonl")
+    return _records.stored(ROOT / "benchmarks" / f"{name}.jsonl")
 
 
 def with_tables(page: str) -> str:
@@ -59,12 +72,36 @@ def speed_figure(records: list[Record]) -> Figure:
     return figure
 
 
+def budget_figure(records: list[Record]) -> Figure:
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    panels = figure.subplots(2, 5, sharex=True, sharey=True)
+    for axis, (task, published) in zip(panels.flat, exact.PUBLISHED.items(), strict=True):
+        ours = [mean(exact.budget_scores(records, task, budget)) for budget in exact.BUDGETS]
+        axis.plot(exact.BUDGETS, ours, "o-", label="SeMPLE, by the quick C2ST")
+        axis.plot(
+            exact.BUDGETS,
+            published[:2],
+            "s--",
+            color="0.5",
+            label="best of sbibm's methods and TSNPE",
+        )
+        axis.set(xscale="log", ylim=(0.48, 1))
+        axis.set_title(task, fontsize=9)
+    figure.supylabel("C2ST; 0.5 is perfect")
+    figure.supxlabel("simulations")
+    figure.legend(
+        *axis.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
+    )
+    return figure
+
+
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     for name in PAGES:
         path = ROOT / name
         path.write_text(with_tables(path.read_text(encoding="utf-8")), encoding="utf-8")
     speed_figure(stored("neural")).savefig(ROOT / "docs" / "speed.png", dpi=110)
+    budget_figure(stored("budgets")).savefig(ROOT / "docs" / "budgets.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The quick ones of the problems in `scripts/benchmark_unseen.py`, and the demo."""
+"""The quick ones of the problems in `scripts/_problems.py`, and the demo."""
 
 import statistics
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.checks.report import Finding, Verdict
-from sbi_semple.likelihood import ExpertFactor, Factor, summed_log_prob
+from sbi_semple.likelihood import VARIANT_STEP, ExpertFactor, Factor, summed_log_prob
 from sbi_semple.methods import AutomaticSurrogate
 
 # A mean is in doubt when its error exceeds this many posterior SDs.
@@ -28,7 +28,7 @@ def shifts(changes: Tensor, draws: Tensor) -> Tensor:
 def variant_changes(factor: Factor, log_prob: Callable[[Factor], Tensor]) -> Tensor:
     """Changes `(S, n)` of a factor's log likelihood whose effects add up to the fit's variance."""
     values = torch.stack([log_prob(variant) for variant in factor.variants()])
-    return values - log_prob(factor)
+    return (values - log_prob(factor)) / (1 if isinstance(factor, ExpertFactor) else VARIANT_STEP)
 
 
 def variant_weight(factor: Factor) -> float:

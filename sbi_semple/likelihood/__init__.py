@@ -6,6 +6,7 @@ from sbi_semple.likelihood.coverage import Coverage, Region, subsample
 from sbi_semple.likelihood.factors import (
     BLOCK_PAIRS,
     CLEAR,
+    VARIANT_STEP,
     ExpertFactor,
     Factor,
     advantage,
@@ -30,6 +31,7 @@ __all__ = [
     "FIRST_SIZE",
     "MAX_TIE",
     "SIZES",
+    "VARIANT_STEP",
     "Candidate",
     "Covariates",
     "Coverage",

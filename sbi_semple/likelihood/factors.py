@@ -19,6 +19,9 @@ MIN_LOG_CHANCE = -20.0
 CLEAR = 2.0
 # Pairs of a row and a set of parameters whose temporaries stay in the processor's cache.
 BLOCK_PAIRS = 50_000
+# A variant of a law goes only this share of the way to its weights. Redundant weights are
+# uncertain along a curved ridge, which a whole step would leave.
+VARIANT_STEP = 0.1
 
 
 class Factor(Protocol):
@@ -37,7 +40,7 @@ class Factor(Protocol):
         """
 
     def variants(self) -> list["Factor"]:
-        """Other fits that the simulations would have allowed."""
+        """Other fits that the simulations would have allowed, or steps toward them."""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.likelihood.bases import Covariates, Polynomials
-from sbi_semple.likelihood.factors import Factor
+from sbi_semple.likelihood.factors import VARIANT_STEP, Factor
 from sbi_semple.likelihood.levels import Levels
 from sbi_semple.likelihood.model import log_sum_exp
 from sbi_semple.likelihood.penalised import Output
@@ -51,7 +51,10 @@ class Law(ABC):
         """The map from the outputs to what the law takes."""
 
     def variants(self) -> list[Factor]:
-        return [replace(self, weights=weights[None]) for weights in self.weights[1:]]  # type: ignore[misc]
+        return [
+            replace(self, weights=weights[None])
+            for weights in self.weights[:1].lerp(self.weights[1:], VARIANT_STEP)
+        ]
 
     def _outputs(self, theta: Tensor, g: Tensor) -> Tensor:
         """Shape `(·, M, T, n)`."""

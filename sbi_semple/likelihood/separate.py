@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from sbi_semple.gllim import cholesky, in_blocks, invert
 from sbi_semple.likelihood.bases import Polynomials
-from sbi_semple.likelihood.factors import Factor, advantage, paired_log_prob
+from sbi_semple.likelihood.factors import VARIANT_STEP, Factor, advantage, paired_log_prob
 from sbi_semple.likelihood.levels import Levels
 from sbi_semple.likelihood.model import log_sum_exp
 from sbi_semple.likelihood.penalised import NUM_VARIANTS
@@ -58,7 +58,10 @@ class Separate:
         return self.weights[0].numel() + int(self.atoms.isfinite().sum()) - len(self.atoms)
 
     def variants(self) -> list[Factor]:
-        return [replace(self, weights=weights[None]) for weights in self.weights[1:]]
+        return [
+            replace(self, weights=weights[None])
+            for weights in self.weights[:1].lerp(self.weights[1:], VARIANT_STEP)
+        ]
 
     def levels(self) -> list[Levels]:
         """Each column's levels, with about their shares."""

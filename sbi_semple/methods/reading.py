@@ -54,7 +54,7 @@ class Reading:
 
 
 def _learned(
-    table: Table, data: TrainingData, structure: str, broad: Tensor, favoured: bool
+    table: Table, data: TrainingData, structure: str, broad: Tensor, favoured: bool, settled: bool
 ) -> tuple[list[tuple[Reading, Table]], bool]:
     """The reading by learned summaries, if it is worth trying, and whether it is the only one."""
     width = len(table.modelled)
@@ -64,7 +64,7 @@ def _learned(
     if axes is None or width == 0:
         return [], False
     lesson = Lesson(structure, axes, table.theta, table.values, table.order, broad)
-    alone = structure != "auto" or width > MAX_DATA_VALUES
+    alone = settled or structure != "auto" or width > MAX_DATA_VALUES
     alone |= width > MAX_SHORT_VALUES and not lesson.featuriser.num_positional
     if not alone:
         gain = lesson.gain(SCREENED_ROWS)
@@ -107,6 +107,5 @@ def readings(
     favoured = before.summary is not None
     if settled and not favoured and structure == "auto" and width <= MAX_DATA_VALUES:
         return [*options, (plain, table)]
-    learned, alone = _learned(table, data, structure, broad, favoured)
-    alone |= settled
+    learned, alone = _learned(table, data, structure, broad, favoured, settled and favoured)
     return [*options, *learned, *[(plain, table)] * (not alone)]

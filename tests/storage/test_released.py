@@ -10,7 +10,7 @@ import torch
 from sbi.utils import BoxUniform
 
 import sbi_semple.storage.migrations as migrations
-from sbi_semple import SeMPLE, SeMPLEPosterior, infer
+from sbi_semple import PopulationPosterior, SeMPLE, SeMPLEPosterior, infer
 from sbi_semple.likelihood.model import Gates
 from sbi_semple.storage.archive import Binding, read_file, write_file
 from sbi_semple.storage.schema import RECORDS
@@ -76,3 +76,34 @@ def test_migrations_run_in_order_on_nested_records(monkeypatch):
         return {"dict": {"type": [{"tuple": [{"type": "A", "fields": fields}]}]}}
 
     assert migrations.migrate(tree({"a": 1}), 1) == tree({"b": 1, "c": "A"})
+
+
+SECOND = RELEASED.with_name("v2")
+AT = torch.tensor([[0.2, 1.0], [0.4, 1.2], [0.0, 0.9]])
+
+
+@pytest.mark.parametrize("name", ["series", "sample", "repeats", "binary", "trials", "population"])
+def test_a_version_2_file_gives_its_recorded_values(name):
+    if name == "population":
+        engine = PopulationPosterior.load(SECOND / "population.semple").engine
+        values = engine.individuals(AT.double().expand(6, -1, -1)).sum(0)
+    else:
+        posterior = SeMPLEPosterior.load(SECOND / f"{name}-posterior.semple")
+        values = posterior.log_likelihood(AT)
+        assert len(posterior.check().mean_errors) == 2
+    assert values.tolist() == pytest.approx(
+        json.loads((SECOND / "expected.json").read_text())[name], abs=0.01
+    )
+
+
+def test_a_version_2_trainer_trains_on_and_a_continued_checkpoint_resumes():
+    def unused(theta):
+        raise AssertionError("A finished batch was simulated again.")
+
+    inference = SeMPLE.load(SECOND / "trials-trainer.semple")
+    inference.train()
+    assert len(inference.summary().splitlines()) == 3
+    shutil.copytree(SECOND / "checkpoint", "copy")
+    prior = BoxUniform(torch.tensor([-0.8, 0.5]), torch.tensor([0.8, 2.0]))
+    posterior = infer(unused, prior, [0.2, 1.0], 300, seed=0, batched=True, checkpoint="copy")
+    assert len(posterior.summary().splitlines()) == 3

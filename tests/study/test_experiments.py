@@ -24,6 +24,7 @@ from problems import (
 )
 from sbi_semple import SeMPLEPosterior, SeMPLEWarning, infer, plots
 from sbi_semple.likelihood.factors import advantage, paired_log_prob
+from sbi_semple.summaries.kinds import STRUCTURES
 
 QUIET = {"show_progress_bars": False, "seed": 0}
 
@@ -179,3 +180,15 @@ def test_more_effort_gives_a_higher_likelihood_on_fresh_simulations():
     ]
     assert advantage(scores[1], scores[0]) > 2
     assert advantage(scores[2], scores[1]) > 2
+
+
+@pytest.mark.filterwarnings("ignore::sbi_semple.SeMPLEWarning")
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_every_structure_lasts_through_all_rounds(structure):
+    def simulator(theta):
+        return theta[:, :1] + theta[:, 1:].exp() * torch.randn(len(theta), 20)
+
+    posterior = infer(
+        simulator, PRIOR, simulator(torch.zeros(1, 2)), 1000, structure=structure, **QUIET
+    )
+    assert posterior.sample((500,)).mean(0).abs().max() < 1
