@@ -97,6 +97,8 @@ def speed(records: list[Record]) -> str:
 
 def _scores(runs: list[Record], method: str, metric: str) -> str:
     chosen = sorted((r for r in runs if r["method"] == method), key=lambda r: r["observation"])
+    if any(run["status"] == "done" and metric not in run["rounds"][-1] for run in chosen):
+        return "not scored"
     if method == "smc_abc" and chosen:
         return f"{min(run['rounds'][-1][metric] for run in chosen):.3f}"
     if not any(run["status"] == "done" for run in chosen):
@@ -141,6 +143,8 @@ def headline(records: list[Record]) -> str:
         chosen = [run for run in runs if run["method"] == method]
         if any(run["status"] != "done" for run in chosen):
             return "stopped"
+        if any("c2st" not in run["rounds"][-1] for run in chosen):
+            return "not scored"
         return f"{mean(run['rounds'][-1]['c2st'] for run in chosen):.2f}"
 
     tasks, rows = by_task(records), []
