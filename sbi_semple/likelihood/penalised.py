@@ -24,6 +24,9 @@ from sbi_semple.summaries import gram_matrix
 Score = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 MAX_WEIGHTS = 700
+# With fewer rows a weight, a density follows single values, and then any group seems to pay.
+ROWS_PER_WEIGHT = 20
+MIN_ROOM = 16
 # A group is never tried if its degree in θ, its order in the covariates and its output's level add
 # up to more.
 MAX_COMPLEXITY = 6
@@ -86,17 +89,19 @@ def _entry(information: Any, pull: Any) -> tuple[float, float]:
     return gains.max(), PRIOR_VARIANCES[gains.argmax()]
 
 
-def _entrants(information: Any, pull: Any, groups: Any) -> dict[int, float]:
-    """Groups that earn a place, one after another, with their variances."""
+def _entrants(information: Any, pull: Any, groups: Any, room: int) -> dict[int, float]:
+    """Groups that earn a place, in turn, with their variances; `room` weights at most."""
     members = {int(group): np.flatnonzero(groups == group) for group in np.unique(groups)}
     chosen = {}
     for _ in range(MAX_ENTRIES):
+        members = {g: index for g, index in members.items() if len(index) <= room}
         offers = {g: _entry(information[np.ix_(i, i)], pull[i]) for g, i in members.items()}
         best = max(offers, key=offers.__getitem__, default=None)
         if best is None or not offers[best][0] > ENTRY_GAIN:
             break
         chosen[best], own = offers[best][1], members.pop(best)
         members = {g: index for g, index in members.items() if offers[g][0] > ENTRY_GAIN}
+        room -= len(own)
         precision = information[np.ix_(own, own)] + np.eye(len(own)) / chosen[best]
         effect = np.linalg.solve(precision, information[own]).T
         information, pull = information - effect @ information[own], pull - effect @ pull[own]
@@ -173,19 +178,22 @@ class Penalised:
         rows = partial(_Rows, score, f.T.contiguous(), g.T.contiguous(), fixed=self.fixed[:, :1, 0])
         self._converge(rows(self.places[self._active]))
         for _ in range(max_growths):
-            if not self._grow(rows(self.places)):
+            if not self._grow(rows(self.places), len(f) // ROWS_PER_WEIGHT):
                 break
             self._converge(rows(self.places[self._active]))
 
-    def _grow(self, rows: _Rows) -> bool:
-        """Let groups enter, by the quadratic approximation at the current weights."""
+    def _grow(self, rows: _Rows, most: int) -> bool:
+        """Let groups enter, up to `most` weights in all, by the quadratic approximation."""
         active, gradient, curvature = self._active, rows(self.vector)[1], rows.curvature()
         penalties, across = 1 / self.variances[self.groups[active]], curvature[active][:, ~active]
         tril = cholesky(curvature[active][:, active] + penalties.diag())
         effect = torch.cholesky_solve(across, tril).T
         information = curvature[~active][:, ~active] - effect @ across
         pull = gradient[~active] - effect @ (gradient[active] - penalties * self.vector[active])
-        entrants = _entrants(*map(as_array, (information, pull, self.groups[~active])))
+        offers = (as_array(information), as_array(pull), as_array(self.groups[~active]))
+        entrants = _entrants(
+            *offers, max(MIN_ROOM, most) - int(self.learned[self.groups[active]].sum())
+        )
         for group, variance in entrants.items():
             self.variances[group] = variance
         return bool(entrants)

@@ -45,6 +45,10 @@ THOROUGH_CHECKS = 3
 # together to show the likelihood's slope. Some go there all the same, to pin its level.
 PROPOSAL_TEMPERING = 0.55
 UNTEMPERED_SHARE = 0.25
+# A fit's error would mislead a proposal that believed more than one trial in this many simulations,
+# or a narrow one that believed this many times more.
+SIMULATIONS_PER_TRIAL = 150
+NEAR_TRUST = 20.0
 # A saved posterior keeps its latest simulations up to this many values, or this many rows.
 MAX_SAVED_VALUES = 10_000_000
 MIN_SAVED_ROWS = 500
@@ -250,7 +254,9 @@ class Posterior:
                 Target, surrogate, self.prior, rows, False, state.cache_seed, rough=True
             )
             near = math.ceil(UNTEMPERED_SHARE * count) if len(rows) > 1 else count
-            parts = [(rough(len(rows) ** -PROPOSAL_TEMPERING), count - near), (rough(1.0), near)]
+            most = max(1.0, surrogate.selection.num_simulations / SIMULATIONS_PER_TRIAL) / len(rows)
+            wide = min(len(rows) ** -PROPOSAL_TEMPERING, most)
+            parts = [(rough(wide), count - near), (rough(min(1.0, NEAR_TRUST * most)), near)]
         else:
             parts = [(self.target(None), count)]
         drawn = []
