@@ -62,7 +62,9 @@ def plot_selection(posterior: SeMPLEPosterior) -> Figure:
     figure, axes = _panels(len(history))
     for number, (axis, record) in enumerate(zip(axes, history, strict=True), 1):
         # A fit without experts has one score.
-        sizes, scores = zip(*record.selection.curve or [(1, record.selection.score)], strict=True)
+        sizes, scores = zip(
+            *record.selection.curve or [[1, record.selection.score or 0]], strict=True
+        )
         axis.plot(sizes, scores, "o-")
         axis.set_xscale("log", base=2)
         axis.set_xticks(sizes, [f"{size:.0f}" for size in sizes])

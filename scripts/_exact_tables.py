@@ -121,10 +121,8 @@ def _accuracy(record: dict[str, Any]) -> str:
 
 
 def check(records: Records) -> str:
-    rows = [
-        [half, *summary([r for r in records if r["problem"] in names])]
-        for half, names in HALVES.items()
-    ]
+    halves = {half: [r for r in records if r["problem"] in HALVES[half]] for half in HALVES}
+    rows = [[half, *summary(runs)] for half, runs in halves.items() if runs]
     return table(
         [
             "Half",

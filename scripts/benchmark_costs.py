@@ -5,6 +5,7 @@ compiled code.
 """
 
 import argparse
+import math
 import time
 import warnings
 from collections.abc import Callable
@@ -34,12 +35,13 @@ def seconds(function: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def study(simulate: Callable[..., Tensor], prior: Any, x_o: Tensor) -> str:
-    options, simulator = QUIET | {"batched": True, "check": False}, Timed(simulate)
+    options: dict[str, Any] = QUIET | {"batched": True, "check": False}
+    simulator = Timed(simulate)
     infer(simulate, prior, x_o, 250, **options).check()
-    before = peak_memory_mb()
+    before = peak_memory_mb() or math.nan
     fitting, posterior = seconds(lambda: infer(simulator, prior, x_o, BUDGET, **options))
     total = fitting - simulator.seconds + seconds(lambda: posterior.sample((BUDGET,)))[0]
-    beyond = peak_memory_mb() - before - BUDGET * x_o.numel() * 8 / 2**20
+    beyond = (peak_memory_mb() or math.nan) - before - BUDGET * x_o.numel() * 8 / 2**20
     share = seconds(posterior.check)[0] / total
     return f"{total:.1f} s, the check {share:.0%} more, {beyond:.0f} MB beyond the data"
 

@@ -50,6 +50,12 @@ class Law(ABC):
     def modes(self) -> Tensor:
         """The map from the outputs to what the law takes."""
 
+    @abstractmethod
+    def encode(self, table: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def log_prob(self, theta: Tensor, rows: Tensor) -> Tensor: ...
+
     def variants(self) -> list[Factor]:
         return [
             replace(self, weights=weights[None])

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,7 +53,7 @@ class Objective:
         self._blocks = [_block(a[:, part], y[:, part], active[:, part]) for part in parts]
         places = max(len(block.rows) for block in self._blocks)
         height = start.maps.shape[1] + len(y) + 2
-        self._buffers = defaultdict[int, Floats](
+        self._buffers = defaultdict[int, Any](
             partial(np.zeros, places * height + 2 * len(y) * (size + LANES), np.float32)
         )
 
