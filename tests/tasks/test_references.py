@@ -5,6 +5,8 @@ import pytest
 import torch
 from scipy import stats
 
+from _trial_problems import DEVELOPED
+from problems import assert_moments
 from sbi_semple_tasks import get_task
 from sbi_semple_tasks._compiled import map_rows
 from sbi_semple_tasks.mrna.kinetics import log_likelihoods
@@ -88,3 +90,9 @@ def test_the_seed_rebuilds_the_stored_files(name, tmp_path):
 def test_only_two_references_are_labelled_approximate():
     names = ["hyperboloid", "ornstein_uhlenbeck", "twisted_prior", "lotka_volterra_mjp", "mrna"]
     assert [name for name in names if not get_task(name).reference_is_exact] == names[3:]
+
+
+def test_two_choices_against_rejection_sampling():
+    task = get_task("two_choices")
+    exact = DEVELOPED["two_choices"].exact(task.get_observation(1), 3000)
+    assert_moments(task.get_reference_posterior_samples(1), exact.mean(0), exact.std(0), 2000)

@@ -34,7 +34,8 @@ def test_sbibms_conventions(name):
         simulator(theta)
     last = task.num_observations
     reference = task.get_reference_posterior_samples(last)
-    assert task.get_observation(last).shape == (1, task.dim_data)
+    num_trials = 300 if name == "two_choices" else 1
+    assert task.get_observation(last).shape == (num_trials, task.dim_data)
     assert task.get_true_parameters(last).shape == (1, len(task.get_labels_parameters()))
     assert len(reference.unique(dim=0)) == 10_000
     assert task.get_prior_dist().log_prob(reference).isfinite().all()
