@@ -7,7 +7,7 @@ from typing import Any
 
 from benchmark_check import HALVES, summary
 from benchmark_exact import SUITES
-from sbi_semple.benchmark._tables import grouped, table
+from sbi_semple.benchmark._tables import table
 
 Records = list[dict[str, Any]]
 
@@ -25,6 +25,10 @@ PUBLISHED = {
     "slcp_distractors": (0.978, 0.931, 0.80),
 }
 BUDGETS = (1_000, 10_000)
+
+
+def _by(records: Records, key: str) -> dict[str, Records]:
+    return {r[key]: [other for other in records if other[key] == r[key]] for r in records}
 
 
 def budget_scores(records: Records, task: str, budget: int) -> list[float]:
@@ -93,7 +97,7 @@ large = partial(_suite, [*SUITES["large"], *SUITES["growing"]])
 
 def structured(records: Records) -> str:
     rows = []
-    for name, runs in grouped(records, lambda r: r["problem"]).items():
+    for name, runs in _by(records, "problem").items():
         ours, theirs = sorted(runs, key=lambda r: r["method"] != "SeMPLE")
         ratio = f"{'> ' * ('training' in theirs)}{theirs['seconds'] / ours['seconds']:.0f}×"
         rows.append(
@@ -161,7 +165,7 @@ def population(records: Records) -> str:
 
 def speed_ups(records: Records) -> str:
     rows = []
-    for name, runs in grouped(records, lambda r: r["task"]).items():
+    for name, runs in _by(records, "task").items():
         old, new = (
             [r for r in runs if r["release"] == release] for release in ("c19effd", "current")
         )
