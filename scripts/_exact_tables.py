@@ -90,7 +90,7 @@ def _suite(names: Iterable[str], records: Records) -> str:
 
 
 series = partial(_suite, SUITES["series-unseen"])
-trials = partial(_suite, SUITES["trials-unseen"])
+trials = partial(_suite, SUITES["trials-held-back"])
 vectors = partial(_suite, SUITES["vectors"])
 large = partial(_suite, [*SUITES["large"], *SUITES["growing"]])
 

@@ -1,4 +1,7 @@
-"""Tables of 300 trials with exact likelihoods. `UNSEEN` played no part in designing the laws."""
+"""Tables of 300 trials with exact likelihoods.
+
+The laws were designed without `HELD_BACK`, whose failures then led to the bound on their weights.
+"""
 
 import math
 from collections.abc import Callable
@@ -173,7 +176,7 @@ DEVELOPED = {
         _between(-math.pi, math.pi),
     ),
 }
-UNSEEN = {
+HELD_BACK = {
     "three_choices": _trials(
         [-1.0, -1.0, -1.0, 0.1], [1.0, 1.0, 1.0, 0.5], _three_choices, (-0.1, 0.3, 0.6, 0.25)
     ),

@@ -19,7 +19,7 @@ _VECTORS = list(SUITES["vectors"])
 # The limits were set on the first half alone.
 HALVES = {
     "developed": [*_VECTORS[::2], *SUITES["series-developed"], *SUITES["trials-developed"]],
-    "unseen": [*_VECTORS[1::2], *SUITES["series-unseen"], *SUITES["trials-unseen"]],
+    "held-back": [*_VECTORS[1::2], *SUITES["series-unseen"], *SUITES["trials-held-back"]],
 }
 # These put the sampler's own error on a mean at 0.02 SD.
 NUM_DRAWS = 3_000

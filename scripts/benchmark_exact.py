@@ -27,7 +27,7 @@ SUITES = {
     "series-developed": _series_problems.DEVELOPED,
     "series-unseen": _series_problems.UNSEEN,
     "trials-developed": _trial_problems.DEVELOPED,
-    "trials-unseen": _trial_problems.UNSEEN,
+    "trials-held-back": _trial_problems.HELD_BACK,
     "large": _large_problems.LARGE,
     "growing": _large_problems.GROWING,
 }
