@@ -23,6 +23,8 @@ NUM_CHECKED_DRAWS = 500
 NUM_NEARBY = 700
 NUM_NEARBY_TRIALS = 3_000
 NUM_ANCHORS = 128
+# Below this share of the prior's spread a posterior is a point. Without noise, x always says more.
+POINT_SPREAD = 1e-4
 
 
 def anchored(nearby: Nearby, x: Tensor) -> Tensor:
@@ -63,8 +65,8 @@ def examine(
             )
         else:
             scores = anchored(nearby, observed[:1])
-            verdicts += [
-                information_verdict(nearby, scores[:-1], theta),
-                misfit_verdict(nearby, observed[:1], scores),
-            ]
+            spread = fit.z(draws).std(0) / fit.z(target.prior.probes).std(0)
+            if spread.max() > POINT_SPREAD:
+                verdicts.append(information_verdict(nearby, scores[:-1], theta))
+            verdicts.append(misfit_verdict(nearby, observed[:1], scores))
     return Report.of(concerns, verdicts, errors)

@@ -30,6 +30,10 @@ MANY_TRIALS = 8
 # The most levels of a column that gets a mass function: for one trial, and for many.
 FEW_LEVELS = 8
 MAX_LEVELS = 32
+# Independent columns need only one weight a level, and so afford more.
+MAX_SEPARATE_LEVELS = 64
+# Standardised parameters this near differ only by their blur.
+SAME_THETA = 0.02
 
 
 @dataclass(frozen=True)
@@ -53,13 +57,23 @@ class Draft:
 Prober = Callable[[Table, list[int]], tuple[Search, Candidate]]
 
 
+def _are_repeats(levels: Levels, table: Table) -> bool:
+    """Whether atoms are only a noiseless simulator's answers to repeated parameters."""
+    if not levels.continuous or levels.tie is not None:
+        return False
+    theta, labels = table.theta[table.order], levels.labels(table.values[table.order])
+    spreads = [theta[labels == label].std(0).max() for label in range(len(levels.atoms))]
+    return bool(torch.stack(spreads).max() < SAME_THETA)
+
+
 def _levels(table: Table, most: int) -> list[Levels]:
     """The columns that need a mass function, if they are few; constant ones need none."""
     values = table.values[table.order[:MAX_RANKED]]
     found = list[Levels]()
     for column in table.modelled:
         levels = Levels.find(values, column, table.conditions, most)
-        found += [levels] if levels is not None and len(levels) > 1 else []
+        if levels is not None and len(levels) > 1 and not _are_repeats(levels, table):
+            found.append(levels)
         if len(found) > MAX_CHAINED:
             return []
     return found
@@ -74,7 +88,7 @@ def _separate(reading: Reading, table: Table) -> list[Draft]:
     wide, found = table.widened(), list[Levels]()
     values = table.values[wide.order[:MAX_RANKED]].T.contiguous().T
     for column in table.modelled:
-        levels = Levels.find(values, column, [], MAX_LEVELS)
+        levels = Levels.find(values, column, [], MAX_SEPARATE_LEVELS)
         if levels is None or levels.continuous:
             return []
         found += [levels] * (len(levels) > 1)

@@ -20,7 +20,7 @@ from sbi_semple.likelihood import (
     Validity,
     summed_log_prob,
 )
-from sbi_semple.methods.reading import Reading
+from sbi_semple.methods.reading import MAX_SHORT_VALUES, Reading
 from sbi_semple.methods.surrogate import Selection, Surrogate
 from sbi_semple.sampling import InCoordinates, LogDensity, Proposal
 from sbi_semple.summaries import Representation
@@ -98,7 +98,11 @@ class AutomaticSurrogate(Surrogate):
         return log_likelihood
 
     def num_modelled(self, x: Tensor) -> int:
-        return len(self.coverage.low)
+        return (
+            len(self.coverage.low)
+            if self.reading.summary is None
+            else min(x.shape[1], MAX_SHORT_VALUES)
+        )
 
     def accept(self, x: Tensor) -> None:
         if self.laws and self.reading.repeats is None:

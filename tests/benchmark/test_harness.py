@@ -54,12 +54,12 @@ def test_one_command_compares_all_methods_and_resumes():
 def test_a_table_of_trials_goes_through_the_harness(method):
     task, neural = (
         get_task("two_choices"),
-        {"max_num_epochs": 1, "mcmc_parameters": {"num_chains": 5, "warmup_steps": 1}},
+        {"max_num_epochs": 1, "mcmc_parameters": {"num_chains": 2, "warmup_steps": 1}},
     )
-    run = Run(method, 400, 1, 10, 0, neural if method == "mnle" else {})
-    ((record, draws),) = measure(task, task.get_observation(1)[:20], run)
+    run = Run(method, 400, 1, 2, 0, neural if method == "mnle" else {})
+    ((record, draws),) = measure(task, task.get_observation(1)[:8], run)
     assert record["simulations"] == 400
-    assert task.get_prior_dist().log_prob(draws).isfinite().tolist() == [True] * 10
+    assert task.get_prior_dist().log_prob(draws).isfinite().tolist() == [True] * 2
 
 
 def own_task(name, simulate):

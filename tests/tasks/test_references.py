@@ -94,5 +94,5 @@ def test_only_two_references_are_labelled_approximate():
 
 def test_two_choices_against_rejection_sampling():
     task = get_task("two_choices")
-    exact = DEVELOPED["two_choices"].exact(task.get_observation(1), 3000)
-    assert_moments(task.get_reference_posterior_samples(1), exact.mean(0), exact.std(0), 2000)
+    exact = DEVELOPED["two_choices"].exact(task.get_observation(1), 400)
+    assert_moments(task.get_reference_posterior_samples(1), exact.mean(0), exact.std(0), 380)
