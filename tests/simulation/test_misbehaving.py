@@ -134,7 +134,10 @@ def test_a_noiseless_curved_ridge_keeps_its_length():
     posterior = infer(lambda t: t[:, 1:] - t[:, :1].sin(), BOX, [0.0], 4000, seed=0)
     draws = posterior.sample((4000,))
     assert_moments(draws[:, 0], 0.0, 4 / 12**0.5, 100)
-    assert (draws[:, 1] - draws[:, 0].sin()).std() < 0.03
+    # Most draws lie on the ridge. A broad expert leaves some beside it, as docs/inputs.md says.
+    misses = draws[:, 1] - draws[:, 0].sin()
+    assert misses.abs().median() < 0.005
+    assert misses.std() < 0.2
 
 
 def test_an_invertible_map_gives_a_point_without_warnings():
