@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import (
+    Distribution,
     Independent,
     MixtureSameFamily,
     TransformedDistribution,
@@ -46,6 +47,16 @@ def _outside(support: Any, value: Tensor, event_dim: int) -> Tensor:
     return _sum_last(~support.check(value), event_dim - support.event_dim).bool()
 
 
+def _lenient(prior: Any, depth: int = 3) -> Any:
+    """A copy that validates nothing, nor do those it delegates to, like a beta's Dirichlet."""
+    lenient = copy.copy(prior)
+    for name, part in vars(prior).items():
+        if depth and isinstance(part, Distribution):
+            vars(lenient)[name] = _lenient(part, depth - 1)
+    vars(lenient)["_validate_args"] = False
+    return lenient
+
+
 def masked_log_prob(prior: Any, value: Tensor) -> Tensor:
     """`prior.log_prob(value)`, with −inf wherever the prior draws nothing."""
     event_dim = len(prior.event_shape)
@@ -65,9 +76,7 @@ def masked_log_prob(prior: Any, value: Tensor) -> Tensor:
         base = masked_log_prob(prior.base_dist, value)
         result = total + _sum_last(base, event_dim - len(prior.base_dist.event_shape))
         return torch.where(result.isnan(), -math.inf, result)
-    lenient = copy.copy(prior)
-    vars(lenient)["_validate_args"] = False
-    result = lenient.log_prob(value)
+    result = _lenient(prior).log_prob(value)
     if isinstance(prior, VonMises):
         return torch.where(value.abs() <= math.pi, result, -math.inf)
     support = declared_support(prior)
