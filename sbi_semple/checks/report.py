@@ -10,7 +10,7 @@ class Finding(str):
     """One reason for doubt and its remedy, as text.
 
     Attributes:
-        kind: `"simulations"`, `"bias"`, `"information"`, `"model"`, `"coverage"` or `"sampler"`.
+        kind: `"simulations"`, `"bias"`, `"information"`, `"model"` or `"coverage"`.
     """
 
     kind: str
