@@ -45,10 +45,11 @@ def shared_variance(fit: AutomaticSurrogate, num_inside: float, num_trials: int)
     if not fit.members:
         return 0.0
     summary, dim = fit.reading.summary, fit.members[0].mean.shape[1]
-    rows = max(num_inside, fit.selection.num_simulations / len(fit.members[0]))
+    pieces = fit.members[0].pieces
+    rows = max(num_inside, fit.selection.num_simulations / pieces)
     # Slopes are the less certain, the more of the simulations crowd into the posterior.
     slopes = dim * min(1.0, num_inside / rows)
-    regression = (min(len(fit.members[0]), LOCAL_COEFFICIENTS) + slopes) * num_trials / rows
+    regression = (min(pieces, LOCAL_COEFFICIENTS) + slopes) * num_trials / rows
     return regression + (0.0 if summary is None else SUMMARY_NOISE_FACTOR * summary.noise)
 
 

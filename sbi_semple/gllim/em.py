@@ -12,8 +12,8 @@ from tqdm.auto import trange
 from sbi_semple.gllim.covariances import FAMILIES, Full
 from sbi_semple.gllim.features import Features
 from sbi_semple.gllim.mixture import OVERFLOW, Mixture, cholesky
-from sbi_semple.gllim.steps import full_factors, kmeans, nearest_centres
-from sbi_semple.kernels import as_array
+from sbi_semple.gllim.steps import Doubles, full_factors, kmeans, nearest_centres
+from sbi_semple.kernels import as_array, own_threads
 
 # Added to every variance of the standardised data, so that no component collapses to a point.
 REGULARIZATION = 1e-6
@@ -48,10 +48,9 @@ def kmeans_labels(z: Tensor, num_clusters: int, weights: Tensor | None = None) -
 
 
 def maximise(
-    moments: Tensor, features: Features, family: Full, regularization: float, min_count: float
+    raw: Doubles, features: Features, family: Full, regularization: float, min_count: float
 ) -> Mixture:
     """The M step, from `Σₙ rₙₖ aₙaₙᵀ`. Components with under `min_count` rows are dropped."""
-    raw = as_array(moments)
     raw = raw[raw[:, 0, 0] >= min(raw[:, 0, 0].max(), min_count)]
     sizes = raw[:, 0, 0].copy()
     raw /= sizes[:, None, None]
@@ -60,12 +59,12 @@ def maximise(
     np.einsum("kii->ki", spreads)[:] += regularization * (1 + ROUNDING_MARGIN * squares)
     factors, parts = np.zeros_like(spreads), (np.log(sizes / sizes.sum()), centres, sizes, spreads)
     log_weights, means, counts, covariance = (
-        torch.from_numpy(part).to(moments.device) for part in parts
+        torch.from_numpy(part).to(features.z.device) for part in parts
     )
     if family.cross_terms and not family.shared:
         if not full_factors(spreads, sizes, features.dim_theta, family.strength, factors):
             raise ValueError(OVERFLOW)
-        return Mixture(log_weights, means, torch.from_numpy(factors).to(moments.device))
+        return Mixture(log_weights, means, torch.from_numpy(factors).to(means))
 
     # The factor's lower-left block is the regression of x on θ, its last block the noise.
     d = features.dim_theta
@@ -81,11 +80,12 @@ def maximise(
 def one_component(features: Features, family: Full, regularization: float) -> Mixture:
     """What EM would give for one component and unweighted rows, without building `Φ`."""
     a = pad(features.z, (1, 0), value=1.0)
-    return maximise((a.T @ a)[None], features, family, regularization, 0).affine(
+    return maximise(as_array(a.T @ a)[None], features, family, regularization, 0).affine(
         features.shift, features.scale
     )
 
 
+@own_threads()
 def run_em(
     features: Features,
     start: int | Mixture,

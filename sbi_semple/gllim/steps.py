@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sbi_semple.kernels import Floats, compiled, f32, softmax_terms
+from sbi_semple.kernels import Floats, Integers, compiled, double_exp, f32, softmax_terms
 
 Doubles = NDArray[np.float64]
 
@@ -102,17 +102,59 @@ def whiteners(means: Doubles, tril: Doubles) -> Doubles:
 
 
 @compiled
-def responsibilities(scores: Floats, weights: Doubles, terms: Floats) -> float:
-    """Write the weighted softmax of scores `(K, n)`; returns their weighted `logsumexp`."""
+def fill_products(a: Any, i: Integers, j: Integers, out: Any) -> None:
+    """Write the products of rows `i` and `j` of `a`."""
+    for row in range(len(out)):
+        first, second, product = a[i[row]], a[j[row]], out[row]
+        for n in range(len(product)):
+            product[n] = first[n] * second[n]
+
+
+@compiled
+def share_singles(scores: Floats, weights: Doubles) -> float:
+    """Turn scores `(K, n)` into their weighted softmax; returns their weighted `logsumexp`."""
+    terms = np.empty_like(scores)
     factors, log_totals = softmax_terms(scores, terms)
     value = 0.0
     for n in range(len(weights)):
         value += weights[n] * log_totals[n]
         factors[n] = f32(weights[n]) / factors[n]
     for k in range(len(terms)):
-        term = terms[k]
+        term, share = terms[k], scores[k]
         for n in range(len(weights)):
-            term[n] *= factors[n]
+            share[n] = term[n] * factors[n]
+    return value
+
+
+@compiled
+def _exponentials(scores: Doubles) -> tuple[Doubles, Doubles]:
+    """Turn scores `(K, n)`, less their largest, into exponentials. Returns those and the sums."""
+    size = scores.shape[1]
+    peak, total = np.full(size, -1e300), np.zeros(size)
+    for k in range(len(scores)):
+        score = scores[k]
+        for n in range(size):
+            peak[n] = peak[n] if peak[n] > score[n] else score[n]
+    for k in range(len(scores)):
+        score = scores[k]
+        for n in range(size):
+            gap = score[n] - peak[n]
+            score[n] = 0.0 if gap < -NEGLIGIBLE else double_exp(max(gap, -NEGLIGIBLE))
+            total[n] += score[n]
+    return peak, total
+
+
+@compiled
+def share_doubles(scores: Doubles, weights: Doubles) -> float:
+    """`share_singles` in float64."""
+    (peak, factors), value = _exponentials(scores), 0.0
+    for n in range(len(weights)):
+        value += weights[n] * (peak[n] + math.log(factors[n]))
+        factors[n] = weights[n] / factors[n]
+    for k in range(len(scores)):
+        share = scores[k]
+        for n in range(len(weights)):
+            share[n] *= factors[n]
     return value
 
 
@@ -126,7 +168,6 @@ def mixture_log_prob(constants: Doubles, maps: Doubles, z: Doubles, out: Doubles
         for n in range(size):
             for i in range(dim):
                 a[i + 1, n] = z[start + n, i]
-        peak, total = np.full(size, -math.inf), np.zeros(size)
         for c in range(count):
             np.dot(maps[c], a, white)
             score = scores[c]
@@ -136,11 +177,7 @@ def mixture_log_prob(constants: Doubles, maps: Doubles, z: Doubles, out: Doubles
                     score[n] += row[n] * row[n]
             for n in range(size):
                 score[n] = constants[c] - 0.5 * score[n]
-                peak[n] = peak[n] if peak[n] > score[n] else score[n]
-        for c in range(count):
-            for n in range(size):
-                if scores[c, n] >= peak[n] - NEGLIGIBLE:
-                    total[n] += math.exp(scores[c, n] - peak[n])
+        peak, total = _exponentials(scores)
         for n in range(size):
             out[start + n] = peak[n] + math.log(total[n])
 

@@ -6,11 +6,18 @@ from sbi_semple.kernels.compiler import (
     as_array,
     compiled,
     inlined,
-    one_blas_thread,
 )
-from sbi_semple.kernels.elementary import clip, f32, fast_exp, fast_log, fast_log1p, squash
+from sbi_semple.kernels.elementary import (
+    clip,
+    double_exp,
+    f32,
+    fast_exp,
+    fast_log,
+    fast_log1p,
+    squash,
+)
 from sbi_semple.kernels.softmax import MIN_LOG_WEIGHT, softmax_terms
-from sbi_semple.kernels.threads import in_threads
+from sbi_semple.kernels.threads import in_threads, own_threads, together
 
 __all__ = [
     "MIN_LOG_WEIGHT",
@@ -25,7 +32,9 @@ __all__ = [
     "fast_log1p",
     "in_threads",
     "inlined",
-    "one_blas_thread",
+    "own_threads",
     "softmax_terms",
     "squash",
+    "together",
+    "double_exp",
 ]

@@ -1,13 +1,11 @@
 """Compiling loops with numba, and handing tensors to them."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 Floats = NDArray[np.float32]
@@ -37,15 +35,3 @@ def inlined(function: Callable[..., Any]) -> Any:
 def as_array(tensor: Tensor) -> Any:
     """A contiguous array on the CPU, which shares the tensor's memory where it can."""
     return tensor.detach().cpu().contiguous().numpy()
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (Compiled products use SciPy's BLAS, which this loads.)
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-def one_blas_thread() -> Any:
-    """A context for NumPy's and compiled products, which are too thin to gain from threads."""
-    return _blas().limit(limits=1)

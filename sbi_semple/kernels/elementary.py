@@ -1,4 +1,4 @@
-"""Elementary functions of float32 as plain arithmetic, so that loops over them are vectorised."""
+"""Elementary functions as plain arithmetic, so that loops over them are vectorised."""
 
 import math
 from typing import Any
@@ -24,6 +24,7 @@ def _bit_cast(source: Any, target: Any) -> Any:
 
 
 _from_bits, _to_bits = _bit_cast(types.int32, types.float32), _bit_cast(types.float32, types.int32)
+_double_from_bits = _bit_cast(types.int64, types.float64)
 
 
 @inlined
@@ -42,6 +43,16 @@ def fast_exp(value: Any) -> Any:
     series = f32(1 / 24) + r * (f32(1 / 120) + r * f32(1 / 720))
     series = f32(1) + r * (f32(1) + r * (f32(1 / 2) + r * (f32(1 / 6) + r * series)))
     return series * _from_bits(np.int32((np.int32(whole) + 127) << 23))
+
+
+@inlined
+def double_exp(value: Any) -> Any:
+    """`exp` of a float64 between ±700, to a relative error of 10⁻¹³."""
+    whole = np.floor(value * (1 / LOG_2) + 0.5)
+    r, series = value - whole * LOG_2, 1 / 39916800
+    for divisor in (3628800.0, 362880.0, 40320.0, 5040.0, 720.0, 120.0, 24.0, 6.0, 2.0, 1.0, 1.0):
+        series = 1 / divisor + r * series
+    return series * _double_from_bits((np.int64(np.int32(whole)) + 1023) << 52)
 
 
 @inlined

@@ -9,6 +9,7 @@ from torch import Tensor
 from sbi_semple.gllim import Features, Mixture, run_em
 
 MAX_ROWS = 5_000
+FITTED_ROWS = 2_000
 ROWS_PER_PARAMETER = 25
 MAX_COMPONENTS = 12
 EDGE_QUANTILE = 0.001
@@ -45,10 +46,10 @@ class Region:
     @classmethod
     def fit(cls, theta: Tensor) -> "Region":
         theta, dim = subsample(theta, MAX_ROWS), theta.shape[1]
-        affordable = len(theta) // (ROWS_PER_PARAMETER * (dim + 1) * (dim + 2) // 2)
-        size = max(1, min(MAX_COMPONENTS, affordable))
+        each = ROWS_PER_PARAMETER * (dim + 1) * (dim + 2) // 2
+        size = max(1, min(MAX_COMPONENTS, len(theta) // each))
         density = run_em(
-            Features(theta, dim, rough=True), size, max_iter=20, tol=3e-3, min_count=dim + 2
+            Features(theta[: max(FITTED_ROWS, each * size)], dim, rough=True), size, max_iter=20, tol=3e-3, min_count=dim + 2
         ).mixture
         edge, rim = density.log_prob(theta).quantile(
             theta.new_tensor([EDGE_QUANTILE, RIM_QUANTILE])

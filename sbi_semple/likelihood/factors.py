@@ -22,6 +22,9 @@ BLOCK_PAIRS = 50_000
 # A variant of a law goes only this share of the way to its weights. Redundant weights are
 # uncertain along a curved ridge, which a whole step would leave.
 VARIANT_STEP = 0.1
+# Where simulations are sparse, one member's scales can extrapolate to a spike that would take
+# over the average. So it counts only up to this many nats above the next member.
+MAX_LEAD = 1.5
 
 
 class Factor(Protocol):
@@ -67,13 +70,23 @@ class ExpertFactor:
         )
         parameters = theta.permute(2, 0, 1)[:, :, None].expand(-1, *shape)
         a = torch.cat([torch.ones_like(y[:1]), parameters, given]).flatten(1)
-        each = torch.stack([member.log_prob(a, y.flatten(1)) for member in self.members])
+        each = _without_spikes([member.log_prob(a, y.flatten(1)) for member in self.members])
         return (log_sum_exp(each) - math.log(len(each))).view(shape) + rows[..., -1:]
 
     def variants(self) -> list[Factor]:
         """The averages that leave one member out."""
         rests = itertools.combinations(self.members, len(self.members) - 1)
         return [replace(self, members=rest or self.members) for rest in rests]
+
+
+def _without_spikes(members: list[Tensor]) -> Tensor:
+    """Stacked log densities. Of three or more, none may be far above all others."""
+    if len(members) < 3:
+        return torch.stack(members)
+    first, second = members[0].maximum(members[1]), members[0].minimum(members[1])
+    for member in members[2:]:
+        first, second = first.maximum(member), second.maximum(first.minimum(member))
+    return torch.stack(members).minimum(second + MAX_LEAD)
 
 
 def contrast(factors: Sequence[Factor], theta: Tensor, table: Tensor, held: Tensor) -> Tensor:

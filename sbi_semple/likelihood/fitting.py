@@ -1,8 +1,10 @@
 """Fitting experts of one form to simulations, some of which are held out to judge the result."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,10 +20,11 @@ from sbi_semple.gllim import (
     run_em,
 )
 from sbi_semple.inputs import seeded, sorted_columns
+from sbi_semple.kernels import together
 from sbi_semple.likelihood.corrections import Noise
 from sbi_semple.likelihood.factors import ExpertFactor
 from sbi_semple.likelihood.model import Columns, Experts, augment
-from sbi_semple.likelihood.refine import refine
+from sbi_semple.likelihood.refine import CHECK_EVERY, refine
 from sbi_semple.likelihood.table import Table
 from sbi_semple.summaries import Representation, Warp, distinct_columns, lattice_steps
 
@@ -48,9 +51,23 @@ class Effort:
     members: int
 
 
+class Form(NamedTuple):
+    """What to fit, and the EM fit to start from if there is one already."""
+
+    representation: Representation
+    size: int
+    noise: Noise
+    joint: Mixture | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """One fit, with its held-out log density of `x` row by row."""
+    """One fit, with its held-out log density of `x` row by row.
+
+    Attributes:
+        size: The number of experts or, for a smooth one, that of the mixture which it replaces.
+        finish: For a smooth expert, fits it to all rows.
+    """
 
     representation: Representation
     size: int
@@ -59,6 +76,7 @@ class Candidate:
     experts: Experts
     steps: int
     held_out: Tensor
+    finish: Callable[[], Experts] | None = None
 
     @property
     def score(self) -> float:
@@ -98,7 +116,8 @@ class Fitter:
             table.train[: effort.search_rows],
         )
         self._given = given
-        self._encoded: dict[Representation, tuple[Columns, Columns, Tensor]] = {}
+        self._samples: dict[Representation, Columns] = {}
+        self._judges: dict[Representation, tuple[Columns, Tensor]] = {}
         sample = self.x[table.order[: max(effort.search_rows, 5 * self.x.shape[1])]]
         self.inputs, self._blur = None, torch.zeros_like(self.theta[0])
         if varying := [c for c in given if (sample[:, c] != sample[0, c]).any()]:
@@ -117,10 +136,6 @@ class Fitter:
         else:
             self.steps[self.columns] = lattice_steps(sample[:, self.columns])
 
-    def on(self, table: Table) -> "Fitter":
-        """The same task on other rows."""
-        return Fitter(table, self._given, self.covariance, self.effort, self._on_fit)
-
     def factor(self, fit: Candidate) -> ExpertFactor:
         """A candidate as a factor of the likelihood."""
         return ExpertFactor(fit.representation, self.inputs, (fit.experts,))
@@ -133,34 +148,59 @@ class Fitter:
             x[:, on_grid] += self.steps[on_grid] * (torch.rand_like(x[:, on_grid]) - 0.5)
         return x
 
-    def candidate(
-        self, representation: Representation, size: int, noise: Noise, joint: Mixture | None = None
-    ) -> Candidate:
-        """Fit `size` experts to the training rows, from the EM fit `joint` if there is one."""
-        if representation not in self._encoded:
-            train, _ = self._encode(representation, self.train)
+    def candidates(self, forms: Sequence[Form]) -> list[Candidate]:
+        """Fit each form to the training rows."""
+
+        def planned(form: Form) -> Callable[[], Candidate]:
+            representation, size, noise, given = form
+            train, held = self.sample(representation), self._held(representation)[0]
+            start = self.em(train, size, self.effort.search_steps) if given is None else lambda: given
+
+            def fit() -> Candidate:
+                experts, steps = refine(joint := start(), train, held, self.effort.search_steps, noise)
+                scores = self.judged(representation, experts)
+                return Candidate(representation, size, noise, joint, experts, steps, scores)
+
+            return fit
+
+        return together(list(map(planned, forms)))
+
+    def candidate(self, form: Form) -> Candidate:
+        return self.candidates([form])[0]
+
+    def finals(self, like: Candidate, size: int, parts: Sequence[Tensor]) -> list[Experts]:
+        """Fit a candidate's kind of model to each set of rows afresh, holding nothing out."""
+        stopped_early = like.steps < self.effort.search_steps
+        steps = like.steps + CHECK_EVERY if stopped_early else self.effort.final_steps
+
+        def planned(rows: Tensor) -> Callable[[], Experts]:
+            train = self.encode(like.representation, rows)[0]
+            start = self.em(train, size, self.effort.final_steps)
+            return lambda: refine(start(), train, None, steps, like.noise)[0]
+
+        return together(list(map(planned, parts)))
+
+    def sample(self, representation: Representation) -> Columns:
+        """The training rows."""
+        if representation not in self._samples:
+            self._samples[representation] = self.encode(representation, self.train)[0]
+        return self._samples[representation]
+
+    def _held(self, representation: Representation) -> tuple[Columns, Tensor]:
+        if representation not in self._judges:
             with seeded(0):  # Every candidate is judged with the same spread of counts.
-                judged = self._encode(representation, self.table.held)
-            self._encoded[representation] = (train, *judged)
-        train, held, offset = self._encoded[representation]
-        joint = self._em(train, size, self.effort.search_steps) if joint is None else joint
-        experts, steps = refine(joint, train, held, self.effort.search_steps, noise)
+                self._judges[representation] = self.encode(representation, self.table.held)
+        return self._judges[representation]
+
+    def judged(self, representation: Representation, experts: Experts) -> Tensor:
+        """The log density of each held-out row."""
+        held, offset = self._held(representation)
+        self._on_fit()
         # One freak row in what was discarded must not drown the differences between fits.
-        scores = experts.log_prob(held.a, held.y) + offset.clamp_min(offset.median() - 100)
-        self._on_fit()
-        return Candidate(representation, size, noise, joint, experts, steps, scores)
+        return experts.log_prob(held.a, held.y) + offset.clamp_min(offset.median() - 100)
 
-    def final(self, form: Candidate, size: int, rows: Tensor) -> Experts:
-        """Fit a candidate's kind of model to `rows` from a fresh start, holding nothing out."""
-        train, _ = self._encode(form.representation, rows)
-        stopped_early = form.steps < self.effort.search_steps
-        steps = form.steps + 5 if stopped_early else self.effort.final_steps
-        joint = self._em(train, size, self.effort.final_steps)
-        experts, _ = refine(joint, train, None, steps, form.noise)
-        self._on_fit()
-        return experts
-
-    def _encode(self, representation: Representation, rows: Tensor) -> tuple[Columns, Tensor]:
+    def encode(self, representation: Representation, rows: Tensor) -> tuple[Columns, Tensor]:
+        """Rows of the table as experts take them, and what turns their density into that of `x`."""
         # Sums over many columns are smooth enough as they are, and noise would cost information.
         projected = representation.mixes_columns
 
@@ -172,7 +212,8 @@ class Fitter:
         encoded = in_blocks(encode, rows, self.x.shape[1])
         return Columns(augment(self.theta[rows]), encoded[:, :-1].T.contiguous()), encoded[:, -1]
 
-    def _em(self, train: Columns, size: int, max_iter: int) -> Mixture:
+    def em(self, train: Columns, size: int, max_iter: int) -> Callable[[], Mixture]:
+        """Draw a start for EM, and return the rest of the fit, which draws nothing."""
         dim, only_a_start = self.theta.shape[1], self.covariance is None
         family = Shrunk() if self.covariance is None else FAMILIES[self.covariance]
         each = max(EM_ROWS_PER_EXPERT, EM_ROWS_PER_VALUE * (dim + len(train.y)))
@@ -183,18 +224,12 @@ class Fitter:
         scarcity = max(0.0, 1 - len(train) / (5 * rows.shape[1]))
         if only_a_start:
             max_iter = min(max_iter, max(MIN_EM_STEPS, MAX_EM_WORK // rows.shape[1]))
-        features, regularization = (
-            Features(rows, dim, family.cross_terms, rough=only_a_start),
-            REGULARIZATION + 1e-2 * scarcity,
-        )
+        features = Features(rows, dim, family.cross_terms, rough=only_a_start)
+        regularization = REGULARIZATION + 1e-2 * scarcity
         if size == 1:
-            return one_component(features, family, regularization)
-        return run_em(
-            features,
-            min(size, len(train)),
-            family,
-            max_iter=max_iter,
-            tol=EM_TOL,
-            regularization=regularization,
-            min_count=2 * (dim + 2),
-        ).mixture
+            return partial(one_component, features, family, regularization)
+        run = partial(
+            run_em, features, tol=EM_TOL, regularization=regularization, min_count=2 * (dim + 2)
+        )
+        first = run(min(size, len(train)), family, max_iter=0).mixture
+        return lambda: run(first, family, max_iter=max_iter).mixture

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sbi_semple.inputs import sorted_columns
 from sbi_semple.summaries import lattice_steps
 
 # An atom is this many times as frequent as the values around it, or holds this share of the rows.
@@ -21,6 +22,10 @@ RARE_SHARE = 0.02
 
 def _same(first: Tensor, second: Tensor) -> Tensor:
     return (first - second).abs() <= SAME_VALUE * second.abs()
+
+
+def _tally(values: Tensor) -> tuple[Tensor, Tensor]:
+    return sorted_columns(values[:, None])[:, 0].unique_consecutive(return_counts=True)
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,7 @@ class Levels:
     def find(cls, table: Tensor, column: int, conditions: list[int], most: int) -> "Levels | None":
         """None for a column with neither point masses nor as few levels as `most`."""
         values = table[:, column]
-        atoms, counts = values.unique(return_counts=True)
+        atoms, counts = _tally(values)
         if len(atoms) <= min(most, len(values) / 5):
             return cls(column, atoms, counts / len(values), None, False)
         ties = [
@@ -54,9 +59,11 @@ class Levels:
         ]
         tie = ties[0] if ties and not lattice_steps(values[:, None]) else None
         if tie is not None:
-            atoms, counts = values[~_same(values, table[:, tie])].unique(return_counts=True)
+            atoms, counts = _tally(values[~_same(values, table[:, tie])])
         if len(atoms) <= MAX_ATOMS:
             return cls(column, atoms, counts / len(values), tie, False)
+        if tie is None and counts.max() <= MIN_ATOM_SHARE * len(values):
+            return None
         around = (
             pad(counts[None].double(), (2, 2), mode="reflect")[0].unfold(0, 5, 1).median(1).values
         )

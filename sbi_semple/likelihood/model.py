@@ -20,6 +20,7 @@ from torch.nn.functional import hardtanh, pad
 
 from sbi_semple.gllim import LOG_2PI, log_det
 from sbi_semple.kernels import Floats, as_array, in_threads
+from sbi_semple.likelihood.expansion import Expansion
 from sbi_semple.likelihood.fused import DENSE_ROWS, MAX_LOG_SCALE, Form, Terms, dense_log_prob
 
 BLOCK_VALUES = 500_000
@@ -58,6 +59,11 @@ class Gates:
     slope: Tensor
     curvature: Tensor
 
+    @classmethod
+    def none(cls, maps: Tensor) -> "Gates":
+        """Those of a lone expert with these maps `(·, L + 1)`."""
+        return cls(torch.zeros_like(maps[:1]), maps[None, :0].clone())
+
     def scores(self, a: Tensor) -> Tensor:
         """`g·a − ½‖Ga‖²`, shape `(K, n)`."""
         return torch.addmm(linear(self.curvature, a).square().sum(1), self.slope, a, beta=-0.5)
@@ -83,6 +89,7 @@ class Experts:
         inner_scale: `V`, shaped like `mean`, or None.
         pairs: The rows and columns at which `C` is not zero, shape `(2, P)`, or None.
         coupling: `C` at those entries, shape `(K, P, L + 1)`, or None.
+        expansion: For a lone expert, the functions of `a` that take its place in those maps.
     """
 
     gates: Gates
@@ -93,6 +100,7 @@ class Experts:
     inner_scale: Tensor | None = None
     pairs: Tensor | None = None
     coupling: Tensor | None = None
+    expansion: Expansion | None = None
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -101,9 +109,16 @@ class Experts:
     def num_parameters(self) -> int:
         """The number of free values."""
         count, dim, size = self.mean.shape
-        optional = (self.tails, self.outer_scale, self.inner_scale, self.coupling)
-        fixed = (count - 1) * size * (size + 1) // 2 + count * (dim * size + dim * (dim + 1) // 2)
-        return fixed + sum(part.numel() for part in optional if part is not None)
+        parts = (self.mean, self.tails, self.outer_scale, self.inner_scale, self.coupling)
+        fixed = (count - 1) * size * (size + 1) // 2 + count * dim * (dim + 1) // 2
+        return fixed + sum(int(part.count_nonzero()) for part in parts if part is not None)
+
+    @property
+    def pieces(self) -> float:
+        """How many linear experts have as many slopes."""
+        if self.expansion is None:
+            return len(self)
+        return self.mean.shape[2] / len(self.expansion.frame)
 
     @property
     def varying_parts(self) -> list[str]:
@@ -173,6 +188,12 @@ class Experts:
     def log_prob(self, a: Tensor, y: Tensor) -> Tensor:
         """`log q(y | θ)` for columns `a` and as many columns `y`, or a single one."""
         y = y.expand(-1, a.shape[1])
+        if self.expansion is None:
+            return self._log_prob(a, y)
+        blocks = zip(a.split(self.block_columns, 1), y.split(self.block_columns, 1), strict=True)
+        return torch.cat([self._log_prob(self.expansion(some), own) for some, own in blocks])
+
+    def _log_prob(self, a: Tensor, y: Tensor) -> Tensor:
         if not a.requires_grad and not self.mean.requires_grad and a.is_cpu:
             return torch.from_numpy(log_prob_of(*self.compiled, as_array(a), as_array(y)))
         blocks = zip(a.split(self.block_columns, 1), y.split(self.block_columns, 1), strict=True)

@@ -57,26 +57,28 @@ class Output(NamedTuple):
 
 
 def _pattern(
-    outputs: Sequence[Output], degrees: Tensor, orders: Tensor
+    outputs: Sequence[Output], degrees: Tensor, orders: Tensor, families: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each weight's `(output, f, g)` and group, and each group's first prior variance."""
     starts = [0, *itertools.accumulate(output.size for output in outputs)]
-    options = itertools.product(
-        range(len(outputs)), degrees.unique().tolist(), orders.unique().tolist()
-    )
-    costs = {(k, d, o): (d + o + outputs[k].level) * (d + o > 0) for k, d, o in options}
-    places, variances = list[Tensor](), []
-    for (k, degree, order), cost in sorted(costs.items(), key=lambda item: item[1]):
-        rows = torch.arange(starts[k], starts[k + 1], device=degrees.device)
-        place = torch.cartesian_prod(
-            rows, (degrees == degree).nonzero()[:, 0], (orders == order).nonzero()[:, 0]
-        )
-        affordable = cost <= 1 or sum(map(len, places)) + len(place) <= MAX_WEIGHTS
-        if len(place) and outputs[k].sd and cost <= MAX_COMPLEXITY and affordable:
-            places.append(place)
+    f, g, degree = _members(families), _members(orders), degrees.tolist()
+    costs = {
+        (k, family, order): (rank := degree[f[family][0]] + order) + outputs[k].level * (rank > 0)
+        for k, family, order in itertools.product(range(len(outputs)), f, g)
+    }
+    places, groups, variances = list[tuple[int, int, int]](), list[int](), list[float]()
+    for (k, family, order), cost in sorted(costs.items(), key=lambda item: item[1]):
+        size = outputs[k].size * len(f[family]) * len(g[order])
+        affordable = cost <= 1 or len(places) + size <= MAX_WEIGHTS
+        if size and outputs[k].sd and cost <= MAX_COMPLEXITY and affordable:
+            places += itertools.product(range(starts[k], starts[k + 1]), f[family], g[order])
+            groups += [len(variances)] * size
             variances.append(0.0 if cost else outputs[k].sd ** 2)
-    sizes = degrees.new_tensor([len(place) for place in places])
-    return torch.cat(places), torch.repeat_interleave(sizes), torch.tensor(variances).double()
+    return degrees.new_tensor(places), degrees.new_tensor(groups), torch.tensor(variances).double()
+
+
+def _members(labels: Tensor) -> dict[int, list[int]]:
+    return {label: (labels == label).nonzero()[:, 0].tolist() for label in labels.unique().tolist()}
 
 
 def _entry(information: Any, pull: Any) -> tuple[float, float]:
@@ -144,12 +146,14 @@ class Penalised:
         degrees: The degree of each function of `θ`.
         orders: The order of each function of the covariates.
         start: The weights to start from, which are zero beyond the first order.
+        families: Labels that split the functions of one degree into several groups.
     """
 
     def __init__(
-        self, outputs: Sequence[Output], degrees: Tensor, orders: Tensor, start: Tensor
+        self, outputs: Sequence[Output], degrees: Tensor, orders: Tensor, start: Tensor, families: Tensor | None = None
     ) -> None:
-        self.places, self.groups, variances = _pattern(outputs, degrees, orders)
+        families = degrees if families is None else families
+        self.places, self.groups, variances = _pattern(outputs, degrees, orders, families)
         self.vector = start[*self.places.T].double()
         self.fixed = start.index_put(tuple(self.places.T), start.new_zeros(()))
         self.learned = self.groups.bincount(self.places[:, 1:].any(1).double()) > 0

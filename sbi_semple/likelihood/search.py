@@ -1,10 +1,14 @@
 """Choosing the representation, the noise and the number of experts on held-out simulations."""
 
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
 from torch import Tensor
 
 from sbi_semple.likelihood.corrections import Noise
 from sbi_semple.likelihood.factors import CLEAR, advantage, contrast
-from sbi_semple.likelihood.fitting import Candidate, Fitter
+from sbi_semple.likelihood.fitting import Candidate, Fitter, Form
+from sbi_semple.likelihood.smooth import additive_candidate, trend_candidate
 from sbi_semple.summaries import Representation, Warp, informative_columns, theta_basis
 
 SIZES = (1, 2, 4, 8, 16, 32, 64)
@@ -15,11 +19,16 @@ MAX_PROBE_SIZE = 16
 # The multiplications that one pass of a probe may take: 16 experts for ten values in 10,000 rows.
 PROBE_BUDGET = 25_000_000
 MAX_FULL_DIM = 150
-MAX_WARP_VALUES = 200_000
+MAX_WARP_VALUES = 60_000
 MIN_LEVELS = 5
 ROWS_PER_DIMENSION = 6
 # A difference of this many nats a row is no tie, however few the rows.
 MAX_TIE = 0.05
+MAX_ADDITIVE_VALUES = 4
+ADDITIVE_DIMS = range(3, 13)
+NEARLY_LINEAR = 0.15
+TREND_DOUBT = 1.0
+NOISE_DOUBT = 0.0
 
 
 class Search:
@@ -27,29 +36,42 @@ class Search:
 
     def __init__(self, fitter: Fitter) -> None:
         self.fitter = fitter
-        self._contrasts: dict[Candidate, float] = {}
+        self._resized: dict[Form, Candidate] = {}
+        self._contrasts: dict[Candidate, Tensor] = {}
 
-    def representation(self, size: int, reduce: bool) -> Candidate:
-        """Choose the warp by likelihood, then the reduction by contrast, with `size` experts."""
+    def representation(self, size: int, reduce: bool, like: Representation | None) -> Candidate:
+        """Choose the warp by likelihood, then the reduction by contrast, with `size` experts.
+
+        Given `like`, only its kind of warp and reduction is tried, as far as that is on offer.
+        """
         fitter, columns = self.fitter, self.fitter.columns
         x, theta = fitter.x[fitter.train], fitter.theta[fitter.train]
-        whole = self._warped(fitter.dequantised(x)[:, columns], theta)
+        whole = self._warped(x, theta, like is None or bool(like.warp.sign.any()))
         too_long = reduce and len(columns) > min(MAX_FULL_DIM, max(4, len(x) / 5))
-        fits = [] if too_long else [self._probe(option, size) for option in whole]
+        if like is not None:
+            whole = whole[-1:]
+            offers = chain([] if too_long else whole, self._reduced(whole[0], x, theta) if reduce else [])
+            if same := next((offer for offer in offers if offer.kind == like.kind), None):
+                return self._probes([same], size)[0]
+        fits = [] if too_long else self._probes(whole, size)
         if len(fits) == 2:
             fits = [fits[advantage(fits[1].held_out, fits[0].held_out) > CLEAR]]
-        if not reduce:
-            return fits[0]
+        base = fits[0].representation if fits else whole[0]
+        if reduce:
+            fits += self._probes(self._reduced(base, x, theta), size)
+        return self._most_telling(fits) if fits else self._probes([base], 1)[0]
 
-        base, basis = fits[0].representation if fits else whole[0], theta_basis(theta)
-        options = [base.projected(x, basis, radius=True)]
-        if len(columns) > 2 * theta.shape[1]:
-            options.append(base.projected(x, theta_basis(theta, flexible=False), radius=False))
-        keep = informative_columns(base(x)[0], basis)
-        if 0 < keep.sum() <= min(MAX_FULL_DIM, len(keep) / 2):
-            options.append(base.screened(fitter.dequantised(x), keep))
-        fits += [self._probe(option, size) for option in options if option is not None]
-        return self._most_telling(fits) if fits else self._probe(base, 1)
+    def _reduced(self, base: Representation, x: Tensor, theta: Tensor) -> Iterator[Representation]:
+        """Projections of the warped columns, and a choice among them."""
+        basis, width = theta_basis(theta), len(base.columns)
+        yield from filter(None, [base.projected(x, basis, radius=True)])
+        if width > 2 * theta.shape[1]:
+            linear = theta_basis(theta, flexible=False)
+            yield from filter(None, [base.projected(x, linear, radius=False)])
+        if width > 1:
+            keep = informative_columns(base(x)[0], basis)
+            if 0 < keep.sum() <= min(MAX_FULL_DIM, width / 2):
+                yield base.screened(self.fitter.dequantised(x), keep)
 
     def noise(self, varying: Candidate) -> Candidate:
         """Fall back to constant noise if that identifies `θ` better.
@@ -60,15 +82,17 @@ class Search:
         if not varying.experts.varying_parts:
             return varying
         constant = self.fitter.candidate(
-            varying.representation, varying.size, Noise.CONSTANT, varying.joint
+            Form(varying.representation, varying.size, Noise.CONSTANT, varying.joint)
         )
-        return self._most_telling([varying, constant])
+        return varying if advantage(self._chances(varying), self._chances(constant)) > NOISE_DOUBT else constant
 
     def resize(self, fit: Candidate, size: int) -> Candidate:
         """The same kind of model with `size` experts."""
         if size == fit.size:
             return fit
-        return self.fitter.candidate(fit.representation, size, fit.noise)
+        if (form := Form(fit.representation, size, fit.noise)) not in self._resized:
+            self._resized[form] = self.fitter.candidate(form)
+        return self._resized[form]
 
     def sizes(self, first: Candidate, usual: int) -> dict[int, Candidate]:
         """Walk up from the first size to the `usual` one, then up or down while that pays."""
@@ -95,29 +119,28 @@ class Search:
             tried[4] = self.resize(first, 4)  # The score can dip before it rises.
         return dict(sorted(tried.items()))
 
-    def linear_everywhere(self, best: Candidate) -> tuple[Fitter, Candidate] | None:
-        """One expert on whole rows from all rounds, if that is as good as the `best` local fit.
+    def additive(self, probe: Candidate) -> Candidate | None:
+        """An additive expert, where the noise varies over more parameters than experts can tile."""
+        narrow = probe.experts.mean.shape[1] <= MAX_ADDITIVE_VALUES
+        suits = narrow and self.fitter.theta.shape[1] in ADDITIVE_DIMS
+        if not (suits and probe.experts.varying_parts):
+            return None
+        if probe.size > 2 and probe.score - self.resize(probe, 1).score < NEARLY_LINEAR:
+            return None
+        return additive_candidate(self.fitter, probe)
+
+    def trend(self, best: Candidate) -> Candidate | None:
+        """One expert around a trend through all rounds, if that is as good as the `best` local fit.
 
         Distant simulations pin its slopes far better than near ones can.
         """
-        near = self.fitter
-        if best.size > MAX_LINEAR_SIZE or len(near.columns) > min(
-            MAX_FULL_DIM, len(near.train) / 5
-        ):
+        fitter = self.fitter
+        if best.size > MAX_LINEAR_SIZE or len(fitter.columns) > min(MAX_FULL_DIM, len(fitter.train) / 5):
             return None
-        fitter = near.on(near.table.widened())
-        whole = Warp.plain(fitter.dequantised(fitter.x[fitter.train])[:, fitter.columns])
-        linear = fitter.candidate(
-            Representation("columns", fitter.columns, whole), 1, Noise.CONSTANT
-        )
-        if advantage(best.held_out, linear.held_out) > 0:
+        trend = trend_candidate(fitter, best)
+        if advantage(trend.held_out, best.held_out) < 0:
             return None
-        table = near.table
-        local, wide = (
-            contrast([f.factor(c)], table.theta, table.values, table.held)
-            for f, c in ((near, best), (fitter, linear))
-        )
-        return None if advantage(local, wide) > CLEAR else (fitter, linear)
+        return None if advantage(self._chances(best), self._chances(trend)) > TREND_DOUBT else trend
 
     @staticmethod
     def best_size(tried: dict[int, Candidate], usual: int) -> Candidate:
@@ -135,21 +158,24 @@ class Search:
         ]
         return ties[-1] if ties else best
 
-    def _contrast(self, fit: Candidate) -> float:
+    def _chances(self, fit: Candidate) -> Tensor:
         if fit not in self._contrasts:
-            table = self.fitter.table
-            chances = contrast([self.fitter.factor(fit)], table.theta, table.values, table.held)
-            self._contrasts[fit] = float(chances.mean())
+            table, factors = self.fitter.table, [self.fitter.factor(fit)]
+            self._contrasts[fit] = contrast(factors, table.theta, table.values, table.held)
         return self._contrasts[fit]
+
+    def _contrast(self, fit: Candidate) -> float:
+        return float(self._chances(fit).mean())
 
     def _most_telling(self, fits: list[Candidate]) -> Candidate:
         return fits[0] if len(fits) == 1 else max(fits, key=self._contrast)
 
-    def _warped(self, noisy: Tensor, theta: Tensor) -> list[Representation]:
+    def _warped(self, x: Tensor, theta: Tensor, try_logs: bool) -> list[Representation]:
         """The plain columns and, if any of them is better off with a logarithm, those too."""
         columns, steps = self.fitter.columns, self.fitter.steps
+        noisy = self.fitter.dequantised(x)[:, columns]
         whole = [Representation("columns", columns, Warp.plain(noisy))]
-        if self.fitter.covariance is None:
+        if try_logs and self.fitter.covariance is None:
             # With only a few levels, a warp would fit the noise that spreads them.
             smooth = (noisy.amax(0) - noisy.amin(0)) > MIN_LEVELS * steps[columns]
             few = max(500, MAX_WARP_VALUES // max(50, len(columns)))
@@ -169,9 +195,10 @@ class Search:
         most = min(most, max(1, PROBE_BUDGET // each))
         return max(k for k in SIZES if k <= most and self._affordable(k, dim))
 
-    def _probe(self, representation: Representation, size: int) -> Candidate:
-        dim = representation(self.fitter.x[:1])[0].shape[1]
-        noise = Noise.VARYING if self.fitter.covariance is None else Noise.FIXED
-        return self.fitter.candidate(
-            representation, self._cheap_size(min(size, MAX_PROBE_SIZE), dim), noise
+    def _probes(self, options: Iterable[Representation], size: int) -> list[Candidate]:
+        fitter, size = self.fitter, min(size, MAX_PROBE_SIZE)
+        noise = Noise.VARYING if fitter.covariance is None else Noise.FIXED
+        dims = {option: option(fitter.x[:1])[0].shape[1] for option in options}
+        return fitter.candidates(
+            [Form(option, self._cheap_size(size, dim), noise) for option, dim in dims.items()]
         )

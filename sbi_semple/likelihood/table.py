@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sbi_semple.likelihood.coverage import subsample
 
-MAX_HELD_OUT = 3_000
+MAX_HELD_OUT = 2_000
 HELD_OUT_SHARE = 0.2
 
 
@@ -73,14 +73,13 @@ class Table:
         order, held, train = (rows[~dropped[rows]] for rows in (self.order, self.held, self.train))
         return replace(self, order=order, held=held, train=train)
 
-    def at_most(self, count: int) -> "Table":
-        """This table with no more than `count` rows to train on."""
-        if len(self.train) <= count:
+    def at_most(self, num_train: int, num_held: int | None = None) -> "Table":
+        """This table with no more rows than these to train on and to hold out."""
+        train, held = self.train[:num_train], self.held[:num_held]
+        if len(train) + len(held) == len(self.order):
             return self
-        train = self.train[:count]
-        return replace(
-            self, order=subsample(torch.cat([train, self.held]), len(self.order)), train=train
-        )
+        order = subsample(torch.cat([train, held]), len(self.order))
+        return replace(self, order=order, held=held, train=train)
 
     def widened(self) -> "Table":
         """This table with its distant rows in use."""

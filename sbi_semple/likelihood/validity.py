@@ -21,6 +21,9 @@ from sbi_semple.likelihood.model import Gates, augment, log_sum_exp
 CLASSIFIER_SIZES = (1, 2, 4, 8)
 MAX_ROWS = 50_000
 MAX_STEPS = 100
+# It stops once this many steps gain less than one weight would by chance.
+PATIENCE = 8
+MIN_GAIN = 0.5
 # Weak, so that a hard boundary between success and failure can become sharp.
 PENALTY = 0.02
 # Each class also gets this weight spread over all rows, so that a rare one stays broad.
@@ -40,13 +43,13 @@ class Validity:
     gates: Gates | None = None
 
     @classmethod
-    def fit(cls, theta: Tensor, valid: Tensor) -> "Validity":
-        """Fit classifiers of several sizes and keep the best by AIC."""
+    def fit(cls, theta: Tensor, valid: Tensor, most: int = MAX_ROWS) -> "Validity":
+        """Fit classifiers of several sizes to at `most` some rows, and keep the best by AIC."""
         rate = float(valid.double().mean())
         shift, scale = robust_location_scale(theta)
         if rate == 1:
             return cls(0.0, shift, scale)
-        rows = torch.randperm(len(theta), device=theta.device)[:MAX_ROWS]
+        rows = torch.randperm(len(theta), device=theta.device)[: min(most, MAX_ROWS)]
         theta, valid = (theta[rows] - shift) / scale, valid[rows]
         best = None
         best_loss = -len(valid) * (rate * math.log(rate) + (1 - rate) * math.log1p(-rate))
@@ -57,6 +60,8 @@ class Validity:
             gates, loss = _classify(theta, valid, size)
             if (loss := loss + (2 * size - 1) * each) < best_loss:
                 best, best_loss = gates, loss
+            elif best is not None:
+                break
         return cls(math.log(rate), shift, scale, best)
 
     def log_prob(self, theta: Tensor) -> Tensor:
@@ -111,5 +116,9 @@ def _classify(theta: Tensor, valid: Tensor, size: int) -> tuple[Gates, float]:
             return loss.item(), torch.autograd.grad(loss, vector)[0]
 
     start = torch.zeros_like(frames).flatten()
-    vector, loss = [(start, objective(start)[0]), *descend(objective, start, MAX_STEPS)][-1]
-    return gates(vector), loss
+    path = [(start, objective(start)[0])]
+    for point in descend(objective, start, MAX_STEPS):
+        path.append(point)
+        if len(path) > PATIENCE and path[-1 - PATIENCE][1] - point[1] < MIN_GAIN:
+            break
+    return gates(path[-1][0]), path[-1][1]

@@ -22,12 +22,13 @@ from sbi_semple.methods.fitted import AutomaticSurrogate
 from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
 
 EFFORTS = {
-    "quick": Effort(search_rows=4_000, search_steps=10, final_steps=20, members=1),
-    "default": Effort(search_rows=10_000, search_steps=20, final_steps=50, members=3),
+    "quick": Effort(search_rows=3_000, search_steps=10, final_steps=20, members=1),
+    "default": Effort(search_rows=6_000, search_steps=20, final_steps=50, members=3),
     "thorough": Effort(search_rows=40_000, search_steps=50, final_steps=100, members=8),
 }
 # A fit that serves only a proposal searches this share as hard, and keeps the search's best.
-INTERIM_SHARE = 0.6
+INTERIM_SHARE = 0.5
+FIRST_SHARE = 0.75
 # The latest rounds that hold this many simulations per parameter say where the posterior is.
 MIN_LATEST_ROWS = 30
 # Earlier simulations are kept down to this many nats beyond the edge of the latest ones.
@@ -87,11 +88,12 @@ class Automatic:
         before = previous if isinstance(previous, AutomaticSurrogate) else None
         effort = EFFORTS[self.effort]
         if occasion.interim:
+            share = INTERIM_SHARE if before else FIRST_SHARE
             most, steps = (
-                round(INTERIM_SHARE * n) for n in (effort.search_rows, effort.search_steps)
+                round(share * n) for n in (effort.search_rows, effort.search_steps)
             )
             effort = Effort(most, steps + -steps % CHECK_EVERY, effort.final_steps, members=0)
-            table = table.at_most(most + most // 3)
+            table = table.at_most(most + most // 3, most // 3)
         hidden = not occasion.show_progress
         with tqdm(desc="Fitting", unit=" models", disable=hidden, delay=1, leave=False) as bar:
             chooser = Chooser(
@@ -122,7 +124,7 @@ class Automatic:
             members=experts.members if experts else (),
             joint=chosen.best.joint if chosen.best else None,
             size=chosen.best.size if chosen.best else 0,
-            validity=Validity.fit(inputs[near], used[near]),
+            validity=Validity.fit(inputs[near], used[near], effort.search_rows * (2 if occasion.interim else 8)),
             coverage=Coverage.fit(data.theta[used], values[rows], scores),
             guarded=not bool(near.all()) or int(data.rounds.min()) > 0,
             suits_trials=suits_trials,

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
+import torch
+
 from sbi_semple.inputs import TrainingData
 from sbi_semple.likelihood import (
     FIRST_SIZE,
@@ -19,7 +21,7 @@ from sbi_semple.likelihood import (
     Search,
     Separate,
     Table,
-    subsample,
+    advantage,
 )
 from sbi_semple.methods.drafts import MANY_TRIALS, MAX_CHAINED, Draft, best_draft, drafts_of
 from sbi_semple.methods.fitted import AutomaticSurrogate
@@ -31,6 +33,8 @@ from sbi_semple.methods.surrogate import Occasion
 SETTLING_ROWS = 8_000
 # More experts than the search ever tries are worth their time only with this many rows each.
 ROWS_PER_EXTRA_EXPERT = 600
+LIKE = 1
+ROWS_PER_WEIGHT = 12
 MAX_MEMBER_VALUES = 20_000_000
 
 
@@ -69,9 +73,14 @@ class Chooser:
         """Whoever names a number of experts or their covariance asks for experts."""
         return self.num_components is None and self.covariance is None
 
-    def _probe(self, table: Table, given: list[int]) -> tuple[Search, Candidate]:
+    def _probe(self, table: Table, given: list[int]) -> tuple[Search, Candidate, Candidate | None]:
         search = Search(Fitter(table, given, self.covariance, self.effort, self.on_fit))
-        return search, search.representation(self.num_components or self._usual_size, self.reduce_x)
+        before = self.before if self.before and self.before.guarded >= LIKE and not self.effort.members else None
+        like = before and before.representation
+        if like is not None and not torch.equal(like.columns, search.fitter.columns):
+            like = None
+        probe = search.representation(self.num_components or self._usual_size, self.reduce_x, like)
+        return search, probe, search.additive(probe) if self._flexible else None
 
     def draft(
         self, table: Table, data: TrainingData, structure: str, occasion: Occasion
@@ -107,13 +116,12 @@ class Chooser:
         score = sum(fit.held_out() for fit in draft.laws)
         if draft.search is None or draft.probe is None:
             return Chosen(laws, None, None, score, [])
-        fitter, (best, tried) = (
-            draft.search.fitter,
-            self._sized(draft.search, draft.probe, self._usual_size),
-        )
-        if self._flexible and not laws and (linear := draft.search.linear_everywhere(best)):
-            fitter, best = linear
-            tried[1] = best
+        search, fitter = draft.search, draft.search.fitter
+        best, tried = self._sized(search, draft.probe, self._usual_size)
+        if draft.additive is not None and advantage(draft.additive.held_out, best.held_out) > 0:
+            best = replace(draft.additive, joint=best.joint, size=best.size)
+        elif self._flexible and not laws and (self.effort.members or len(fitter.table.order) < 2000):
+            best = search.trend(best) or best
         experts = replace(fitter.factor(best), members=self._members(fitter, best))
         curve = [[float(size), fit.score] for size, fit in tried.items()]
         return Chosen(laws, experts, best, score + best.score, curve)
@@ -134,12 +142,16 @@ class Chooser:
         size, effort, order = best.size, fitter.effort, fitter.table.order
         if not effort.members:
             return (best.experts,)
+        if best.finish is not None:
+            return (best.finish(),)
         count = effort.members if size > 1 else 1
         if self.num_components is None and size > 2:
             # The search may have seen fewer rows; more of them carry more experts.
             growth = len(order) / (len(fitter.train) + len(fitter.table.held))
             most = min(2 * SIZES[-1], max(SIZES[-1], len(order) // ROWS_PER_EXTRA_EXPERT))
             size = min(most, round(size * math.sqrt(growth)))
-        width = size * best.experts.mean.shape[1]
-        num_rows = max(100_000, MAX_MEMBER_VALUES // width)
-        return tuple(fitter.final(best, size, subsample(order, num_rows)) for _ in range(count))
+        weights = size * best.experts.num_parameters / len(best.experts)
+        num_rows = max(math.ceil(len(order) / count), round(ROWS_PER_WEIGHT * weights))
+        most = max(100_000, MAX_MEMBER_VALUES // (size * best.experts.mean.shape[1]))
+        parts = [order.roll(k * len(order) // count)[: min(num_rows, most)] for k in range(count)]
+        return tuple(fitter.finals(best, size, parts))

@@ -45,16 +45,18 @@ class Draft:
     laws: Sequence[LawFit | SeparateFit] = ()
     search: Search | None = None
     probe: Candidate | None = None
+    additive: Candidate | None = None
 
     @property
     def factors(self) -> list[Factor]:
         laws: list[Factor] = [fit.law for fit in self.laws]
         if self.search is None or self.probe is None:
             return laws
-        return [*laws, self.search.fitter.factor(self.probe)]
+        best = max(filter(None, (self.probe, self.additive)), key=lambda fit: fit.score)
+        return [*laws, self.search.fitter.factor(best)]
 
 
-Prober = Callable[[Table, list[int]], tuple[Search, Candidate]]
+Prober = Callable[[Table, list[int]], tuple[Search, Candidate, Candidate | None]]
 
 
 def _are_repeats(levels: Levels, table: Table) -> bool:
@@ -136,14 +138,18 @@ def drafts_of(
 
 
 def best_draft(drafts: Sequence[Draft], table: Table) -> Draft:
-    """The draft that best tells the held-out `θ`. To displace exact laws takes clear evidence."""
+    """The draft that best tells the held-out `θ`.
+
+    It takes clear evidence to displace exact laws, and to keep summaries in place of the values.
+    """
     if len(drafts) == 1:
         return drafts[0]
     scores = [contrast(d.factors, table.theta, d.table.values, table.held) for d in drafts]
     best = 0
     for index in range(1, len(drafts)):
         exact = drafts[best].search is None and drafts[index].reading is drafts[best].reading
+        margin = -CLEAR if drafts[best].reading.summary is not None else CLEAR * exact
         large = (scores[index] - scores[best]).mean() > MAX_TIE
-        if large or advantage(scores[index], scores[best]) > CLEAR * exact:
+        if large or advantage(scores[index], scores[best]) > margin:
             best = index
     return drafts[best]

@@ -40,10 +40,11 @@ LIBRARIES = sys.stdlib_module_names | {
 # The global streams belong to the process, so its threads must take turns with them.
 _LOCK = threading.RLock()
 _GENERATORS = (np.random.Generator, np.random.RandomState, torch.Generator, random.Random)
+_PLAIN = {type(None), bool, int, float, str, bytes, np.ndarray, torch.Tensor}
 
 
 def _is_library(module: Any) -> bool:
-    return module != "__main__" and str(module).partition(".")[0] in LIBRARIES
+    return str(module).partition(".")[0] in LIBRARIES and module != "__main__"
 
 
 def _used_names(code: CodeType) -> list[str]:
@@ -106,7 +107,8 @@ def own_generators(simulator: Any) -> list[Any]:
     """The random generators that a simulator reaches through attributes, classes and globals."""
     found, seen, level = [], {id(simulator): simulator}, [simulator]
     for _ in range(MAX_DEPTH):
-        fresh = {id(c): c for value in level for c in _reachable(value) if id(c) not in seen}
+        children = (c for value in level for c in _reachable(value) if type(c) not in _PLAIN)
+        fresh = {id(c): c for c in children if id(c) not in seen}
         seen |= fresh
         found += [value for value in fresh.values() if isinstance(value, _GENERATORS)]
         level = [value for value in fresh.values() if not isinstance(value, _GENERATORS)]

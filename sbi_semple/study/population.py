@@ -26,7 +26,7 @@ from sbi_semple.inputs import (
     seeded,
     warn,
 )
-from sbi_semple.kernels import one_blas_thread
+from sbi_semple.kernels import own_threads
 from sbi_semple.likelihood import subsample
 from sbi_semple.methods import Individuals
 from sbi_semple.sampling import NUM_POPULATION_CHAINS, PopulationChains, diagnose
@@ -135,7 +135,7 @@ class PopulationDraws:
         state = self.state
         state.num_calls += 1
         seed = None if state.seed is None else derive_seed(state.seed, state.num_calls)
-        with seeded(seed), torch.no_grad(), one_blas_thread():
+        with seeded(seed), torch.no_grad(), own_threads():
             yield
 
     @outside_inference_mode
@@ -156,7 +156,7 @@ class PopulationDraws:
     @cached_property
     @outside_inference_mode
     def report(self) -> Report:
-        with seeded(derive_seed(self.state.cache_seed, 4)), torch.no_grad(), one_blas_thread():
+        with seeded(derive_seed(self.state.cache_seed, 4)), torch.no_grad(), own_threads():
             hyper, effects = (
                 part.flatten(0, 1)
                 for part in self._run(copy.copy(self._warmed), ROUGH_SWEEPS, 2, False)

@@ -29,13 +29,14 @@ from sbi_semple.inputs import (
     seeded,
     warn,
 )
-from sbi_semple.kernels import one_blas_thread
+from sbi_semple.kernels import own_threads
 from sbi_semple.methods import Automatic, AutomaticSurrogate, Refits, Surrogate, Target
 from sbi_semple.sampling import diagnose
 from sbi_semple.study.history import Round
 from sbi_semple.study.saving import save_state
 from sbi_semple.study.state import PosteriorState
 
+WS, WP = 0.0, 0.3
 CACHED_OBSERVATIONS = 8
 # Fewer draws say too little about where a posterior lies.
 MIN_DRAWS_TO_CHECK = 200
@@ -160,6 +161,7 @@ class Posterior:
         return rows, ~rows[:, : rows.shape[1] - layout.num_conditions].isnan().all(1)
 
     @outside_inference_mode
+    @own_threads()
     def rows(self, observation: Observation) -> tuple[Surrogate, Tensor]:
         """The observation's flat rows that hold any value, and the fit that suits them."""
         rows, kept = self.flat(observation)
@@ -174,6 +176,7 @@ class Posterior:
         return surrogate, rows
 
     @outside_inference_mode
+    @own_threads()
     def target(self, x: Any, conditions: Any = None) -> Target:
         """The posterior of one observation."""
         observation, state = self.read(x, conditions), self.state
@@ -203,7 +206,7 @@ class Posterior:
         observation, state = self.read(x), self.state
         if (report := self._reports.get(observation.key)) is None:
             target, data = self.target(observation), self.simulations() if state.batches else None
-            with seeded(derive_seed(state.cache_seed, 4)), torch.no_grad(), one_blas_thread():
+            with seeded(derive_seed(state.cache_seed, 4)), torch.no_grad(), own_threads():
                 report = examine(target, data, self.names(None), thorough)
             if thorough:
                 self._reports[observation.key] = report
@@ -220,6 +223,7 @@ class Posterior:
         """Run the automatic check on the default observation."""
         warn_of(self._unreported(self.read(None), self.target(None)))
 
+    @own_threads()
     def sample_batched(self, count: int, x: Any, bars: bool | None) -> Tensor:
         """Draws `(count, B, L)` for `B` observations, with one warning for them all."""
         observations = self.read(x).each()
@@ -245,6 +249,7 @@ class Posterior:
             )
         return torch.stack(draws, 1)
 
+    @own_threads()
     def propose(self, count: int) -> Tensor:
         """Draws for another round. That round is the remedy for any concern, so none is raised."""
         observation, state = self.read(None), self.state
@@ -256,6 +261,8 @@ class Posterior:
             near = math.ceil(UNTEMPERED_SHARE * count) if len(rows) > 1 else count
             most = max(1.0, surrogate.selection.num_simulations / SIMULATIONS_PER_TRIAL) / len(rows)
             wide = min(len(rows) ** -PROPOSAL_TEMPERING, most)
+            if len(rows) == 1 and WS:
+                wide, near = WP, math.ceil((1 - WS) * count)
             parts = [(rough(wide), count - near), (rough(min(1.0, NEAR_TRUST * most)), near)]
         else:
             parts = [(self.target(None), count)]
@@ -337,6 +344,7 @@ class Posterior:
             self.note_draws()
         return draws, concerns
 
+    @own_threads()
     def _draw(
         self, values: Observation, target: Target, count: int, bars: bool
     ) -> tuple[Tensor, list[str]]:

@@ -31,7 +31,7 @@ from sbi_semple.inputs import (
     seeded,
     warn,
 )
-from sbi_semple.kernels import one_blas_thread
+from sbi_semple.kernels import own_threads
 from sbi_semple.methods import Occasion, Surrogate
 from sbi_semple.simulation import Design
 from sbi_semple.study.history import Round
@@ -148,7 +148,7 @@ class Trainer:
                 f"needed for {self.prior.dim} parameters, and 1,000 or more are advised."
             )
         seed = draw_seed() if state.seed is None else derive_seed(state.seed, 0, len(state.history))
-        with seeded(seed), torch.no_grad(), one_blas_thread():
+        with seeded(seed), torch.no_grad(), own_threads():
             surrogate = state.method.fit(
                 data,
                 state.surrogate,

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sbi_semple.gllim import cholesky, invert
+from sbi_semple.kernels import in_threads
 from sbi_semple.summaries.kinds import KINDS, Axes, Featuriser, order_matters
 from sbi_semple.summaries.pooling import BLOCK_POSITIONS, Groups
 from sbi_semple.summaries.ranks import soft_clip
@@ -52,15 +53,16 @@ def features_of(
     featuriser: Featuriser, axes: Axes, x: Tensor, rows: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The features `(n, P)` of some `rows` of `x`, and the group of each."""
-    result = groups = torch.empty(0)
     size = max(1, BLOCK_POSITIONS // (axes.length * axes.channels))
-    for start in range(0, len(rows), size):
-        values, rest = axes.split(x[rows[start : start + size]])
-        parts = [*featuriser(values), rest.clamp(-1e30, 1e30).float()]
-        if not start:
-            groups = torch.tensor([part.shape[1] for part in parts], device=x.device)
-            result = parts[0].new_empty(len(rows), int(groups.sum()))
-        torch.cat(parts, 1, out=result[start : start + size])
+
+    def parts(block: Tensor) -> Groups:
+        values, rest = axes.split(x[block])
+        return [*featuriser(values), rest.clamp(-1e30, 1e30).float()]
+
+    groups = torch.tensor([part.shape[1] for part in parts(rows[:1])], device=x.device)
+    result = x.new_empty(len(rows), int(groups.sum()), dtype=torch.float32)
+    blocks, places = rows.split(size), result.split(size)
+    in_threads(lambda index, _: torch.cat(parts(blocks[index]), 1, out=places[index]), len(blocks))
     return result.nan_to_num_(0.0, 1e30, -1e30), torch.repeat_interleave(groups)
 
 

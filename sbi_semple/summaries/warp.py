@@ -112,6 +112,10 @@ class Warp:
         bent = cls(sign, edge, softness, plain.centre, plain.scale).bend(x)[0]
         return cls(sign, edge, softness, *robust_location_scale(bent))
 
+    @property
+    def description(self) -> str:
+        return "log-warped columns" if self.sign.any() else "columns"
+
     def bend(self, x: Tensor) -> tuple[Tensor, Tensor | float]:
         """The logarithms alone, and their log derivative."""
         if not self.sign.any():
@@ -123,6 +127,8 @@ class Warp:
         """The warped rows and the log derivative of each value."""
         y, log_derivative = self.bend(x)
         y = (y - self.centre) / self.scale
+        if not (y.abs() > LINEAR_RANGE).any():
+            return y, (log_derivative - self.scale.log()).expand_as(y)
         tail = (y.abs() - LINEAR_RANGE).clamp(0, 1e300).log1p()
         y = y.clamp(-LINEAR_RANGE, LINEAR_RANGE) + y.sign() * tail
         return y, log_derivative - tail - self.scale.log()

@@ -1,0 +1,124 @@
+"""One expert whose means, scales and correlations are sums of curves in single parameters.
+
+Tiling many parameters takes many experts, each with weights of its own. Where each part of the
+noise follows a few parameters, a few curves do better. They enter as in `penalised.py`.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from sbi_semple.gllim import LOG_2PI, cholesky
+from sbi_semple.likelihood.bases import orthonormaliser
+from sbi_semple.likelihood.expansion import Expansion, monomials
+from sbi_semple.likelihood.fused import MAX_LOG_SCALE
+from sbi_semple.likelihood.model import Columns, Experts, Gates
+from sbi_semple.likelihood.penalised import MAX_COMPLEXITY, Output, Penalised
+
+# Each parameter's curves come in these numbers of bumps, at its quantiles.
+BUMP_COUNTS = (2, 5, 10)
+BASIS_ROWS = 4_000
+# One over the degrees of freedom: at the start, and its bounds.
+START_TAILS = 0.1
+LOG_TAILS_RANGE = (-6.0, 0.0)
+
+
+def _bumps(u: Tensor, count: int) -> Tensor:
+    """Maps from `(1, u)` to the arguments of `count` bumps for each row of `u`."""
+    edges = u.quantile(torch.linspace(0.01, 0.99, 2 * count + 1).to(u), 1).T
+    widths = (edges[:, 2::2] - edges[:, :-2:2]).clamp_min(0.3 / count)
+    slopes = torch.eye(len(u)).to(u)[:, None] / widths[..., None]
+    return torch.cat([(-edges[:, 1::2] / widths)[..., None], slopes], 2).flatten(0, 1)
+
+
+def _basis(a: Tensor) -> tuple[Expansion, Tensor, Tensor, Tensor]:
+    """An expansion, its map to functions `f`, and the degree and family of each of those."""
+    dim, a = len(a) - 1, a[:, :BASIS_ROWS].double()
+    frame = pad(1 / a[1:].std(1).clamp_min(1e-9), (1, 0), value=1.0).diag()
+    frame[1:, 0] = -a[1:].mean(1) * frame.diagonal()[1:]
+    powers, index = monomials(dim, 2).to(a.device), torch.arange(1, dim + 1, device=a.device)
+    bumps = torch.cat([_bumps(frame[1:] @ a, count) for count in BUMP_COUNTS]) @ frame
+    expansion = Expansion(frame, powers, bumps)
+    # Each function belongs to one parameter, numbered from 1; the products belong to 0.
+    owners = [index[:1] * 0, index, powers[:, 0] * (powers[:, 0] == powers[:, 1])]
+    owner = torch.cat(owners + [index.repeat_interleave(count) for count in BUMP_COUNTS])
+    degrees = [0] + [1] * dim + [2] * len(powers)
+    degree = index.new_tensor(
+        degrees + [k for k, count in enumerate(BUMP_COUNTS, 2) for _ in range(count * dim)]
+    )
+    values, columns, chosen = expansion(a).T, [], []
+    for own in range(dim + 1):
+        mine = ((owner == own) | (degree <= (own == 0))).nonzero()[:, 0]
+        mixing, kept = orthonormaliser(values[:, mine])
+        new = owner[mine[kept]] == own
+        columns.append(a.new_zeros(len(owner), int(new.sum())).index_copy(0, mine, mixing[:, new]))
+        chosen.append(mine[kept][new])
+    order = torch.cat(chosen)
+    families = degree[order] * (dim + 1) + owner[order]
+    return expansion, torch.cat(columns, 1).float(), degree[order], families
+
+
+def _score(y: Tensor, pairs: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's log density, and its gradient by the outputs, in the order of `Additive`."""
+    dim, tails = len(y), outputs[-1, 0].clamp(*LOG_TAILS_RANGE).exp().double()
+    mean, logs, links = outputs[:-1].tensor_split([dim, 3 * dim])
+    bounded = logs.clamp(-MAX_LOG_SCALE, MAX_LOG_SCALE)
+    outer, inner = (-bounded).exp().chunk(2)
+    residual = (y - mean) * outer
+    z = residual.index_add(0, pairs[0], links * residual[pairs[1]]) * inner
+    squares, half = z.square().sum(0), 0.5 / tails
+    decay = (float(tails) * squares).log1p()
+    constant = (half + dim / 2).lgamma() - half.lgamma() - dim / 2 * (half.log() + LOG_2PI)
+    by_half = (half + dim / 2).digamma() - half.digamma() - dim / 2 / half
+    weight = float(1 + dim * tails) / (1 + float(tails) * squares)
+    pull = weight * z * inner
+    back = pull.index_add(0, pairs[1], links * pull[pairs[0]])
+    by_logs = (torch.cat([back * residual, weight * z.square()]) - 1) * (logs == bounded)
+    by_tails = float(half) * (decay - float(by_half)) - 0.5 * weight * squares
+    by_tails *= LOG_TAILS_RANGE[0] < float(outputs[-1, 0]) < LOG_TAILS_RANGE[1]
+    gradient = [back * outer, by_logs, -pull[pairs[0]] * residual[pairs[1]], by_tails[None]]
+    return float(constant) - bounded.sum(0) - float(half + dim / 2) * decay, torch.cat(gradient)
+
+
+class Additive:
+    """The fit. Its outputs are the means, `S`, `V` and `C` of `model.py`, and the log of the tails."""
+
+    def __init__(self, data: Columns) -> None:
+        self._expansion, self._mixing, degrees, families = _basis(data.a)
+        f, y, dim = self._functions(data), data.y.T.double(), len(data.y)
+        self._pairs = torch.tril_indices(dim, dim, -1, device=y.device)
+        linear = f[:, degrees <= 1].double()
+        slopes = torch.cholesky_solve(linear.T @ y, cholesky(linear.T @ linear))
+        self._scale = (y - linear @ slopes).square().mean(0).sqrt().clamp_min(1e-6).float()[:, None]
+        start = f.new_zeros(3 * dim + self._pairs.shape[1] + 1, len(degrees), 1)
+        start[:dim, degrees <= 1, 0] = slopes.T.float() / self._scale
+        start[-1, 0] = torch.tensor(START_TAILS).log()
+        # The first column's inner scale would only repeat its outer one.
+        outputs = [*[Output(1, 0, 3.0)] * (2 * dim), Output(1, 0, 0.0)]
+        outputs += [Output(1, 0, 3.0)] * (len(start) - 2 * dim - 2) + [Output(1, MAX_COMPLEXITY, 2.0)]
+        self._fit = Penalised(outputs, degrees, degrees[:1], start, families)
+
+    def _functions(self, data: Columns) -> Tensor:
+        return self._expansion(data.a).T @ self._mixing
+
+    def improve(self, data: Columns, growths: int) -> Experts:
+        """Go on fitting, to these rows."""
+        f, score = self._functions(data), partial(_score, data.y / self._scale, self._pairs)
+        self._fit.improve(score, f, f[:, :1], growths)
+        outputs, dim = self._fit.weights()[..., 0], len(self._scale)
+        maps, size = outputs[:-1] @ self._mixing.T, len(data.a)
+        used = pad(maps[:, size:].any(0), (size, 0), value=True)
+        mean, outer, inner, links = maps[None, :, used].tensor_split([dim, 2 * dim, 3 * dim], 1)
+        return Experts(
+            Gates.none(mean[0]),
+            mean * self._scale,
+            (1 / self._scale[:, 0]).diag()[None],
+            outputs[-1, :1].clamp(*LOG_TAILS_RANGE).exp(),
+            outer.clone(),
+            inner.clone(),
+            self._pairs if dim > 1 else None,
+            links / self._scale[self._pairs[1]] if dim > 1 else None,
+            self._expansion.restricted(used[size:]),
+        )
