@@ -80,7 +80,10 @@ class Features:
     def _phi(self, index: int, dtype: Any) -> Any:
         if (phi := self._cache.get(index)) is None:
             z = self._rows[self._blocks[index]]
-            a, phi = np.ones((1 + z.shape[1], len(z)), dtype), np.empty((len(self._i), len(z)), dtype)
+            a, phi = (
+                np.ones((1 + z.shape[1], len(z)), dtype),
+                np.empty((len(self._i), len(z)), dtype),
+            )
             a[1:] = z.T
             fill_products(a, self._i, self._j, phi)
             if (index + 1) * phi.nbytes <= CACHE_BYTES:

@@ -1,12 +1,6 @@
 """What compiled loops are built from."""
 
-from sbi_semple.kernels.compiler import (
-    Floats,
-    Integers,
-    as_array,
-    compiled,
-    inlined,
-)
+from sbi_semple.kernels.compiler import Floats, Integers, as_array, compiled, inlined
 from sbi_semple.kernels.elementary import (
     clip,
     double_exp,
@@ -26,6 +20,7 @@ __all__ = [
     "as_array",
     "clip",
     "compiled",
+    "double_exp",
     "f32",
     "fast_exp",
     "fast_log",
@@ -36,5 +31,4 @@ __all__ = [
     "softmax_terms",
     "squash",
     "together",
-    "double_exp",
 ]

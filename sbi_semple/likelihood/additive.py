@@ -97,7 +97,9 @@ class Additive:
         start[-1, 0] = torch.tensor(START_TAILS).log()
         # The first column's inner scale would only repeat its outer one.
         outputs = [*[Output(1, 0, 3.0)] * (2 * dim), Output(1, 0, 0.0)]
-        outputs += [Output(1, 0, 3.0)] * (len(start) - 2 * dim - 2) + [Output(1, MAX_COMPLEXITY, 2.0)]
+        outputs += [Output(1, 0, 3.0)] * (len(start) - 2 * dim - 2) + [
+            Output(1, MAX_COMPLEXITY, 2.0)
+        ]
         self._fit = Penalised(outputs, degrees, degrees[:1], start, families)
 
     def _functions(self, data: Columns) -> Tensor:

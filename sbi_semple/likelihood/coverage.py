@@ -9,6 +9,7 @@ from torch import Tensor
 from sbi_semple.gllim import Features, Mixture, run_em
 
 MAX_ROWS = 5_000
+# The density is fitted to this many rows, or more where its components need them.
 FITTED_ROWS = 2_000
 ROWS_PER_PARAMETER = 25
 MAX_COMPONENTS = 12
@@ -49,9 +50,18 @@ class Region:
         each = ROWS_PER_PARAMETER * (dim + 1) * (dim + 2) // 2
         size = max(1, min(MAX_COMPONENTS, len(theta) // each))
         density = run_em(
-            Features(theta[: max(FITTED_ROWS, each * size)], dim, rough=True), size, max_iter=20, tol=3e-3, min_count=dim + 2
+            Features(theta[: max(FITTED_ROWS, each * size)], dim, rough=True),
+            size,
+            max_iter=20,
+            tol=3e-3,
+            min_count=dim + 2,
         ).mixture
-        edge, rim = density.log_prob(theta).quantile(
+        return cls.around(density, theta)
+
+    @classmethod
+    def around(cls, density: Mixture, theta: Tensor) -> "Region":
+        """The levels of `density` that hold nearly all of `theta`."""
+        edge, rim = density.log_prob(subsample(theta, MAX_ROWS)).quantile(
             theta.new_tensor([EDGE_QUANTILE, RIM_QUANTILE])
         )
         return cls(density, float(edge), float(rim - edge))
@@ -84,8 +94,8 @@ class Coverage:
     min_log_likelihood: float
 
     @classmethod
-    def fit(cls, theta: Tensor, x: Tensor, log_likelihoods: Tensor) -> "Coverage":
-        return cls(Region.fit(theta), x.amin(0), x.amax(0), float(log_likelihoods.min()))
+    def of(cls, region: Region, x: Tensor, log_likelihoods: Tensor) -> "Coverage":
+        return cls(region, x.amin(0), x.amax(0), float(log_likelihoods.min()))
 
     def concerns(
         self, x: Tensor, draws: Tensor, best_log_likelihoods: Tensor, sequential: bool

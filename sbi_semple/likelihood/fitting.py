@@ -154,10 +154,14 @@ class Fitter:
         def planned(form: Form) -> Callable[[], Candidate]:
             representation, size, noise, given = form
             train, held = self.sample(representation), self._held(representation)[0]
-            start = self.em(train, size, self.effort.search_steps) if given is None else lambda: given
+            start = (
+                self.em(train, size, self.effort.search_steps) if given is None else lambda: given
+            )
 
             def fit() -> Candidate:
-                experts, steps = refine(joint := start(), train, held, self.effort.search_steps, noise)
+                experts, steps = refine(
+                    joint := start(), train, held, self.effort.search_steps, noise
+                )
                 scores = self.judged(representation, experts)
                 return Candidate(representation, size, noise, joint, experts, steps, scores)
 

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad, softplus
 
 from sbi_semple.likelihood.bases import Covariates, Polynomials
 from sbi_semple.likelihood.factors import VARIANT_STEP, Factor
@@ -19,6 +20,9 @@ from sbi_semple.summaries import Ranks
 
 # Contrasts among a column's labels, from smooth to rough, and the level of detail of each set.
 CONTRAST_SETS = ((1, 0), (2, 0), (4, 1), (math.inf, 3))
+# A second softmax is kept simpler by this many levels, and starts with these log odds.
+SECOND_LEVEL = 2
+START_LOG_ODDS = -2.0
 # The spline's smoothest modes may depend on θ.
 SHAPE_MODES = 6
 # At the start, the asinh is near linear over this many residual SDs.
@@ -82,7 +86,14 @@ def with_labels(table: Tensor, levels: Sequence[Levels]) -> Tensor:
 
 @dataclass(frozen=True)
 class MassFunction(Law):
-    """The probabilities of the labels of the last of `levels`."""
+    """The probabilities of the labels of the last of `levels`.
+
+    Attributes:
+        mixed: Whether a second softmax takes a share, as guesses and lapses do. A steep curve that
+            ends on a floor is then simple, where one softmax would need a polynomial with corners.
+    """
+
+    mixed: bool = False
 
     @cached_property
     def modes(self) -> Tensor:
@@ -96,14 +107,17 @@ class MassFunction(Law):
             1,
         )
         q, r = torch.linalg.qr(basis)
-        return (q * torch.where(r.diagonal() < 0, -1, 1))[:, 1:].float() * math.sqrt(len(own))
+        modes = (q * torch.where(r.diagonal() < 0, -1, 1))[:, 1:].float() * math.sqrt(len(own))
+        # The second softmax's logits are not normalised, so that their level sets its share.
+        return torch.block_diag(modes, pad(modes, (0, 1), value=1.0)) if self.mixed else modes
 
     def outputs(self) -> list[Output]:
         left, sets = len(self.levels[-1]) - 1, []
         for count, level in CONTRAST_SETS:
             sets.append(Output(int(min(count, left)), level, 5.0))
             left -= sets[-1].size
-        return sets
+        second = [Output(size, level + SECOND_LEVEL, 2.0) for size, level, _ in sets]
+        return [*sets, *second, Output(1, SECOND_LEVEL, 2.0)] if self.mixed else sets
 
     def encode(self, table: Tensor) -> Tensor:
         table = with_labels(table, self.levels)
@@ -111,20 +125,36 @@ class MassFunction(Law):
 
     def start(self, f: Tensor, rows: Tensor) -> Tensor:
         """Weights that give the labels' frequencies."""
-        counts = rows[:, -1].long().bincount(minlength=len(self.modes)) + 0.5
+        size = len(self.levels[-1])
+        counts = rows[:, -1].long().bincount(minlength=size) + 0.5
+        logits = counts.log().to(f) - counts.log().mean()
+        logits = torch.cat([logits, logits + START_LOG_ODDS - logits.logsumexp(0)])
         weights = f.new_zeros(self.modes.shape[1], f.shape[1], rows.shape[1] - 1)
-        weights[:, 0, 0] = counts.log().to(f) @ self.modes / len(counts)
+        weights[:, 0, 0] = logits[: len(self.modes)] @ self.modes / size
         return weights
 
     def score(self, rows: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        labels, log_shares = rows[None, :, -1].long(), (self.modes @ outputs).log_softmax(0)
-        gradient = self.modes.T[:, labels[0]] - self.modes.T @ log_shares.clamp_min(-30).exp()
-        return log_shares.gather(0, labels)[0], gradient
+        labels, logits = rows[None, :, -1].long(), self.modes @ outputs
+        first, second = logits.tensor_split([len(self.levels[-1])])
+        log_shares = first.log_softmax(0)
+        own, shares = log_shares.gather(0, labels), log_shares.clamp_min(-30).exp()
+        if not self.mixed:
+            return own[0], self.modes.T[:, labels[0]] - self.modes.T @ shares
+        either, total = own.logaddexp(second.gather(0, labels)), softplus(log_sum_exp(second))
+        chance, hit = (own - either).exp(), torch.zeros_like(first).scatter_(0, labels, 1.0)
+        by_logits = [
+            chance * (hit - shares),
+            (1 - chance) * hit - (second - total).clamp_min(-30).exp(),
+        ]
+        return either[0] - total, self.modes.T @ torch.cat(by_logits)
 
     def log_prob(self, theta: Tensor, rows: Tensor) -> Tensor:
-        logits = self._outputs(theta, rows[..., :-1])
+        first, second = self._outputs(theta, rows[..., :-1]).tensor_split([len(self.levels[-1])])
         labels = rows[None, ..., -1:].long().expand(-1, -1, -1, theta.shape[1])
-        return logits.gather(0, labels)[0] - log_sum_exp(logits)
+        own = first.gather(0, labels)[0] - log_sum_exp(first)
+        if not self.mixed:
+            return own
+        return own.logaddexp(second.gather(0, labels)[0]) - softplus(log_sum_exp(second))
 
 
 @dataclass(frozen=True)

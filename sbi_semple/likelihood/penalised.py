@@ -150,7 +150,12 @@ class Penalised:
     """
 
     def __init__(
-        self, outputs: Sequence[Output], degrees: Tensor, orders: Tensor, start: Tensor, families: Tensor | None = None
+        self,
+        outputs: Sequence[Output],
+        degrees: Tensor,
+        orders: Tensor,
+        start: Tensor,
+        families: Tensor | None = None,
     ) -> None:
         families = degrees if families is None else families
         self.places, self.groups, variances = _pattern(outputs, degrees, orders, families)

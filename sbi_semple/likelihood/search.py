@@ -1,6 +1,7 @@
 """Choosing the representation, the noise and the number of experts on held-out simulations."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import chain
 
 from torch import Tensor
@@ -13,22 +14,25 @@ from sbi_semple.summaries import Representation, Warp, informative_columns, thet
 
 SIZES = (1, 2, 4, 8, 16, 32, 64)
 FIRST_SIZE = 8
-# What needs more experts than this is not linear.
-MAX_LINEAR_SIZE = 8
+# What needs more experts than this is too rough for a trend.
+MAX_SMOOTH_SIZE = 8
 MAX_PROBE_SIZE = 16
 # The multiplications that one pass of a probe may take: 16 experts for ten values in 10,000 rows.
 PROBE_BUDGET = 25_000_000
 MAX_FULL_DIM = 150
+# Values that choose the logarithms: some 1,500 rows, fewer where they are long.
 MAX_WARP_VALUES = 60_000
 MIN_LEVELS = 5
 ROWS_PER_DIMENSION = 6
 # A difference of this many nats a row is no tie, however few the rows.
 MAX_TIE = 0.05
+# An additive expert has weights for each pair of values and for each parameter. Experts can tile
+# two parameters, and a lone linear one this few nats behind them leaves little to gain.
 MAX_ADDITIVE_VALUES = 4
 ADDITIVE_DIMS = range(3, 13)
 NEARLY_LINEAR = 0.15
+# With skewed data, a better mean can give a worse posterior. This many standard errors show it.
 TREND_DOUBT = 1.0
-NOISE_DOUBT = 0.0
 
 
 class Search:
@@ -50,7 +54,9 @@ class Search:
         too_long = reduce and len(columns) > min(MAX_FULL_DIM, max(4, len(x) / 5))
         if like is not None:
             whole = whole[-1:]
-            offers = chain([] if too_long else whole, self._reduced(whole[0], x, theta) if reduce else [])
+            offers = chain(
+                [] if too_long else whole, self._reduced(whole[0], x, theta) if reduce else []
+            )
             if same := next((offer for offer in offers if offer.kind == like.kind), None):
                 return self._probes([same], size)[0]
         fits = [] if too_long else self._probes(whole, size)
@@ -80,11 +86,15 @@ class Search:
         posterior, so the likelihood cannot be the judge here.
         """
         if not varying.experts.varying_parts:
-            return varying
+            return (
+                replace(varying, noise=Noise.CONSTANT)
+                if varying.noise is Noise.VARYING
+                else varying
+            )
         constant = self.fitter.candidate(
             Form(varying.representation, varying.size, Noise.CONSTANT, varying.joint)
         )
-        return varying if advantage(self._chances(varying), self._chances(constant)) > NOISE_DOUBT else constant
+        return self._most_telling([varying, constant])
 
     def resize(self, fit: Candidate, size: int) -> Candidate:
         """The same kind of model with `size` experts."""
@@ -135,7 +145,9 @@ class Search:
         Distant simulations pin its slopes far better than near ones can.
         """
         fitter = self.fitter
-        if best.size > MAX_LINEAR_SIZE or len(fitter.columns) > min(MAX_FULL_DIM, len(fitter.train) / 5):
+        if best.size > MAX_SMOOTH_SIZE or len(fitter.columns) > min(
+            MAX_FULL_DIM, len(fitter.train) / 5
+        ):
             return None
         trend = trend_candidate(fitter, best)
         if advantage(trend.held_out, best.held_out) < 0:
@@ -178,7 +190,7 @@ class Search:
         if try_logs and self.fitter.covariance is None:
             # With only a few levels, a warp would fit the noise that spreads them.
             smooth = (noisy.amax(0) - noisy.amin(0)) > MIN_LEVELS * steps[columns]
-            few = max(500, MAX_WARP_VALUES // max(50, len(columns)))
+            few = max(500, MAX_WARP_VALUES // max(40, len(columns)))
             warp = Warp.logarithmic(noisy[:few], theta_basis(theta[:few]), smooth)
             if warp.sign.any():
                 whole.append(Representation("log-warped columns", columns, warp))

@@ -43,13 +43,13 @@ class Validity:
     gates: Gates | None = None
 
     @classmethod
-    def fit(cls, theta: Tensor, valid: Tensor, most: int = MAX_ROWS) -> "Validity":
-        """Fit classifiers of several sizes to at `most` some rows, and keep the best by AIC."""
+    def fit(cls, theta: Tensor, valid: Tensor) -> "Validity":
+        """Fit classifiers of several sizes and keep the best by AIC."""
         rate = float(valid.double().mean())
         shift, scale = robust_location_scale(theta)
         if rate == 1:
             return cls(0.0, shift, scale)
-        rows = torch.randperm(len(theta), device=theta.device)[: min(most, MAX_ROWS)]
+        rows = torch.randperm(len(theta), device=theta.device)[:MAX_ROWS]
         theta, valid = (theta[rows] - shift) / scale, valid[rows]
         best = None
         best_loss = -len(valid) * (rate * math.log(rate) + (1 - rate) * math.log1p(-rate))

@@ -1,6 +1,6 @@
 """The paper's method and our default: each fits a likelihood and gives a target."""
 
-from sbi_semple.methods.automatic import EFFORTS, Automatic, focus
+from sbi_semple.methods.automatic import EFFORTS, Automatic, latest_rows
 from sbi_semple.methods.drafts import MANY_TRIALS
 from sbi_semple.methods.fitted import AutomaticSurrogate
 from sbi_semple.methods.individuals import Individuals
@@ -26,5 +26,5 @@ __all__ = [
     "Surrogate",
     "Target",
     "fits_of",
-    "focus",
+    "latest_rows",
 ]

@@ -15,6 +15,7 @@ from sbi_semple.likelihood import (
     Table,
     Validity,
     paired_log_prob,
+    subsample,
 )
 from sbi_semple.methods.choosing import Chooser
 from sbi_semple.methods.describing import describe
@@ -28,6 +29,7 @@ EFFORTS = {
 }
 # A fit that serves only a proposal searches this share as hard, and keeps the search's best.
 INTERIM_SHARE = 0.5
+# The first has the whole prior to cover, and a mode that it misses is lost.
 FIRST_SHARE = 0.75
 # The latest rounds that hold this many simulations per parameter say where the posterior is.
 MIN_LATEST_ROWS = 30
@@ -41,16 +43,10 @@ BLUR_SHARE = 1e-3
 BLUR_SPACINGS = 16
 
 
-def focus(data: TrainingData) -> tuple[Tensor, Tensor]:
-    """Masks of the latest simulations, and of all simulations near them.
-
-    The choice depends on `θ` alone, so it does not bias the likelihood.
-    """
+def latest_rows(data: TrainingData) -> Tensor:
+    """A mask of the rounds that say where the posterior is."""
     enough = min(int(data.valid.sum()), MIN_LATEST_ROWS * (data.theta.shape[1] + 2))
-    latest = data.rounds >= data.rounds[data.valid].topk(enough).values[-1]
-    if latest.all():
-        return latest, latest
-    return latest, latest | (Region.fit(data.theta[latest]).depth(data.theta) > -FOCUS_MARGIN)
+    return data.rounds >= data.rounds[data.valid].topk(enough).values[-1]
 
 
 def blurred(data: TrainingData, prior: Prior) -> Tensor:
@@ -81,7 +77,11 @@ class Automatic:
     ) -> AutomaticSurrogate:
         """Choose a model for the simulations near the latest ones, and average several fits."""
         data = replace(data, theta=blurred(data, prior))
-        latest, near = focus(data)
+        # The choice of simulations depends on θ alone, so it does not bias the likelihood.
+        near = latest = latest_rows(data)
+        region = Region.fit(data.theta[latest & data.valid])
+        if not latest.all():
+            near = latest | (region.depth(data.theta) > -FOCUS_MARGIN)
         shift, scale = robust_location_scale(data.theta[near & data.valid])
         theta = (data.theta - shift) / scale
         table = Table.split(theta, data.x, data.num_conditions, data.valid, near, latest)
@@ -89,9 +89,7 @@ class Automatic:
         effort = EFFORTS[self.effort]
         if occasion.interim:
             share = INTERIM_SHARE if before else FIRST_SHARE
-            most, steps = (
-                round(share * n) for n in (effort.search_rows, effort.search_steps)
-            )
+            most, steps = (round(share * n) for n in (effort.search_rows, effort.search_steps))
             effort = Effort(most, steps + -steps % CHECK_EVERY, effort.final_steps, members=0)
             table = table.at_most(most + most // 3, most // 3)
         hidden = not occasion.show_progress
@@ -112,6 +110,9 @@ class Automatic:
         if experts is not None:  # Coverage is judged in the experts' own units.
             scores -= experts.representation(values[some])[1]
         inputs = torch.cat([data.theta, data.x[:, table.conditions]], 1)
+        judged = (
+            subsample(near.nonzero()[:, 0], 2 * effort.search_rows) if occasion.interim else near
+        )
         description = describe(draft.reading, chosen.laws, experts, self.covariance)
         return AutomaticSurrogate(
             coordinates=prior.coordinates,
@@ -124,8 +125,10 @@ class Automatic:
             members=experts.members if experts else (),
             joint=chosen.best.joint if chosen.best else None,
             size=chosen.best.size if chosen.best else 0,
-            validity=Validity.fit(inputs[near], used[near], effort.search_rows * (2 if occasion.interim else 8)),
-            coverage=Coverage.fit(data.theta[used], values[rows], scores),
+            validity=Validity.fit(inputs[judged], used[judged]),
+            coverage=Coverage.of(
+                Region.around(region.density, data.theta[used]), values[rows], scores
+            ),
             guarded=not bool(near.all()) or int(data.rounds.min()) > 0,
             suits_trials=suits_trials,
             selection=Selection(description, int(used.sum()), chosen.score, chosen.curve),

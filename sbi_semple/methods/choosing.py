@@ -33,8 +33,11 @@ from sbi_semple.methods.surrogate import Occasion
 SETTLING_ROWS = 8_000
 # More experts than the search ever tries are worth their time only with this many rows each.
 ROWS_PER_EXTRA_EXPERT = 600
-LIKE = 1
+# Members share the rows out, since their average then errs as little as a fit to all. But each
+# gets this many for a weight, or it would overfit.
 ROWS_PER_WEIGHT = 12
+# A trend's gain in precision matters to a proposal only with fewer rows than this.
+FEW_ROWS = 2_000
 MAX_MEMBER_VALUES = 20_000_000
 
 
@@ -75,10 +78,11 @@ class Chooser:
 
     def _probe(self, table: Table, given: list[int]) -> tuple[Search, Candidate, Candidate | None]:
         search = Search(Fitter(table, given, self.covariance, self.effort, self.on_fit))
-        before = self.before if self.before and self.before.guarded >= LIKE and not self.effort.members else None
-        like = before and before.representation
-        if like is not None and not torch.equal(like.columns, search.fitter.columns):
-            like = None
+        # One proposal keeps the representation of the last, if that was chosen near the posterior.
+        before, like = self.before, None
+        if before and before.guarded and before.representation and not self.effort.members:
+            same = torch.equal(before.representation.columns, search.fitter.columns)
+            like = before.representation if same else None
         probe = search.representation(self.num_components or self._usual_size, self.reduce_x, like)
         return search, probe, search.additive(probe) if self._flexible else None
 
@@ -120,7 +124,7 @@ class Chooser:
         best, tried = self._sized(search, draft.probe, self._usual_size)
         if draft.additive is not None and advantage(draft.additive.held_out, best.held_out) > 0:
             best = replace(draft.additive, joint=best.joint, size=best.size)
-        elif self._flexible and not laws and (self.effort.members or len(fitter.table.order) < 2000):
+        elif self._flexible and not laws and (self.effort.members or len(fitter.train) < FEW_ROWS):
             best = search.trend(best) or best
         experts = replace(fitter.factor(best), members=self._members(fitter, best))
         curve = [[float(size), fit.score] for size, fit in tried.items()]
@@ -130,12 +134,15 @@ class Chooser:
         self, search: Search, probe: Candidate, usual: int
     ) -> tuple[Candidate, dict[int, Candidate]]:
         """The best noise and size for the probe's representation, and all sizes tried."""
-        probe = search.noise(probe)
+        judged = bool(probe.experts.varying_parts)
+        probe = search.noise(probe) if judged else probe
         if self.num_components is None:
             tried = search.sizes(probe, usual)
         else:
             tried = {self.num_components: search.resize(probe, self.num_components)}
-        return search.best_size(tried, usual), tried
+        best = search.best_size(tried, usual)
+        # Fewer experts, or more rows, can show varying noise that the probe did not.
+        return best if judged else search.noise(best), tried
 
     def _members(self, fitter: Fitter, best: Candidate) -> tuple[Experts, ...]:
         """Fits of the best form from different starts."""

@@ -13,9 +13,8 @@ def _describe_experts(factor: ExpertFactor, covariance: str | None) -> str:
         noise += " Student-t"
     varying = experts.varying_parts
     noise += " noise" + (f" with θ-dependent {' and '.join(varying)}" if varying else "")
-    count = f"{len(experts)} expert{'s' * (len(experts) > 1)}"
-    if experts.expansion is not None and experts.pieces > 1:
-        count += f" on {experts.mean.shape[2] - 1} functions of θ"
+    kind = "expert" if experts.expansion is None else "smooth expert"
+    count = f"{len(experts)} {kind}{'s' * (len(experts) > 1)}"
     count = f"{len(members)} × {count}" if len(members) > 1 else count
     return f"{count}, {noise}, on {factor.representation.description}"
 

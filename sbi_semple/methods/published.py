@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sbi_semple.gllim import FAMILIES, Features, Mixture, count_parameters, run_em
 from sbi_semple.inputs import Prior, TrainingData
-from sbi_semple.likelihood import Coverage, Validity
+from sbi_semple.likelihood import Coverage, Region, Validity
 from sbi_semple.methods.surrogate import ChainPlan, Occasion, Selection, Surrogate
 from sbi_semple.sampling import LogDensity
 
@@ -72,7 +72,9 @@ class Published:
             round=last_round,
             last_state=data.theta[-1].clone(),
             validity=Validity.fit(data.theta[used], data.valid[used]),
-            coverage=Coverage.fit(theta, x, _conditional(joint, theta[-2_000:], x[-2_000:])),
+            coverage=Coverage.of(
+                Region.fit(theta), x, _conditional(joint, theta[-2_000:], x[-2_000:])
+            ),
             selection=Selection(f"{len(joint)} components, {self.covariance} noise", len(theta)),
         )
 

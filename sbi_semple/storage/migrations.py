@@ -10,7 +10,7 @@ from sbi_semple.storage.schema import VERSION
 
 Step = Callable[[str, dict[str, Any]], dict[str, Any]]
 
-# The fields that version 2 added, with the values under which a record means what it did.
+# The fields that each version added, with the values under which a record means what it did.
 _ADDED_IN_2: dict[str, dict[str, Any]] = {
     "Automatic": {"structure": "auto"},
     "AutomaticSurrogate": {
@@ -38,9 +38,16 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
     },
     "TrainerState": {"allow_missing": False, "check": True},
 }
+_ADDED_IN_3: dict[str, dict[str, Any]] = {
+    "Experts": {"expansion": None},
+    "MassFunction": {"mixed": False},
+}
 
 # `STEPS[v]` maps a record's name and fields in version `v` to its fields in version `v + 1`.
-STEPS: dict[int, Step] = {1: lambda name, fields: fields | _ADDED_IN_2.get(name, {})}
+STEPS: dict[int, Step] = {
+    1: lambda name, fields: fields | _ADDED_IN_2.get(name, {}),
+    2: lambda name, fields: fields | _ADDED_IN_3.get(name, {}),
+}
 
 
 def _apply(step: Step, node: Any) -> Any:

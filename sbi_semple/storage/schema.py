@@ -4,7 +4,7 @@ This table is the format, and the classes in memory are only bound to it. Changi
 `VERSION`, a step in `migrations.py` and a fixture.
 """
 
-VERSION = 2
+VERSION = 3
 
 _FIELDS = {
     "Automatic": "num_components covariance effort reduce_x structure",
@@ -18,12 +18,13 @@ _FIELDS = {
     "Coverage": "region low high min_log_likelihood",
     "Density": "levels polynomials covariates weights column ranks scaling step",
     "Diagnostics": "acceptance_rate ess r_hat distinct_share num_samples",
-    "Experts": "gates mean whitener tails outer_scale inner_scale pairs coupling",
+    "Experts": "gates mean whitener tails outer_scale inner_scale pairs coupling expansion",
+    "Expansion": "frame powers bumps",
     "Gates": "slope curvature",
     "Layout": "shape columns example modelled keeps_raw conditions whole",
     "Learned": "axes featuriser first sizes explained units second carry noise",
     "Levels": "column atoms shares tie continuous",
-    "MassFunction": "levels polynomials covariates weights",
+    "MassFunction": "levels polynomials covariates weights mixed",
     "Mixture": "log_weights means tril",
     "Polynomials": "whitener powers mixing degrees",
     "PopulationState": "single sizes",

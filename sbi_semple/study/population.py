@@ -31,7 +31,8 @@ from sbi_semple.likelihood import subsample
 from sbi_semple.methods import Individuals
 from sbi_semple.sampling import NUM_POPULATION_CHAINS, PopulationChains, diagnose
 from sbi_semple.simulation import Design
-from sbi_semple.study.posterior import PROPOSAL_TEMPERING, UNTEMPERED_SHARE, Posterior
+from sbi_semple.study.posterior import Posterior
+from sbi_semple.study.proposing import PROPOSAL_TEMPERING, UNTEMPERED_SHARE
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.saving import load_state, save_state
 from sbi_semple.study.state import PopulationState

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -33,23 +33,15 @@ from sbi_semple.kernels import own_threads
 from sbi_semple.methods import Automatic, AutomaticSurrogate, Refits, Surrogate, Target
 from sbi_semple.sampling import diagnose
 from sbi_semple.study.history import Round
+from sbi_semple.study.proposing import tempering
 from sbi_semple.study.saving import save_state
 from sbi_semple.study.state import PosteriorState
 
-WS, WP = 0.0, 0.3
 CACHED_OBSERVATIONS = 8
 # Fewer draws say too little about where a posterior lies.
 MIN_DRAWS_TO_CHECK = 200
 # After this many observations, as in a calibration study, the automatic check is the cheap one.
 THOROUGH_CHECKS = 3
-# Of 300 trials, a proposal believes 13: at the posterior itself, simulations would be too close
-# together to show the likelihood's slope. Some go there all the same, to pin its level.
-PROPOSAL_TEMPERING = 0.55
-UNTEMPERED_SHARE = 0.25
-# A fit's error would mislead a proposal that believed more than one trial in this many simulations,
-# or a narrow one that believed this many times more.
-SIMULATIONS_PER_TRIAL = 150
-NEAR_TRUST = 20.0
 # A saved posterior keeps its latest simulations up to this many values, or this many rows.
 MAX_SAVED_VALUES = 10_000_000
 MIN_SAVED_ROWS = 500
@@ -255,19 +247,15 @@ class Posterior:
         observation, state = self.read(None), self.state
         if isinstance(state.method, Automatic):
             surrogate, rows = self.rows(observation)
-            rough = partial(
-                Target, surrogate, self.prior, rows, False, state.cache_seed, rough=True
-            )
-            near = math.ceil(UNTEMPERED_SHARE * count) if len(rows) > 1 else count
-            most = max(1.0, surrogate.selection.num_simulations / SIMULATIONS_PER_TRIAL) / len(rows)
-            wide = min(len(rows) ** -PROPOSAL_TEMPERING, most)
-            if len(rows) == 1 and WS:
-                wide, near = WP, math.ceil((1 - WS) * count)
-            parts = [(rough(wide), count - near), (rough(min(1.0, NEAR_TRUST * most)), near)]
+            plan = tempering(count, len(rows), surrogate.selection.num_simulations)
+            parts = [
+                (Target(surrogate, self.prior, rows, False, state.cache_seed, power, True), size)
+                for power, size in plan
+            ]
         else:
             parts = [(self.target(None), count)]
         drawn = []
-        for target, size in (part for part in parts if part[1]):
+        for target, size in parts:
             drawn.append(self._draw_and_note(observation, target, size, None)[0])
             if state.diagnostics is not None and state.diagnostics.stuck:
                 with seeded(

@@ -76,7 +76,8 @@ class Rounds:
         trainer.append(theta, x, index, conditions=self.design and self.design.like(known))
         assert trainer.state.layout is not None
         observed = self.observed(trainer.state.layout)
-        trainer.train(len(observed), interim=index + 1 < self.num_rounds)
+        # A rough proposal needs a later one to correct it, which two rounds do not have.
+        trainer.train(len(observed), interim=self.num_rounds > max(2, index + 1))
         self.posterior = trainer.posterior()
         self.posterior.observe(observed, self.design and self.design.labelled)
 

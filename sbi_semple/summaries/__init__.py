@@ -1,7 +1,7 @@
 """From `x` to the values that a likelihood models."""
 
 from sbi_semple.summaries.kinds import KINDS, STRUCTURES, Axes
-from sbi_semple.summaries.learned import Learned, Lesson, features_of
+from sbi_semple.summaries.learned import Learned, Lesson, features_of, whitened
 from sbi_semple.summaries.pooling import MAX_CHANNELS, VALUE_RANGE, Channels, Groups
 from sbi_semple.summaries.ranks import MAX_RANKED, Ranks, soft_clip
 from sbi_semple.summaries.reduction import Representation, informative_columns
@@ -46,4 +46,5 @@ __all__ = [
     "outlier_rows",
     "soft_clip",
     "theta_basis",
+    "whitened",
 ]

@@ -1,0 +1,32 @@
+"""How widely the next round's parameters are spread.
+
+At the posterior itself, simulations lie too close together to show the likelihood's slope, and a
+fit that has missed some of it never finds out. So part of a round follows a tempered posterior.
+"""
+
+import math
+
+# Of 300 trials, the wide part believes 13. The rest go to the posterior, to pin its level.
+PROPOSAL_TEMPERING = 0.55
+UNTEMPERED_SHARE = 0.25
+# A fit's error would mislead a proposal that believed more than one trial in this many simulations,
+# or a narrow one that believed this many times more.
+SIMULATIONS_PER_TRIAL = 150
+NEAR_TRUST = 20.0
+# For a single trial, a round larger than this shows the slope as it is. In a smaller one, this
+# share goes to a posterior some 1.7 times as wide.
+SMALL_ROUND = 1_500
+WIDE_SHARE = 0.35
+WIDE_POWER = 0.35
+
+
+def tempering(count: int, num_trials: int, num_simulations: int) -> list[tuple[float, int]]:
+    """Powers of the likelihood, and how many of `count` parameters to draw at each."""
+    most = max(1.0, num_simulations / SIMULATIONS_PER_TRIAL) / num_trials
+    if num_trials > 1:
+        wide, share = min(num_trials**-PROPOSAL_TEMPERING, most), 1 - UNTEMPERED_SHARE
+    else:
+        wide, share = WIDE_POWER, WIDE_SHARE * (count <= SMALL_ROUND)
+    size = math.floor(share * count)
+    parts = [(wide, size), (min(1.0, NEAR_TRUST * most), count - size)]
+    return [part for part in parts if part[1]]
