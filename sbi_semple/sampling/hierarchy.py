@@ -26,6 +26,7 @@ WARM_POWERS = (0.1, 0.3)
 SITE_ACCEPTANCE = 0.4
 POPULATION_ACCEPTANCE = 0.3
 # In warm-up, an individual is lost this many nats behind its best chain, plus one for each effect.
+# So is a chain, behind the best quarter of them, plus the root of the number of all effects.
 LOST_NATS = 12.0
 
 
@@ -226,10 +227,24 @@ class PopulationChains:
             )
             self._sites = fit_sites(*(torch.cat(part, 1) for part in zip(*self._seen, strict=True)))
             if stage < num_stages:
-                self._rescue()
+                self._rescue_chains()
+                self._rescue_individuals()
         self.rates.clear()
 
-    def _rescue(self) -> None:
+    def _rescue_chains(self) -> None:
+        """Replace a chain that fits all data far worse than others by a copy of one of those.
+
+        One that starts with poor shared parameters bends every individual to them, and then crawls.
+        """
+        totals = self._values.sum(0)
+        good = totals.topk(max(1, len(totals) // 4))
+        lost = totals < good.values[-1] - LOST_NATS - math.sqrt(self.effects[:, 0].numel())
+        donors = good.indices[torch.randint(len(good.indices), totals.shape)]
+        index = torch.where(lost, donors, torch.arange(len(totals), device=totals.device))
+        self.u, self.effects = self.u[index], self.effects[:, index]
+        self._values = self._values[:, index]
+
+    def _rescue_individuals(self) -> None:
         """Give an individual that is caught in a negligible mode the effects of its best chain."""
         mean, sd, shared = self._prior.split(self.hyper)
         heights = self._power * self._values - 0.5 * ((self.effects - mean) / sd).square().sum(2)
