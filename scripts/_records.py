@@ -22,13 +22,15 @@ def store(path: Path, record: dict[str, Any]) -> None:
 
 
 class Timed:
-    """A simulator, and the CPU seconds that it has taken."""
+    """A simulator, and the seconds that it has taken, by default of the CPU."""
 
-    def __init__(self, simulator: Callable[..., Tensor]) -> None:
-        self.simulator, self.seconds = simulator, 0.0
+    def __init__(
+        self, simulator: Callable[..., Tensor], clock: Callable[[], float] = time.process_time
+    ) -> None:
+        self.simulator, self.clock, self.seconds = simulator, clock, 0.0
 
     def __call__(self, *inputs: Tensor) -> Tensor:
-        start = time.process_time()
+        start = self.clock()
         x = self.simulator(*inputs)
-        self.seconds += time.process_time() - start
+        self.seconds += self.clock() - start
         return x

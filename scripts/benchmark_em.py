@@ -1,4 +1,4 @@
-"""Time one EM iteration beside xllim and scikit-learn, and a whole published run.
+"""Time an EM iteration beside xllim and scikit-learn, the refinement, and a published run.
 
 Needs `pip install xllim scikit-learn`. Run it on an otherwise idle machine.
 """
@@ -6,6 +6,7 @@ Needs `pip install xllim scikit-learn`. Run it on an otherwise idle machine.
 import argparse
 import statistics
 import time
+import timeit
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -17,11 +18,17 @@ from sklearn.mixture import GaussianMixture
 
 from sbi_semple import GLLiM, SeMPLE
 from sbi_semple.cli.demo import OBSERVATION, two_moons, two_moons_prior
+from sbi_semple.gllim import Features, run_em
+from sbi_semple.kernels import own_threads
+from sbi_semple.likelihood.corrections import Corrections, Noise
+from sbi_semple.likelihood.model import Columns, augment
+from sbi_semple.likelihood.objective import ACTIVE_MARGIN, Objective
 
 # name: rows, components, parameters, data values
 SIZES = {
     "two moons": (7_500, 30, 2, 2),
     "Bernoulli GLM": (5_000, 10, 10, 10),
+    "a middle size": (20_000, 30, 2, 10),
     "hyperboloid": (30_000, 40, 2, 10),
     "Ornstein-Uhlenbeck": (30_000, 20, 3, 50),
 }
@@ -44,17 +51,22 @@ def per_iteration(fits: list[tuple[Callable[[int], object], int]], repeats: int)
     return list(1e3 * (long - short) / [n for _, n in fits])
 
 
-def product_rate() -> float:
-    """The best float64 rate, in flop/s, of torch's and NumPy's large square matrix products."""
-    matrix = np.random.default_rng(0).normal(size=(2_000, 2_000))
+def product_rate(dtype: Any = np.float64) -> float:
+    """The best rate, in flop/s, of torch's and NumPy's large square matrix products."""
+    matrix = np.random.default_rng(0).normal(size=(2_000, 2_000)).astype(dtype)
     operands: list[Any] = [torch.from_numpy(matrix), matrix]
     return 2 * 2_000**3 / min(seconds(m.__matmul__, m) for m in operands for _ in range(4))
 
 
-def compare(rows: int, components: int, dim_theta: int, dim_x: int, repeats: int) -> list[float]:
+def simulations(rows: int, dim_theta: int, dim_x: int) -> tuple[Any, Any]:
     rng = np.random.default_rng(0)
     theta = rng.normal(size=(rows, dim_theta))
-    x = np.sin(theta @ rng.normal(size=(dim_theta, dim_x))) + 0.3 * rng.normal(size=(rows, dim_x))
+    mean = np.sin(theta @ rng.normal(size=(dim_theta, dim_x)))
+    return theta, mean + 0.3 * rng.normal(size=(rows, dim_x))
+
+
+def compare(rows: int, components: int, dim_theta: int, dim_x: int, repeats: int) -> list[float]:
+    theta, x = simulations(rows, dim_theta, dim_x)
 
     def ours(iterations: int) -> None:
         model = GLLiM(components, seed=0).fit(theta, x, max_iter=iterations, tol=0)
@@ -70,6 +82,24 @@ def compare(rows: int, components: int, dim_theta: int, dim_x: int, repeats: int
 
     few = 15 if rows < 10_000 else 3
     return per_iteration([(ours, 10 * few), (cpp, few), (sklearn, few)], repeats)
+
+
+def refinement(rows: int, components: int, dim_theta: int, dim_x: int) -> tuple[float, float]:
+    """Seconds for a value and gradient, and the flops of their products over the pairs in use."""
+    theta, x = map(torch.from_numpy, simulations(rows, dim_theta, dim_x))
+    features = Features(torch.cat([theta, x], 1), dim_theta)
+    data = Columns(augment(theta), x.T.float().contiguous())
+    corrections = Corrections(
+        run_em(features, components, max_iter=10, tol=0).mixture, data, Noise.CONSTANT
+    )
+    experts = corrections.experts(0 * corrections.penalty)
+    objective = Objective(*experts.compiled, data)
+    blocks = map(experts.scores, data.a.split(1_000, 1), data.y.split(1_000, 1))
+    pairs = sum(int((scores > scores.amax(0) - ACTIVE_MARGIN).sum()) for scores in blocks)
+    gates = 2 * rows * len(experts) * (dim_theta + 1) * (dim_theta + 2)
+    with own_threads():
+        best = min(timeit.repeat(lambda: objective(experts.compiled[0]), number=1, repeat=20))
+    return best, gates + pairs * dim_x * (4 * (dim_theta + 1) + 6 * dim_x)
 
 
 def published_run() -> None:
@@ -96,18 +126,21 @@ def main() -> None:
     warnings.simplefilter("ignore")
     torch.manual_seed(0)
     runs = [seconds(published_run) for _ in range(5)]
-    rate = product_rate()
+    rate, single_rate = product_rate(), product_rate(np.float32)
     lines = [
-        "| size | N | K | D | ours | xllim | scikit-learn | faster peer ÷ ours | ours ÷ floor |",
-        "|---" * 9 + "|",
+        "| size | N | K | D | ours | xllim | scikit-learn | scikit-learn ÷ ours | ours ÷ floor "
+        "| refinement | refinement ÷ its floor |",
+        "|---" * 11 + "|",
     ]
     for name, (rows, components, dim_theta, dim_x) in SIZES.items():
         ours, cpp, sklearn = compare(rows, components, dim_theta, dim_x, repeats)
+        kernel, flops = refinement(rows, components, dim_theta, dim_x)
         dim = dim_theta + dim_x
         floor = 1e3 * 4 * rows * components * ((dim + 1) * (dim + 2) // 2) / rate
         lines.append(
             f"| {name} | {rows:,} | {components} | {dim} | {ours:.2f} | {cpp:.1f} | {sklearn:.1f} "
-            f"| {min(cpp, sklearn) / ours:.1f} | {ours / floor:.2f} |"
+            f"| {sklearn / ours:.1f} | {ours / floor:.1f} "
+            f"| {1e3 * kernel:.2f} | {kernel * single_rate / flops:.1f} |"
         )
     print(f"ms per EM iteration; {torch.get_num_threads()} threads, {rate / 1e9:.0f} Gflop/s")
     print("\n".join(lines))

@@ -65,10 +65,6 @@ class Nearby:
             fit, fit.standardised(fit.z(data.theta[rows])), data.x[rows], data.shape, num_inside
         )
 
-    def first(self, count: int) -> "Nearby":
-        """No more than `count` of them."""
-        return replace(self, theta=self.theta[:count], x=self.x[:count])
-
     @cached_property
     def _encoded(self) -> list[Tensor]:
         table = self.fit.reading(self.x)

@@ -20,7 +20,7 @@ from sbi_semple.checks.precision import (
 from sbi_semple.checks.report import Report
 from sbi_semple.checks.shape import shape_verdict
 from sbi_semple.inputs import Hierarchy, TrainingData
-from sbi_semple.likelihood import subsample
+from sbi_semple.likelihood import Region, subsample
 from sbi_semple.methods import Individuals, fits_of, latest_rows
 
 NUM_POPULATION_DRAWS = 256
@@ -28,7 +28,7 @@ MAX_PLACED_INDIVIDUALS = 200
 # The share of individuals that may look unlike the simulations before the model is doubted.
 ODD_SHARE = 0.05
 # An error of one part in a thousand matters to a thousand trials, and shows in this many rows.
-MAX_SHAPE_ROWS = 30_000
+MAX_SHAPE_ROWS = 50_000
 
 
 def _errors(individuals: Individuals, theta: Tensor, hyper: Tensor, nearby: Nearby) -> Tensor:
@@ -66,16 +66,18 @@ def examine_population(
     concerns = individuals.surrogate.concerns(x, pooled)
     gaps, fit, index = fits_of(individuals.surrogate, x)[0]
     data = gaps.applied(simulations) if gaps else simulations
-    latest = subsample(latest_rows(data).logical_and(data.valid).nonzero()[:, 0], MAX_SHAPE_ROWS)
-    many = Nearby.at(fit, data, latest, fit.selection.num_simulations)
-    nearby = many.first(NUM_NEARBY_TRIALS)
+    latest = subsample(latest_rows(data).logical_and(data.valid).nonzero()[:, 0], NUM_NEARBY_TRIALS)
+    nearby = Nearby.at(fit, data, latest, fit.selection.num_simulations)
     errors = dict(zip(names, _errors(individuals, theta, hyper, nearby).tolist(), strict=True))
     centres = fit.standardised(fit.z(torch.cat([mean, shared], 1))).double()
     verdicts = [
         precision_verdict(errors, len(data.x), "The surrogate's error adds up over individuals. ")
     ]
     verdicts += calibration_verdicts(nearby, centres.T.cov().view(centres.shape[1], -1), len(x))
-    verdicts.append(shape_verdict(many, len(x)))
+    region = Region.fit(pooled[:, : prior.size])
+    inside = data.valid & (region.depth(data.theta[:, : prior.size]) > region.rim_depth)
+    many = subsample(inside.nonzero()[:, 0], MAX_SHAPE_ROWS)
+    verdicts.append(shape_verdict(Nearby.at(fit, data, many, len(many)), len(x)))
     if int(individuals.sizes.max()) == 1:
         rows = (gaps(x[index]) if gaps else x[index])[:MAX_PLACED_INDIVIDUALS]
         scores = anchored(nearby, rows)

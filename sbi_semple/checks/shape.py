@@ -19,7 +19,8 @@ NUM_WAVES = 96
 FREQUENCY = 1.5
 # In standard deviations of the simulated parameters.
 STEP = 0.01
-MAX_SHIFT = 1.0
+# The error over all directions, in posterior SDs. About a fifth of it falls on any one parameter.
+MAX_SHIFT = 1.5
 
 
 def shape_verdict(nearby: Nearby, num_rows: int) -> Verdict:
@@ -40,7 +41,6 @@ def shape_verdict(nearby: Nearby, num_rows: int) -> Verdict:
         statistic = torch.linalg.solve_triangular(tril, terms.sum(0)[:, None], upper=False)
         excess = float(statistic.square().sum()) - NUM_WAVES - CHANCE * math.sqrt(2 * NUM_WAVES)
         worst = max(worst, excess / len(theta))
-        print("shape", index, excess, len(theta), num_rows)
     shift = math.sqrt(worst * num_rows)
     text = (
         "The surrogate's error adds up over individuals: it is too stiff to follow the simulator "

@@ -3,6 +3,7 @@
 from sbi_semple.likelihood.bases import Covariates, Polynomials, orthonormaliser
 from sbi_semple.likelihood.chain import LawChain, LawFit
 from sbi_semple.likelihood.coverage import Coverage, Region, subsample
+from sbi_semple.likelihood.expansion import Expansion
 from sbi_semple.likelihood.factors import (
     BLOCK_PAIRS,
     CLEAR,
@@ -37,6 +38,7 @@ __all__ = [
     "Coverage",
     "Density",
     "Effort",
+    "Expansion",
     "ExpertFactor",
     "Experts",
     "Factor",

@@ -83,7 +83,7 @@ def _score(y: Tensor, pairs: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Additive:
-    """The fit. Its outputs are the means, `S`, `V` and `C` of `model.py`, and the log of the tails."""
+    """The fit. Its outputs are the means, `S`, `V` and `C` of `model.py`, and the log tails."""
 
     def __init__(self, data: Columns) -> None:
         self._expansion, self._mixing, degrees, families = _basis(data.a)

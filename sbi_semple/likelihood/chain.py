@@ -11,7 +11,7 @@ from torch import Tensor
 from sbi_semple.gllim import cholesky
 from sbi_semple.inputs import robust_location_scale
 from sbi_semple.likelihood.bases import Covariates, Polynomials
-from sbi_semple.likelihood.factors import advantage, paired_log_prob
+from sbi_semple.likelihood.factors import paired_log_prob
 from sbi_semple.likelihood.laws import Density, MassFunction, with_labels
 from sbi_semple.likelihood.levels import Levels
 from sbi_semple.likelihood.penalised import Penalised
@@ -26,8 +26,8 @@ TRIAL_ROWS = 5_000
 # Until a law is chosen, it is fitted to at most this many rows.
 DRAFT_ROWS = 12_000
 START_STEPS = 4
+# With more labels, a second softmax would take the weights that the first one needs.
 MAX_MIXED_LEVELS = 4
-MIXED_DOUBT = 0.0
 
 
 class LawFit:
@@ -57,14 +57,11 @@ class LawFit:
             self._fit.improve(partial(self.law.score, encoded), f, g, growths)
         self.law = replace(self.law, weights=self._fit.weights()[None])
 
-    def scores(self) -> Tensor:
-        """The log probability of each held-out row, which can lose only so much."""
+    def held_out(self) -> float:
+        """The mean log probability of the held-out rows, each of which can lose only so much."""
         held = self.table.held
         scores = paired_log_prob([self.law], self.table.theta[held], self._values[held])
-        return scores.nan_to_num(-1e9).clamp_min(scores.nanmedian() - 20)
-
-    def held_out(self) -> float:
-        return float(self.scores().mean())
+        return float(scores.nan_to_num(-1e9).clamp_min(scores.nanmedian() - 20).mean())
 
     def finish(self) -> MassFunction | Density:
         """The law of all rows, with its variants."""
@@ -123,17 +120,7 @@ class LawChain:
             start = law.start(self._polynomials(table.theta[:1].float()), law.encode(values))
             options.append(LawFit(law, table, start))
             options[-1].improve(table.train[:DRAFT_ROWS], MAX_GROWTHS)
-        # Its second softmax only adds weights, so the mixed form has to be clearly better.
-        self.fits.append(
-            options[-(advantage(options[-1].scores(), options[0].scores()) > MIXED_DOUBT)]
-        )
-        import os
-
-        if os.environ.get("D"):
-            print(
-                [(o.held_out(), o.law.num_parameters) for o in options],
-                advantage(options[-1].scores(), options[0].scores()),
-            )
+        self.fits.append(max(options, key=LawFit.held_out))
         self._given = [*self._given, table.values.shape[1] + count - 1]
 
     def extend(self, columns: list[int]) -> None:
