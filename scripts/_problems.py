@@ -68,6 +68,13 @@ def _overdispersed(theta: Tensor) -> d.Distribution:
     return d.NegativeBinomial(shape, logits=(mean / shape).log())
 
 
+def _gauges(theta: Tensor) -> d.Distribution:
+    flow, depth, wear, drift = theta.T
+    mean = torch.stack([flow.sinh() + drift, (2 * depth).sin(), depth + wear.abs()], 1)
+    log_scale = torch.stack([wear.square(), flow.cos(), drift.abs() + depth / 2], 1) - 2
+    return d.Laplace(mean, log_scale.exp())
+
+
 PROBLEMS = {
     "decay_counts": Problem(box([1.0, 0.0], [30.0, 1.5]), _decay_counts, (12.0, 0.5)),
     "weibull_lifetimes": Problem(box([0.5, 0.7], [4.0, 4.0]), _lifetimes, (2.0, 1.5)),
@@ -88,4 +95,5 @@ PROBLEMS = {
     "moving_average": Problem(box([-1.0, -0.5], [1.0, 1.0]), _moving_average, (0.6, 0.2)),
     "beta_proportions": Problem(box([0.8, 0.8], [8.0, 8.0]), _proportions, (2.0, 4.0)),
     "overdispersed_counts": Problem(box([0.5, 0.5], [10.0, 10.0]), _overdispersed, (4.0, 3.0)),
+    "uneven_gauges": Problem(box([-1.5] * 4, [1.5] * 4), _gauges, (0.5, 0.3, -0.8, 0.4)),
 }

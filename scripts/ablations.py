@@ -1,137 +1,128 @@
-"""What each part of the default contributes: switch it off, refit, and score the posterior.
+"""What each part of the default contributes: switch it off, run again, and score the posterior.
 
-All variants are fitted to the same four rounds of 2,500 simulations, made by the default. The
-score is the mean log posterior density at reference draws, so a drop is a rise in KL divergence.
+The score is the mean log posterior density at reference draws, so a drop is a rise in KL
+divergence. A problem marked * had no part in developing that mechanism. Repeating the command
+resumes it.
 """
 
 import argparse
 import warnings
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
-import torch
-
-from sbi_semple import SeMPLE
-from sbi_semple.likelihood.corrections import Noise
+from _records import store, stored
+from benchmark_exact import PROBLEMS, reference
+from sbi_semple import infer
 from sbi_semple.methods.automatic import EFFORTS
 from sbi_semple_tasks import get_task
 
-SEARCH = "sbi_semple.likelihood.search"
-# name: the tasks on which it should matter, arguments of SeMPLE, and what to replace
-ABLATIONS: dict[str, tuple[list[str], dict[str, Any], dict[str, Any]]] = {
-    "fit all simulations": (
-        ["lotka_volterra", "bernoulli_glm"],
-        {},
-        {"sbi_semple.methods.automatic.FOCUS_MARGIN": 1e30},
+NUM_REFERENCE_DRAWS = 2_000
+
+
+class Ablation(NamedTuple):
+    """Problems on which a part should matter, and the package's names or options to change."""
+
+    problems: str
+    budget: int
+    replacements: dict[str, Any] = {}
+    options: dict[str, Any] = {}
+
+
+SEARCH = "likelihood.search.Search"
+FEW, MANY = 1_000, 5_000
+ABLATIONS = {
+    "Fit all simulations": Ablation(
+        "lotka_volterra bernoulli_glm", FEW, {"methods.automatic.FOCUS_MARGIN": 1e30}
     ),
-    "no guard": (
-        ["lotka_volterra", "sir", "bernoulli_glm"],
-        {},
-        {"sbi_semple.likelihood.coverage.GUARD_POWER": 0.0},
+    "No guard": Ablation("lotka_volterra sir", FEW, {"likelihood.coverage.GUARD_POWER": 0.0}),
+    "No wide proposals": Ablation(
+        "gaussian_mixture gaussian_linear* curved_10x15*", FEW, {"study.proposing.WIDE_SHARE": 0.0}
     ),
-    "20 experts always": (["gaussian_linear", "bernoulli_glm"], {"num_components": 20}, {}),
-    "EM alone": (
-        ["two_moons", "slcp", "bernoulli_glm"],
-        {},
-        {"sbi_semple.likelihood.refine.descend": lambda *_: ()},
+    "Always 20 experts": Ablation(
+        "gaussian_linear bernoulli_glm", FEW, options={"num_components": 20}
     ),
-    "constant noise always": (
-        ["slcp"],
-        {},
-        {
-            f"{SEARCH}.Search.noise": lambda s, c: s.fitter.candidate(
-                c.representation, c.size, Noise.CONSTANT
-            )
-        },
+    "EM without refinement": Ablation(
+        "two_moons hyperboloid", MANY, {"likelihood.refine.descend": lambda *_: ()}
     ),
-    "varying noise always": (["bernoulli_glm"], {}, {f"{SEARCH}.Search.noise": lambda _, c: c}),
-    "Gaussian tails": (
-        ["slcp", "hyperboloid", "lotka_volterra_mjp"],
-        {},
-        {"sbi_semple.likelihood.corrections.MAX_TAILS": 1e-6},
+    "No covariance shrinkage": Ablation(
+        "gaussian_linear bernoulli_glm", FEW, {"gllim.covariances.Shrunk.strength": 0.0}
     ),
-    "no covariance shrinkage": (
-        ["slcp", "bernoulli_glm"],
-        {},
-        {"sbi_semple.gllim.covariances.Shrunk.strength": 0.0},
+    "Gaussian tails": Ablation(
+        "hyperboloid lotka_volterra_mjp", MANY, {"likelihood.corrections.MAX_TAILS": 1e-6}
     ),
-    "no log warp": (
-        ["sir", "lotka_volterra_mjp"],
-        {},
-        {"sbi_semple.summaries.warp.MIN_GAIN": 1e30},
+    "Noise never depends on θ": Ablation(
+        "slcp", FEW, {"likelihood.corrections.find_dependence": lambda *_: ({}, None)}
     ),
-    "no reduction": (["hyperboloid", "lotka_volterra"], {"reduce_x": False}, {}),
-    "all principal components": (
-        ["hyperboloid"],
-        {},
-        {"sbi_semple.summaries.reduction.CHANCE_FACTOR": 0.0},
+    "Noise depends on θ without the contrast's consent": Ablation(
+        "bernoulli_glm", MANY, {f"{SEARCH}.noise": lambda _, fit: fit}
     ),
-    "no repeated items": (["slcp"], {}, {"sbi_semple.methods.reading.MAX_SCANNED_VALUES": 0}),
-    "no learned summaries": (["ornstein_uhlenbeck"], {"structure": "vector"}, {}),
-    "no independent probabilities": (
-        ["bernoulli_glm_raw"],
-        {},
-        {"sbi_semple.methods.drafts._separate": lambda *_: []},
+    "No logarithmic warp": Ablation("lotka_volterra_mjp", MANY, {"summaries.warp.MIN_GAIN": 1e30}),
+    "No reduction": Ablation("hyperboloid", MANY, options={"reduce_x": False}),
+    "Principal components not damped": Ablation(
+        "hyperboloid", MANY, {"summaries.reduction.CHANCE_FACTOR": 0.0}
     ),
-    "no linear expert on all rounds": (["gaussian_linear"], {}, {f"{SEARCH}.MAX_LINEAR_SIZE": 0}),
-    "one fit, no average": (
-        ["two_moons", "slcp"],
-        {},
-        {
-            "sbi_semple.methods.automatic.EFFORTS": {
-                "default": replace(EFFORTS["default"], members=1)
-            }
-        },
+    "No repeated items": Ablation("slcp", FEW, {"methods.reading.MAX_SCANNED_VALUES": 0}),
+    "No learned summaries": Ablation("returns*", FEW, options={"structure": "vector"}),
+    "No independent probabilities": Ablation(
+        "bernoulli_glm_raw", FEW, {"methods.drafts._separate": lambda *_: []}
+    ),
+    "No trend": Ablation(
+        "lotka_volterra curved_10x15* linear_10x15*", FEW, {f"{SEARCH}.trend": lambda *_: None}
+    ),
+    "No additive expert": Ablation(
+        "slcp uneven_gauges*", FEW, {f"{SEARCH}.additive": lambda *_: None}
+    ),
+    "One fit, no average": Ablation(
+        "two_moons hyperboloid",
+        MANY,
+        {"methods.automatic.EFFORTS": {"default": replace(EFFORTS["default"], members=1)}},
     ),
 }
 
 
-def score(task: Any, number: int, batches: list[Any], **options: Any) -> float:
-    inference = SeMPLE(task.get_prior_dist(), seed=0, show_progress_bars=False, **options)
-    for batch in batches:
-        inference.append_simulations(batch.theta, batch.x, from_round=batch.round)
-    inference.train()
-    reference = task.get_reference_posterior_samples(number)
-    return float(
-        inference.build_posterior().log_prob(reference, task.get_observation(number)).mean()
-    )
-
-
-def simulate(task: Any, number: int) -> list[Any]:
-    torch.manual_seed(number)
-    proposal, simulator = task.get_prior_dist(), task.get_simulator()
-    inference = SeMPLE(proposal, show_progress_bars=False)
-    for index in range(4):
-        theta = proposal.sample((2_500,))
-        inference.append_simulations(theta, simulator(theta))
-        if index < 3:
-            inference.train()
-            proposal = inference.build_posterior().set_default_x(task.get_observation(number))
-    return inference.engine.state.batches
+def score(name: str, budget: int, seed: int, folder: Path, **options: Any) -> float:
+    if name in PROBLEMS:
+        simulator, prior = PROBLEMS[name].simulate, PROBLEMS[name].prior
+        x_o, _, draws = reference(name, folder)
+    else:
+        task = get_task(name)
+        simulator, prior, number = (
+            task.get_simulator(),
+            task.get_prior_dist(),
+            1 + seed % task.num_observations,
+        )
+        x_o, draws = task.get_observation(number), task.get_reference_posterior_samples(number)
+    options |= {"batched": True, "simulation_batch_size": 2_500, "show_progress_bars": False}
+    posterior = infer(simulator, prior, x_o, budget, seed=seed, check=False, **options)
+    return float(posterior.log_prob(draws[:NUM_REFERENCE_DRAWS]).mean())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--observations", nargs="+", type=int, default=[1])
-    everything = sorted({name for tasks, _, _ in ABLATIONS.values() for name in tasks})
-    parser.add_argument("--tasks", nargs="+", choices=everything, default=everything)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--output", type=Path, default=Path("results/ablations.jsonl"))
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    for name in args.tasks:
-        task = get_task(name)
-        numbers = [number for number in args.observations if number <= task.num_observations]
-        data = {number: simulate(task, number) for number in numbers}
-        base = {number: score(task, number, batches) for number, batches in data.items()}
-        for label, (tasks, options, replacements) in ABLATIONS.items():
-            if name not in tasks:
-                continue
+    folder, default = args.output.parent / "references", cache(score)
+    done = [(record["change"], record["problem"]) for record in stored(args.output)]
+    for change, (problems, budget, replacements, options) in ABLATIONS.items():
+        for problem in (each for each in problems.split() if (change, each) not in done):
+            cases = [(problem.rstrip("*"), budget, seed, folder) for seed in args.seeds]
+            before = [default(*case) for case in cases]
             with ExitStack() as stack:
                 for target, value in replacements.items():
-                    stack.enter_context(patch(target, value))
-                rises = [base[n] - score(task, n, data[n], **options) for n in numbers]
-            print(f"{label} | {name} |", ", ".join(f"{rise:+.2f}" for rise in rises), flush=True)
+                    stack.enter_context(patch(f"sbi_semple.{target}", value))
+                after = [score(*case, **options) for case in cases]
+            rises = [first - second for first, second in zip(before, after, strict=True)]
+            store(
+                args.output,
+                {"change": change, "problem": problem, "budget": budget, "rises": rises},
+            )
+            print(change, problem, *(f"{rise:+.2f}" for rise in rises), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The default on problems with exact posteriors: vectors, series and samples, trials, or large.
 
-Each run is appended to the output, and repeating the command resumes it.
+Each run is appended to the output, and repeating the command resumes it. The peak memory is that of
+the process so far, so give a problem a command of its own to see its own.
 """
 
 import argparse
@@ -20,6 +21,7 @@ import _trial_problems
 from _records import Timed, store, stored
 from sbi_semple import SeMPLEWarning, infer
 from sbi_semple.benchmark._metrics import METRICS
+from sbi_semple.benchmark._resources import peak_memory_mb
 from sbi_semple.inputs.seeds import seeded
 
 SUITES = {
@@ -75,6 +77,7 @@ def run(
         "seed": seed,
         "options": options,
         "seconds": time.process_time() - start - simulator.seconds,
+        "peak_memory_mb": peak_memory_mb(),
         "offsets": ((draws.mean(0) - exact.mean(0)) / exact.std(0)).tolist(),
         "widths": (draws.std(0) / exact.std(0)).tolist(),
         "warnings": [str(w.message) for w in caught if w.category is SeMPLEWarning],

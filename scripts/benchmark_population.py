@@ -1,4 +1,4 @@
-"""Populations against their exact likelihoods. Only Ornstein-Uhlenbeck was used in development.
+"""Populations against their exact likelihoods. The first and `detection` shaped the method.
 
 The reference is plain Metropolis within Gibbs, in centred and non-centred turns, which shares no
 code with the package. It is approximate, so its two halves of chains are compared as well.
@@ -92,6 +92,12 @@ def _detection(theta: Tensor, contrast: Tensor) -> d.Distribution:
     return d.Bernoulli(guess + (0.99 - guess) * seen, validate_args=False)
 
 
+def _reading_times(theta: Tensor, difficulty: Tensor) -> d.Distribution:
+    level, slowing, log_shape = theta.unbind(-1)
+    mean = level.exp() * (1 + (slowing + difficulty).exp())
+    return d.Gamma(log_shape.exp(), log_shape.exp() / mean, validate_args=False)
+
+
 def _normal(means: list[float], sd: float) -> d.Distribution:
     return d.Normal(torch.tensor(means), sd)
 
@@ -128,6 +134,12 @@ STUDIES = {
         _detection,
         ([0.2, 1.0], [0.5, 0.3], [0.15]),
         lambda index: 10 + 13 * index % 90,
+    ),
+    "reading_times": Study(
+        (_normal([-1.0, -0.5], 0.5), _half_normal(2, 0.5), _normal([1.5], 0.5)),
+        _reading_times,
+        ([-0.8, -0.9], [0.3, 0.5], [1.8]),
+        lambda index: 5 + 7 * index % 45,
     ),
 }
 

@@ -280,3 +280,19 @@ def test_uncorrected_draws_after_another_proposal_warn(published):
         fitted(theta, simulate(theta), published=published).build_posterior(
             sample_with="imh" if published else "direct"
         )
+
+
+def test_sample_batched_keeps_both_modes_under_a_bent_prior():
+    prior = torch.distributions.LogNormal(torch.zeros(1), 1.5)
+    theta = prior.sample((6000,))
+    posterior = fitted(
+        theta, (theta.log() - 0.5).abs() + 0.2 * torch.randn_like(theta), prior
+    ).build_posterior()
+    x, grid = torch.linspace(0.8, 2, 20)[:, None], torch.linspace(-5, 5, 2001)
+    exact = (Normal((grid - 0.5).abs(), 0.2).log_prob(x) - grid**2 / 4.5).softmax(1) @ (
+        grid > 0.5
+    ).float()
+    draws = posterior.sample_batched((2000,), x)[..., 0]
+    # The draws' own error is 0.011, and the fit's about 0.03.
+    assert ((draws.log() > 0.5).float().mean(0) - exact).abs().max() < 0.1
+    assert min(len(column.unique()) for column in draws.T) > 1880

@@ -25,6 +25,8 @@ NUM_NEARBY_TRIALS = 3_000
 NUM_ANCHORS = 128
 # Below this share of the prior's spread a posterior is a point. Without noise, x always says more.
 POINT_SPREAD = 1e-4
+# Below this share its width is float32's rounding, and only the observation is left to test.
+ROUNDING_SPREAD = 2e-7
 
 
 def anchored(nearby: Nearby, x: Tensor) -> Tensor:
@@ -38,7 +40,11 @@ def examine(
 ) -> Report:
     """The report on a target; unless `thorough`, from its coverage and its means' errors alone."""
     draws, x = target.adapted.resample(NUM_CHECKED_DRAWS), target.x
-    concerns, parts = target.surrogate.concerns(x, draws), fits_of(target.surrogate, x)
+    parts, z = fits_of(target.surrogate, x), target.prior.coordinates
+    spread = float((z(draws).std(0) / z(target.prior.probes).std(0)).max())
+    if simulations is not None and spread < ROUNDING_SPREAD:
+        draws, parts = simulations.theta[-NUM_CHECKED_DRAWS:], []
+    concerns = target.surrogate.concerns(x, draws)
     if simulations is None or not parts:
         return Report.of(concerns, [], {})
     gaps, fit, rows = parts[0]
@@ -65,8 +71,7 @@ def examine(
             )
         else:
             scores = anchored(nearby, observed[:1])
-            spread = fit.z(draws).std(0) / fit.z(target.prior.probes).std(0)
-            if spread.max() > POINT_SPREAD:
+            if spread > POINT_SPREAD:
                 verdicts.append(information_verdict(nearby, scores[:-1], theta))
             verdicts.append(misfit_verdict(nearby, observed[:1], scores))
     return Report.of(concerns, verdicts, errors)

@@ -7,6 +7,7 @@ from sbi_semple.likelihood.expansion import Expansion
 from sbi_semple.likelihood.factors import (
     BLOCK_PAIRS,
     CLEAR,
+    MAX_LEAD,
     VARIANT_STEP,
     ExpertFactor,
     Factor,
@@ -30,6 +31,7 @@ __all__ = [
     "CHECK_EVERY",
     "CLEAR",
     "FIRST_SIZE",
+    "MAX_LEAD",
     "MAX_TIE",
     "SIZES",
     "VARIANT_STEP",

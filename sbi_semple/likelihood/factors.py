@@ -53,6 +53,7 @@ class ExpertFactor:
     representation: Representation
     inputs: Representation | None
     members: tuple[Experts, ...]
+    max_lead: float = MAX_LEAD
 
     @property
     def num_parameters(self) -> int:
@@ -70,7 +71,9 @@ class ExpertFactor:
         )
         parameters = theta.permute(2, 0, 1)[:, :, None].expand(-1, *shape)
         a = torch.cat([torch.ones_like(y[:1]), parameters, given]).flatten(1)
-        each = _without_spikes([member.log_prob(a, y.flatten(1)) for member in self.members])
+        each = _without_spikes(
+            [member.log_prob(a, y.flatten(1)) for member in self.members], self.max_lead
+        )
         return (log_sum_exp(each) - math.log(len(each))).view(shape) + rows[..., -1:]
 
     def variants(self) -> list[Factor]:
@@ -79,14 +82,14 @@ class ExpertFactor:
         return [replace(self, members=rest or self.members) for rest in rests]
 
 
-def _without_spikes(members: list[Tensor]) -> Tensor:
-    """Stacked log densities. Of three or more, none may be far above all others."""
+def _without_spikes(members: list[Tensor], max_lead: float) -> Tensor:
+    """Stacked log densities. Of three or more, none may lead all others by more."""
     if len(members) < 3:
         return torch.stack(members)
     first, second = members[0].maximum(members[1]), members[0].minimum(members[1])
     for member in members[2:]:
         first, second = first.maximum(member), second.maximum(first.minimum(member))
-    return torch.stack(members).minimum(second + MAX_LEAD)
+    return torch.stack(members).minimum(second + max_lead)
 
 
 def contrast(factors: Sequence[Factor], theta: Tensor, table: Tensor, held: Tensor) -> Tensor:

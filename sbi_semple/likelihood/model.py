@@ -115,10 +115,10 @@ class Experts:
 
     @property
     def pieces(self) -> float:
-        """How many linear experts have as many slopes."""
+        """How many linear experts are about as flexible. A trend's weights are mostly shrunk."""
         if self.expansion is None:
             return len(self)
-        return self.mean.shape[2] / len(self.expansion.frame)
+        return 1 + len(self.expansion.bumps) / len(self.expansion.frame)
 
     @property
     def varying_parts(self) -> list[str]:

@@ -31,7 +31,7 @@ MAX_TIE = 0.05
 MAX_ADDITIVE_VALUES = 4
 ADDITIVE_DIMS = range(3, 13)
 NEARLY_LINEAR = 0.15
-# With skewed data, a better mean can give a worse posterior. This many standard errors show it.
+# The best of several mixtures leads a trend by this many standard errors through luck alone.
 TREND_DOUBT = 1.0
 
 
@@ -150,8 +150,9 @@ class Search:
         ):
             return None
         trend = trend_candidate(fitter, best)
-        if advantage(trend.held_out, best.held_out) < 0:
+        if advantage(best.held_out, trend.held_out) > TREND_DOUBT:
             return None
+        # With skewed data, a better mean can still give a worse posterior.
         return None if advantage(self._chances(best), self._chances(trend)) > TREND_DOUBT else trend
 
     @staticmethod

@@ -1,6 +1,7 @@
 """The paper's method and our default: each fits a likelihood and gives a target."""
 
 from sbi_semple.methods.automatic import EFFORTS, Automatic, latest_rows
+from sbi_semple.methods.batched import batch_size, draw_batch, suits_batches
 from sbi_semple.methods.drafts import MANY_TRIALS
 from sbi_semple.methods.fitted import AutomaticSurrogate
 from sbi_semple.methods.individuals import Individuals
@@ -25,6 +26,9 @@ __all__ = [
     "Selection",
     "Surrogate",
     "Target",
+    "batch_size",
+    "draw_batch",
     "fits_of",
     "latest_rows",
+    "suits_batches",
 ]

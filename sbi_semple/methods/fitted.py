@@ -10,6 +10,7 @@ from torch import Tensor
 from sbi_semple.gllim import Mixture
 from sbi_semple.inputs import Coordinates
 from sbi_semple.likelihood import (
+    MAX_LEAD,
     Coverage,
     Density,
     ExpertFactor,
@@ -42,6 +43,7 @@ class AutomaticSurrogate(Surrogate):
         size: The number of experts that the search chose.
         guarded: Whether part of the prior has no simulations in the fit.
         suits_trials: Whether a fit for many trials would have had no other choice.
+        max_lead: The nats by which one of the members may exceed the others.
     """
 
     coordinates: Coordinates | None
@@ -59,12 +61,16 @@ class AutomaticSurrogate(Surrogate):
     guarded: bool
     suits_trials: bool
     selection: Selection
+    max_lead: float = MAX_LEAD
 
     @property
     def factors(self) -> list[Factor]:
         if self.representation is None:
             return [*self.laws]
-        return [*self.laws, ExpertFactor(self.representation, self.inputs, self.members)]
+        return [
+            *self.laws,
+            ExpertFactor(self.representation, self.inputs, self.members, self.max_lead),
+        ]
 
     @property
     def num_parameters(self) -> int:

@@ -4,6 +4,7 @@ from sbi_semple.sampling.adaptive import Adapted, Blend, InCoordinates
 from sbi_semple.sampling.diagnostics import Diagnostics, diagnose
 from sbi_semple.sampling.hamiltonian import adapt, sample_adapted
 from sbi_semple.sampling.hierarchy import NUM_POPULATION_CHAINS, PopulationChains
+from sbi_semple.sampling.many import BROAD_SHARE, Mixtures, sample_many
 from sbi_semple.sampling.metropolis import (
     LogDensity,
     Proposal,
@@ -13,12 +14,14 @@ from sbi_semple.sampling.metropolis import (
 )
 
 __all__ = [
+    "BROAD_SHARE",
     "NUM_POPULATION_CHAINS",
     "Adapted",
     "Blend",
     "Diagnostics",
     "InCoordinates",
     "LogDensity",
+    "Mixtures",
     "PopulationChains",
     "Proposal",
     "adapt",
@@ -27,4 +30,5 @@ __all__ = [
     "propose",
     "sample_adapted",
     "sample_inside",
+    "sample_many",
 ]

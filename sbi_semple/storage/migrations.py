@@ -3,6 +3,7 @@
 Steps work on the JSON alone, so they keep working however the classes change.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -39,6 +40,7 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
     "TrainerState": {"allow_missing": False, "check": True},
 }
 _ADDED_IN_3: dict[str, dict[str, Any]] = {
+    "AutomaticSurrogate": {"max_lead": math.inf},
     "Experts": {"expansion": None},
     "MassFunction": {"mixed": False},
 }

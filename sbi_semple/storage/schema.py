@@ -9,7 +9,7 @@ VERSION = 3
 _FIELDS = {
     "Automatic": "num_components covariance effort reduce_x structure",
     "AutomaticSurrogate": "coordinates shift scale reading laws representation inputs members "
-    "joint size validity coverage guarded suits_trials selection",
+    "joint size validity coverage guarded suits_trials selection max_lead",
     "Axes": "length channels channels_first",
     "Batch": "theta x round",
     "Channels": "centre scale axes ranks",

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -30,7 +31,16 @@ from sbi_semple.inputs import (
     warn,
 )
 from sbi_semple.kernels import own_threads
-from sbi_semple.methods import Automatic, AutomaticSurrogate, Refits, Surrogate, Target
+from sbi_semple.methods import (
+    Automatic,
+    AutomaticSurrogate,
+    Refits,
+    Surrogate,
+    Target,
+    batch_size,
+    draw_batch,
+    suits_batches,
+)
 from sbi_semple.sampling import diagnose
 from sbi_semple.study.history import Round
 from sbi_semple.study.proposing import tempering
@@ -221,25 +231,52 @@ class Posterior:
         observations = self.read(x).each()
         if count == 0:
             return self.prior.probes[:0, None].to(self.prior.dtype).repeat(1, len(observations), 1)
+        state, draws, concerns = self.state, [], []
+        fits = list(map(self.rows, observations))
+        jobs = zip(observations, fits, self._together(fits, count), strict=True)
         hidden = not self._shows_bars(bars)
-        rows = tqdm(observations, desc="Observations", disable=hidden, delay=1)
-        draws, concerns = [], []
-        for row in rows:
-            surrogate, flat = self.rows(row)
-            direct = self.state.sampler == "direct"
-            target = Target(surrogate, self.prior, flat, direct, self.state.cache_seed, once=True)
-            drawn, found = self._draw(row, target, count, False)
+        for row, (surrogate, flat), drawn in tqdm(
+            jobs, "Observations", len(fits), disable=hidden, delay=1
+        ):
+            found = list[str]()
+            if drawn is None:
+                direct = state.sampler == "direct"
+                target = Target(surrogate, self.prior, flat, direct, state.cache_seed, once=True)
+                drawn, found = self._draw(row, target, count, False)
             draws.append(drawn)
-            covered = (
-                target.surrogate.concerns(target.x, drawn.double()) if self.state.check else []
+            concerns.append(
+                (surrogate.concerns(flat, drawn.double()) if state.check else []) + found
             )
-            concerns.append(covered + found)
         if doubtful := [index for index, found in enumerate(concerns) if found]:
             warn(
                 f"For {len(doubtful)} of {len(draws)} observations, first in row {doubtful[0]}: "
                 + concerns[doubtful[0]][0]
             )
         return torch.stack(draws, 1)
+
+    def _together(
+        self, fits: list[tuple[Surrogate, Tensor]], count: int
+    ) -> Iterator[Tensor | None]:
+        """Draws for each observation that a batch of chains can serve, and None for others."""
+        state, x = self.state, [rows for _, rows in fits]
+        alike = all(fit is state.surrogate and len(rows) == 1 for fit, rows in fits)
+        if not alike or state.sampler != "imh" or not suits_batches(state.surrogate, self.prior):
+            yield from [None] * len(fits)
+            return
+        for rows in torch.cat(x).split(batch_size(count, self.prior)):
+            with self._own_stream(), torch.no_grad():
+                draws, rates, mixed = draw_batch(state.surrogate, self.prior, rows, count)
+            state.diagnostics = diagnose(self.prior.coordinates(draws[-1:]), float(rates[-1]))
+            rounded = (
+                self.prior.rounded(own) if ok else None
+                for own, ok in zip(draws, mixed, strict=True)
+            )
+            yield from rounded
+
+    def _own_stream(self) -> AbstractContextManager[None]:
+        state = self.state
+        state.num_calls += 1
+        return seeded(None if state.seed is None else derive_seed(state.seed, state.num_calls))
 
     @own_threads()
     def propose(self, count: int) -> Tensor:
@@ -337,8 +374,7 @@ class Posterior:
         self, values: Observation, target: Target, count: int, bars: bool
     ) -> tuple[Tensor, list[str]]:
         state = self.state
-        state.num_calls += 1
-        with seeded(None if state.seed is None else derive_seed(state.seed, state.num_calls)):
+        with self._own_stream():
             if state.sampler in ("mcmc", "importance"):
                 with seeded(draw_seed()):  # sbi's samplers draw from NumPy's stream too.
                     draws = self.foreign_sampler(target, values.values, count, bars)

@@ -83,3 +83,18 @@ def test_a_long_vector_of_counts_is_a_generalised_linear_model():
     # Each column has five weights, whose errors add up to a variance of about 200 ÷ 3,000.
     ours = inference.build_posterior().log_likelihood(AT, x_o)
     assert float(ours) == pytest.approx(float(law(AT).log_prob(x_o).sum()), abs=1.0)
+
+
+def test_a_steep_curve_above_a_floor_gets_its_probability():
+    def chance(theta, level):
+        floor = 0.25 + 0.2 * theta[:, 1]
+        return floor + (1 - floor) * (12 * (level - theta[:, 0])).sigmoid()
+
+    theta, level = PRIOR.sample((12_000,)), 3 * torch.rand(12_000) - 1.5
+    inference = SeMPLE(PRIOR, seed=0, show_progress_bars=False)
+    inference.append_simulations(theta, chance(theta, level).bernoulli(), conditions=level).train()
+    assert inference.engine.state.surrogate.laws[0].mixed
+    posterior, at = inference.build_posterior(), PRIOR.sample((300,))
+    for level in (-0.5, 0.4):
+        posterior.set_default_x([[1.0]], conditions=[level])
+        assert (posterior.log_likelihood(at).exp() - chance(at, level)).abs().mean() < 0.02

@@ -107,3 +107,12 @@ def test_a_version_2_trainer_trains_on_and_a_continued_checkpoint_resumes():
     prior = BoxUniform(torch.tensor([-0.8, 0.5]), torch.tensor([0.8, 2.0]))
     posterior = infer(unused, prior, [0.2, 1.0], 300, seed=0, batched=True, checkpoint="copy")
     assert len(posterior.summary().splitlines()) == 3
+
+
+@pytest.mark.parametrize("name", ["additive", "trend", "mixed"])
+def test_a_version_3_file_gives_its_recorded_values(name):
+    folder = RELEASED.with_name("v3")
+    posterior = SeMPLEPosterior.load(folder / f"{name}-posterior.semple")
+    recorded = json.loads((folder / "expected.json").read_text())[name]
+    values = posterior.log_likelihood(recorded["theta"])
+    assert values.tolist() == pytest.approx(recorded["log_likelihood"], abs=0.01)

@@ -1,0 +1,120 @@
+"""Independence chains for many targets at once, each from its own Gaussian mixture.
+
+Tensors start with one axis over the targets. The mixtures are only improved by a few weighted EM
+steps, so a target that needs more is left to the sampler in `adaptive.py`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from sbi_semple.gllim import cholesky, invert, log_det
+from sbi_semple.kernels import as_array, compiled
+from sbi_semple.sampling.adaptive import WANTED_DISTINCT_SHARE
+from sbi_semple.sampling.diagnostics import MIN_DRAWS_TO_JUDGE
+
+# From the indices of some targets and points `(B, n, L)` to their log densities `(B, n)`.
+Targets = Callable[[Tensor, Tensor], Tensor]
+
+# Particles for each EM step, a coordinate; and how many of them a component's start is worth.
+PARTICLES_PER_DIM = (250, 400)
+START_WEIGHT = 3.0
+# Fitted covariances are widened by this over the root of the dimension, to cover the tails.
+WIDENING = 0.35
+# The share of the first component, which is broad and stays as it is.
+BROAD_SHARE = 0.03
+# Steps a draw: at first, and for the chains that then repeat too many draws.
+THINNINGS = (5, 12)
+BURN_IN_DRAWS = 10
+
+
+class Mixtures(NamedTuple):
+    """Log weights `(B, K)`, means `(B, K, L)` and Cholesky factors `(B, K, L, L)`."""
+
+    log_weights: Tensor
+    means: Tensor
+    tril: Tensor
+
+    def sample(self, count: int) -> Tensor:
+        labels = torch.multinomial(self.log_weights.softmax(1), count, replacement=True)
+        owner = torch.arange(len(labels), device=labels.device)[:, None]
+        means = self.means[owner, labels]
+        return means + torch.einsum(
+            "bnij,bnj->bni", self.tril[owner, labels], torch.randn_like(means)
+        )
+
+    def scores(self, z: Tensor) -> Tensor:
+        """Each component's weighted log density `(B, K, n)`, up to a common constant."""
+        inverse = invert(self.tril)
+        white = torch.baddbmm(
+            -(inverse @ self.means[..., None]).flatten(1, 2), inverse.flatten(1, 2), z.mT
+        )
+        squares = white.float().square_().unflatten(1, self.means.shape[1:]).sum(2)
+        return (self.log_weights - log_det(self.tril)).float()[..., None] - 0.5 * squares
+
+
+def _weighed(
+    targets: Targets, index: Tensor, mixtures: Mixtures, count: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Draws, their log importance weights, and the components' shares in each."""
+    scores = mixtures.scores(z := mixtures.sample(count))
+    peak = scores.amax(1, keepdim=True)
+    terms = (scores - peak).clamp_min_(-30).exp_()
+    total = terms.sum(1, keepdim=True)
+    log_weights = targets(index, z) - (peak + total.log())[:, 0]
+    return z, log_weights.nan_to_num(-1e300, -1e300, -1e300), terms.div_(total)
+
+
+def _improved(mixtures: Mixtures, z: Tensor, log_weights: Tensor, shares: Tensor) -> Mixtures:
+    """One EM step on weighted particles, with each component's start as its prior."""
+    weights, dim = log_weights.softmax(1), z.shape[2]
+    weights = shares[:, 1:] * (weights / weights.square().sum(1, keepdim=True))[:, None]
+    _, means, tril = (part[:, 1:] for part in mixtures)
+    counts = weights.sum(2) + START_WEIGHT
+    offsets = z[:, None] - means[:, :, None]
+    weighted = weights[..., None] * offsets
+    step = weighted.sum(2) / counts[..., None]
+    spread = (weighted.mT @ offsets + START_WEIGHT * tril @ tril.mT) / counts[..., None, None]
+    spread = (1 + WIDENING / dim**0.5) * (spread - step[..., None] * step[:, :, None])
+    fitted = ((1 - BROAD_SHARE) * counts / counts.sum(1, keepdim=True)).log()
+    parts = zip(mixtures, (fitted, means + step, cholesky(spread)), strict=True)
+    return Mixtures(*(torch.cat([old[:, :1], new], 1) for old, new in parts))
+
+
+@compiled
+def _visit(log_weights: Any, thresholds: Any, visited: Any) -> None:
+    for chain in range(len(visited)):
+        current = 0
+        for step in range(visited.shape[1]):
+            if thresholds[chain, step] > log_weights[chain, current]:
+                current = step
+            visited[chain, step] = current
+
+
+def sample_many(targets: Targets, start: Mixtures, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Draws `(B, count, L)`, the acceptance rates, and a mask of the chains that mixed well.
+
+    The first component of each mixture in `start` is to be broad, and weigh `BROAD_SHARE`.
+    """
+    size, _, dim = start.means.shape
+    index, mixtures = torch.arange(size, device=start.means.device), start
+    for particles in PARTICLES_PER_DIM:
+        mixtures = _improved(mixtures, *_weighed(targets, index, mixtures, particles * dim))
+    draws, rates = start.means.new_zeros(size, count, dim), start.means.new_zeros(size)
+    length = BURN_IN_DRAWS + max(count, MIN_DRAWS_TO_JUDGE)
+    for thin in THINNINGS:
+        some = Mixtures(*(part[index] for part in mixtures))
+        z, log_weights, _ = _weighed(targets, index, some, thin * length)
+        thresholds = log_weights - torch.rand_like(log_weights).clamp_min(1e-300).log()
+        visited = torch.empty(log_weights.shape, dtype=torch.long)
+        _visit(as_array(log_weights), as_array(thresholds), visited.numpy())
+        kept = visited[:, thin * BURN_IN_DRAWS :: thin].to(index)
+        draws[index] = z.gather(1, kept[:, :count, None].expand(-1, -1, dim))
+        rates[index] = (visited.diff() > 0).to(rates).mean(1)
+        distinct = (kept.diff() > 0).double().mean(1) >= WANTED_DISTINCT_SHARE
+        index = index[~(distinct & (log_weights.gather(1, kept[:, :1])[:, 0] > -1e300))]
+        if not len(index):
+            break
+    return draws, rates, torch.ones_like(rates, dtype=torch.bool).index_fill_(0, index, False)
