@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
-from statistics import mean, median
+from statistics import mean, median, stdev
 from typing import Any
 
 from benchmark_check import HALVES, summary
@@ -60,7 +60,7 @@ def budgets(records: Records) -> str:
     )
 
 
-def _suite(names: Iterable[str], records: Records) -> str:
+def _suite(names: Iterable[str], records: Records, memory: bool = False) -> str:
     rows = [
         [
             f"`{r['problem']}`",
@@ -70,6 +70,7 @@ def _suite(names: Iterable[str], records: Records) -> str:
             f"{min(r['widths']):.2f} to {max(r['widths']):.2f}",
             "yes" if r["warnings"] else "no",
             f"{r['seconds']:.1f}",
+            *([f"{r['peak_memory_mb']:,.0f}"] if memory else []),
         ]
         for name in names
         for r in records
@@ -84,6 +85,7 @@ def _suite(names: Iterable[str], records: Records) -> str:
             "SDs ÷ exact",
             "Warned",
             "Seconds",
+            *["Peak MB"] * memory,
         ],
         rows,
     )
@@ -92,7 +94,8 @@ def _suite(names: Iterable[str], records: Records) -> str:
 series = partial(_suite, SUITES["series-unseen"])
 trials = partial(_suite, SUITES["trials-held-back"])
 vectors = partial(_suite, SUITES["vectors"])
-large = partial(_suite, [*SUITES["large"], *SUITES["growing"]])
+large = partial(_suite, SUITES["large"])
+growing = partial(_suite, SUITES["growing"], memory=True)
 
 
 def structured(records: Records) -> str:
@@ -181,3 +184,17 @@ def speed_ups(records: Records) -> str:
             ]
         )
     return table(["Task", "c19effd, s", "Now, s", "Speed-up", "c19effd, quick C2ST", "Now"], rows)
+
+
+def ablations(records: Records) -> str:
+    def rise(record: dict[str, Any]) -> str:
+        error = stdev(record["rises"]) / len(record["rises"]) ** 0.5
+        name = record["problem"].rstrip("*")
+        mark = "†" * (name != record["problem"])
+        return f"`{name}`{mark} {mean(record['rises']):+.2f} ± {error:.2f}"
+
+    rows = [
+        [change, f"{runs[0]['budget']:,}", ", ".join(map(rise, runs))]
+        for change, runs in _by(records, "change").items()
+    ]
+    return table(["Change", "Simulations", "Rise in KL"], rows)

@@ -13,25 +13,25 @@ from statistics import mean
 from matplotlib.figure import Figure
 
 import _exact_tables as exact
+import _neural_tables as neural
 import _records
-import _result_tables as tables
 from sbi_semple.benchmark._results import Record
-from sbi_semple.benchmark._tables import METHOD_NAMES
 
 ROOT = Path(__file__).parents[1]
-PAGES = ("README.md", "docs/benchmarks.md", "docs/diagnostics.md")
+PAGES = ("README.md", "docs/benchmarks.md", "docs/diagnostics.md", "docs/method.md")
 # A table's name in the pages: the results that it shows, and what builds it.
 TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
-    "headline": ("neural", tables.headline),
-    "speed": ("neural", tables.speed),
-    "compared-accuracy": ("neural", tables.compared_accuracy),
-    "memory": ("neural", tables.memory),
-    "accuracy": ("accuracy", tables.accuracy),
+    "headline": ("neural", neural.headline),
+    "speed": ("neural", neural.speed),
+    "compared-accuracy": ("neural", neural.compared_accuracy),
+    "memory": ("neural", neural.memory),
+    "ablations": ("ablations", exact.ablations),
     "budgets": ("budgets", exact.budgets),
     "series": ("exact", exact.series),
     "trials": ("exact", exact.trials),
     "vectors": ("exact", exact.vectors),
     "large": ("exact", exact.large),
+    "growing": ("exact", exact.growing),
     "structured": ("structured", exact.structured),
     "check": ("check", exact.check),
     "population": ("population", exact.population),
@@ -51,25 +51,6 @@ def with_tables(page: str) -> str:
         return f"<!-- table {match[1]} -->\n\n{build(stored(source))}\n\n<!-- end -->"
 
     return re.sub(r"<!-- table ([\w-]+) -->.*?<!-- end -->", fill, page, flags=re.S)
-
-
-def speed_figure(records: list[Record]) -> Figure:
-    figure = Figure(figsize=(7.5, 3.8), layout="constrained")
-    axis, tasks = figure.subplots(), tables.by_task(records)
-    for index, method in enumerate(tables.SEQUENTIAL):
-        colour = f"C{index}"
-        axis.plot([], [], "o", color=colour, label=METHOD_NAMES[method])
-        for row, name in enumerate(tables.COMPARED):
-            time = tables.mean_seconds(tasks[name], (method,))
-            height = row + 0.14 * (index - 1.5)
-            axis.plot(time.value, height, ">" if time.bound else "o", color=colour)
-    axis.plot([], [], ">", color="0.4", label="stopped: takes longer")
-    axis.set_yticks(range(len(tables.COMPARED)), list(tables.COMPARED.values()))
-    axis.set(xscale="log", xlabel="seconds to fit and sample, on one thread")
-    axis.invert_yaxis()
-    axis.grid(alpha=0.25)
-    figure.legend(loc="outside lower center", ncols=5, frameon=False, fontsize=8)
-    return figure
 
 
 def budget_figure(records: list[Record]) -> Figure:
@@ -100,7 +81,7 @@ def main() -> None:
     for name in PAGES:
         path = ROOT / name
         path.write_text(with_tables(path.read_text(encoding="utf-8")), encoding="utf-8")
-    speed_figure(stored("neural")).savefig(ROOT / "docs" / "speed.png", dpi=110)
+    neural.accuracy_figure(stored("neural")).savefig(ROOT / "docs" / "speed.png", dpi=110)
     budget_figure(stored("budgets")).savefig(ROOT / "docs" / "budgets.png", dpi=100)
 
 

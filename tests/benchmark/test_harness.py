@@ -25,7 +25,8 @@ def test_one_command_compares_all_methods_and_resumes():
     line = """bench --tasks hyperboloid --methods semple published snl snpe smc_abc
         --num-simulations 300 --num-rounds 2 --num-samples 100 --metrics quick_c2st w2 mmd
         --option snl.max_num_epochs=1 --option snpe.max_num_epochs=1 --threads 1 --quiet
-        --option snl.mcmc_parameters={"num_chains":10,"warmup_steps":2} --last-round-only"""
+        --option snl.mcmc_parameters={"num_chains":10,"warmup_steps":2,"init_strategy":"proposal"}
+        --last-round-only"""
     command = line.split()
     assert main(command) == 0
     files = sorted(Path("results").glob("*/*/*/run.json"))

@@ -1,6 +1,6 @@
 import pytest
 
-from _result_tables import NEURAL, Amount, mean_seconds
+from _neural_tables import NEURAL, Runs
 from build_results import PAGES, ROOT, with_tables
 
 
@@ -11,22 +11,18 @@ def test_the_docs_show_the_stored_results(name):
     assert with_tables(page) == page, "Run scripts/build_results.py."
 
 
-def run(method, observation, seconds, limit=None):
+def run(method, seconds, limit=None):
     return {
-        "task": "task",
         "method": method,
-        "observation": observation,
+        "seed": 0,
         "status": "timeout" if limit else "done",
         "time_limit": limit,
         "rounds": [{"wall": {"simulate": 2.0, "fit": seconds - 1, "sample": 1.0}}],
     }
 
 
-def test_a_stopped_run_is_a_bound_unless_another_method_finished_sooner():
-    first = [run("snl", "1", 50), run("snpe", "1", 10, limit=100)]
-    second = [run("snl", "2", 90), run("snpe", "2", 10, limit=72)]
-    assert mean_seconds(first, NEURAL) == Amount(50, False)
-    assert str(mean_seconds(first, ("snpe",))) == "> 98"
-    assert mean_seconds(first + second, NEURAL) == Amount(60, True)
-    with pytest.raises(ValueError, match="one run of each"):
-        mean_seconds(first + second[:1], NEURAL)
+@pytest.mark.parametrize(("limit", "speed_up"), [(100, "25×"), (42, "> 20×")])
+def test_a_stopped_run_is_a_bound_unless_another_method_finished_sooner(limit, speed_up):
+    runs = Runs([run("semple", 1.5), run("semple", 2.5), run("snl", 50), run("snpe", 10, limit)])
+    assert str(runs.fastest("snpe")) == f"> {limit - 2}"
+    assert runs.speed_up(runs.fastest(*NEURAL)) == speed_up
