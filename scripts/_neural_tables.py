@@ -82,13 +82,13 @@ def speed(records: list[Record]) -> str:
                 ", ".join(map(str, runs.times("semple"))),
                 str(runs.fastest("published")),
                 f"{training} + {sampling}",
-                str(runs.fastest("snpe")),
-                runs.speed_up(runs.fastest(*NEURAL)),
-                runs.speed_up(training),
+                f"{runs.fastest('snpe')}, {len(runs.of['snpe'][0]['rounds'])} done",
+                *map(runs.speed_up, (runs.fastest("snl"), training, runs.fastest(*NEURAL))),
             ]
         )
-    times = ["Default s, before and after", "Published s", "SNL s, training + sampling", "SNPE-C s"]
-    return table(["Task", "Simulations in rounds", *times, "Speed-up", "On SNL's training"], rows)
+    times = ["Default s, before and after", "Published s", "SNL s, training + sampling"]
+    ratios = ["Speed-up on SNL", "On its training", "On the faster"]
+    return table(["Task", "Simulations in rounds", *times, "SNPE-C s, rounds", *ratios], rows)
 
 
 def compared_accuracy(records: list[Record]) -> str:
@@ -125,13 +125,13 @@ def headline(records: list[Record]) -> str:
         [
             title,
             str(runs.fastest("semple")),
-            str(runs.fastest(*NEURAL)),
-            runs.speed_up(runs.fastest(*NEURAL)),
+            str(runs.fastest("snl")),
+            runs.speed_up(runs.fastest("snl")),
             *(f"{mean(runs.scores(method)):.2f}" for method in ("semple", "snl")),
         ]
         for title, runs in by_task(records).items()
     ]
-    header = ["Task", "SeMPLE s", "Faster of SNL and SNPE-C s", "Speed-up"]
+    header = ["Task", "SeMPLE s", "SNL s", "Speed-up"]
     return table([*header, "SeMPLE's C2ST", "SNL's C2ST"], rows)
 
 
@@ -139,9 +139,10 @@ def accuracy_figure(records: list[Record]) -> Figure:
     figure = Figure(figsize=(7.5, 3.4), layout="constrained")
     axis, colours = figure.subplots(), {"semple": "C0", "snl": "C3"}
     for (title, runs), marker in zip(by_task(records).items(), "os^vDP", strict=True):
-        points = [(runs.fastest(method).value, mean(runs.scores(method))) for method in colours]
-        axis.plot(*zip(*points, strict=True), color="0.85", zorder=0)
-        axis.scatter(*zip(*points, strict=True), c=list(colours.values()), marker=marker)
+        times = [runs.fastest(method).value for method in colours]
+        scores = [mean(runs.scores(method)) for method in colours]
+        axis.plot(times, scores, color="0.85", zorder=0)
+        axis.scatter(times, scores, c=list(colours.values()), marker=marker)
         axis.plot([], [], marker, color="0.4", label=title)
     for place, (method, colour) in zip((0.12, 0.88), colours.items(), strict=True):
         style = {"color": colour, "weight": "bold", "ha": "center"}

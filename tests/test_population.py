@@ -1,5 +1,6 @@
 import math
 import pickle
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 
@@ -10,7 +11,12 @@ from scipy import stats
 from torch import distributions as d
 from torch.nn.functional import one_hot
 
+from problems import fitted
 from sbi_semple import Population, PopulationPosterior, SeMPLEWarning, infer_population, plots
+from sbi_semple.checks.nearby import Nearby
+from sbi_semple.checks.shape import shape_verdict
+from sbi_semple.inputs import Hierarchy
+from sbi_semple.sampling import PopulationChains
 
 PRIOR = Population(stats.norm(0, 1), d.HalfNormal(1.0), d.Normal(0.0, 1.0))
 QUIET = {"show_progress_bars": False, "seed": 0}
@@ -123,3 +129,30 @@ def test_few_simulations_for_many_individuals_warn_and_a_checkpoint_continues():
 def test_bad_input_names_its_cause(prior, x_o, conditions, message):
     with pytest.raises((ValueError, TypeError), match=message):
         infer_population(trial, prior, x_o, 500, conditions=conditions, **QUIET)
+
+
+@pytest.mark.parametrize("wobble", [0.0, 0.5])
+def test_only_a_surrogate_that_misses_a_bend_lacks_fit(wobble):
+    prior = d.Normal(torch.zeros(1), 1.0)
+    theta = prior.sample((20_000,))
+    straight = theta + torch.randn_like(theta)
+    engine = fitted(theta, straight, prior, num_components=1).build_posterior().engine
+    data = replace(engine.simulations(), x=(straight + wobble * (3 * theta).sin()).double())
+    nearby = Nearby.at(engine.state.surrogate, data, torch.arange(len(theta)), len(theta))
+    assert (shape_verdict(nearby, 100).level > 1) == bool(wobble)
+
+
+def test_chains_that_start_at_poor_shared_parameters_catch_up():
+    def likelihoods(theta):
+        """A false mode, far from the true one and five nats an individual below it."""
+        heights = -200 * (theta[..., 1:] - torch.tensor([1.0, -1.0])).square() - torch.tensor(
+            [0, 5]
+        )
+        return heights.logsumexp(2) - 0.5 * theta[..., 0].square()
+
+    shared = torch.tensor([1.0, -1.0]).double().repeat(16)[:, None]
+    chains = PopulationChains(
+        likelihoods, Hierarchy(PRIOR, "cpu"), torch.randn(20, 32, 1).double(), shared
+    )
+    chains.warm_up(3)
+    assert (chains.hyper[:, 2] - 1).abs().max() < 0.1

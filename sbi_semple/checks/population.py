@@ -9,7 +9,7 @@ from sbi_semple.checks.calibration import calibration_verdicts
 from sbi_semple.checks.examine import NUM_NEARBY_TRIALS, anchored
 from sbi_semple.checks.information import information_verdict
 from sbi_semple.checks.misfit import misfit_verdict
-from sbi_semple.checks.nearby import Nearby
+from sbi_semple.checks.nearby import MIN_NEARBY, Nearby
 from sbi_semple.checks.precision import (
     LOCAL_COEFFICIENTS,
     precision_verdict,
@@ -77,7 +77,8 @@ def examine_population(
     region = Region.fit(pooled[:, : prior.size])
     inside = data.valid & (region.depth(data.theta[:, : prior.size]) > region.rim_depth)
     many = subsample(inside.nonzero()[:, 0], MAX_SHAPE_ROWS)
-    verdicts.append(shape_verdict(Nearby.at(fit, data, many, len(many)), len(x)))
+    if len(many) >= MIN_NEARBY:
+        verdicts.append(shape_verdict(Nearby.at(fit, data, many, len(many)), len(x)))
     if int(individuals.sizes.max()) == 1:
         rows = (gaps(x[index]) if gaps else x[index])[:MAX_PLACED_INDIVIDUALS]
         scores = anchored(nearby, rows)

@@ -53,12 +53,13 @@ def in_threads(function: Callable[[int, int], Any], count: int) -> list[Any]:
     if count < 2 or _LANES.get() == 1:
         return [function(index, 0) for index in range(count)]
     results: list[Any] = [None] * count
-    indices, with_gradients = iter(range(count)), torch.is_grad_enabled()
+    indices = iter(range(count))
+    inferring, with_gradients = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
 
     def work(lane: int) -> None:
         token = _LANES.set(1)
         try:
-            with torch.set_grad_enabled(with_gradients):
+            with torch.inference_mode(inferring), torch.set_grad_enabled(with_gradients):
                 for index in indices:
                     results[index] = function(index, lane)
         finally:

@@ -209,7 +209,9 @@ class Corrections:
             gates = shift_gates(
                 gates, self.frames, torch.from_numpy(delta["gates"]).to(self.frames)
             )
-        varying = {name: maps[:, rows].contiguous() for name, rows in self._rows.items()}
+        varying: dict[str, Any] = {
+            name: maps[:, rows].contiguous() for name, rows in self._rows.items()
+        }
         mean = maps[:, : len(self._diagonal)].contiguous()
         return Experts(
             gates, mean, whitener, tails if "tails" in delta else None, pairs=self.pairs, **varying

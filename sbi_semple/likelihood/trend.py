@@ -54,13 +54,13 @@ def fit_trend(data: Columns, num_near: int) -> tuple[Expansion, Tensor, Tensor]:
         weights = root.T @ (root @ (rows.T @ (trust * y)))
         leverage = (rows[:num_near] @ root.T).square().sum(1, keepdim=True).clamp(max=0.99)
         residual = (y[:num_near] - design[:num_near, : len(weights)] @ weights) / (1 - leverage)
-        fits.append((pad(weights.T, (0, design.shape[1] - len(weights))), residual.T))
+        fits.append((pad(weights.T, (0, design.shape[1] - len(weights))), residual.T.float()))
     weights, residuals = map(torch.stack, zip(*fits, strict=True))
-    errors = residuals.square().mean(2, keepdim=True).clamp_min(1e-300)
-    shares = (-0.5 * EVIDENCE_SHARE * num_near * errors.log()).softmax(0)
+    errors = torch.linalg.vector_norm(residuals, dim=2, keepdim=True).double().clamp_min(1e-300)
+    shares = (-EVIDENCE_SHARE * num_near * errors.log()).softmax(0)
     weights = (shares * weights).sum(0)
     weights[:, :size] = weights[:, :size] @ expansion.frame
-    return expansion, weights.float(), (shares * residuals).sum(0).float()
+    return expansion, weights.float(), residuals.mul_(shares.float()).sum(0)
 
 
 def around(noise: Experts, expansion: Expansion, weights: Tensor) -> Experts:
