@@ -20,9 +20,15 @@ from sbi_semple.likelihood.penalised import MAX_COMPLEXITY, Output, Penalised
 # Each parameter's curves come in these numbers of bumps, at its quantiles.
 BUMP_COUNTS = (2, 5, 10)
 BASIS_ROWS = 4_000
-# One over the degrees of freedom: at the start, and its bounds.
-START_TAILS = 0.1
-LOG_TAILS_RANGE = (-6.0, 0.0)
+# One over the degrees of freedom lies between these, by a logit that starts here.
+MIN_TAILS, MAX_TAILS = 0.002, 0.7
+START_LOGIT = -2.0
+# The level of an inner scale can be traded for that of an outer one, so it is held near zero.
+INNER_SD = 0.05
+
+
+def _tails(logit: Tensor) -> Tensor:
+    return MIN_TAILS + (MAX_TAILS - MIN_TAILS) * logit.sigmoid()
 
 
 def _bumps(u: Tensor, count: int) -> Tensor:
@@ -62,7 +68,7 @@ def _basis(a: Tensor) -> tuple[Expansion, Tensor, Tensor, Tensor]:
 
 def _score(y: Tensor, pairs: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's log density, and its gradient by the outputs, in the order of `Additive`."""
-    dim, tails = len(y), outputs[-1, 0].clamp(*LOG_TAILS_RANGE).exp().double()
+    dim, tails = len(y), _tails(outputs[-1, 0].double())
     mean, logs, links = outputs[:-1].tensor_split([dim, 3 * dim])
     bounded = logs.clamp(-MAX_LOG_SCALE, MAX_LOG_SCALE)
     outer, inner = (-bounded).exp().chunk(2)
@@ -77,13 +83,13 @@ def _score(y: Tensor, pairs: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
     back = pull.index_add(0, pairs[1], links * pull[pairs[0]])
     by_logs = (torch.cat([back * residual, weight * z.square()]) - 1) * (logs == bounded)
     by_tails = float(half) * (decay - float(by_half)) - 0.5 * weight * squares
-    by_tails *= LOG_TAILS_RANGE[0] < float(outputs[-1, 0]) < LOG_TAILS_RANGE[1]
+    by_tails *= float((1 - MIN_TAILS / tails) * (-outputs[-1, 0]).sigmoid())
     gradient = [back * outer, by_logs, -pull[pairs[0]] * residual[pairs[1]], by_tails[None]]
     return float(constant) - bounded.sum(0) - float(half + dim / 2) * decay, torch.cat(gradient)
 
 
 class Additive:
-    """The fit. Its outputs are the means, `S`, `V` and `C` of `model.py`, and the log tails."""
+    """The fit. Its outputs are the means, `S`, `V` and `C` of `model.py`, and the tails."""
 
     def __init__(self, data: Columns) -> None:
         self._expansion, self._mixing, degrees, families = _basis(data.a)
@@ -94,12 +100,10 @@ class Additive:
         self._scale = (y - linear @ slopes).square().mean(0).sqrt().clamp_min(1e-6).float()[:, None]
         start = f.new_zeros(3 * dim + self._pairs.shape[1] + 1, len(degrees), 1)
         start[:dim, degrees <= 1, 0] = slopes.T.float() / self._scale
-        start[-1, 0] = torch.tensor(START_TAILS).log()
+        start[-1, 0] = START_LOGIT
         # The first column's inner scale would only repeat its outer one.
-        outputs = [*[Output(1, 0, 3.0)] * (2 * dim), Output(1, 0, 0.0)]
-        outputs += [Output(1, 0, 3.0)] * (len(start) - 2 * dim - 2) + [
-            Output(1, MAX_COMPLEXITY, 2.0)
-        ]
+        sds = [3.0] * 2 * dim + [0.0] + [INNER_SD] * (dim - 1) + [3.0] * self._pairs.shape[1]
+        outputs = [*(Output(1, 0, sd) for sd in sds), Output(1, MAX_COMPLEXITY, 3.0)]
         self._fit = Penalised(outputs, degrees, degrees[:1], start, families)
 
     def _functions(self, data: Columns) -> Tensor:
@@ -117,7 +121,7 @@ class Additive:
             Gates.none(mean[0]),
             mean * self._scale,
             (1 / self._scale[:, 0]).diag()[None],
-            outputs[-1, :1].clamp(*LOG_TAILS_RANGE).exp(),
+            _tails(outputs[-1, :1]),
             outer.clone(),
             inner.clone(),
             self._pairs if dim > 1 else None,

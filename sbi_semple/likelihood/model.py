@@ -114,6 +114,10 @@ class Experts:
         return fixed + sum(int(part.count_nonzero()) for part in parts if part is not None)
 
     @property
+    def is_additive(self) -> bool:
+        return self.expansion is not None and len(self.expansion.bumps) > 0
+
+    @property
     def pieces(self) -> float:
         """How many linear experts are about as flexible. A trend's weights are mostly shrunk."""
         if self.expansion is None:

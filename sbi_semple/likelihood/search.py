@@ -1,5 +1,6 @@
 """Choosing the representation, the noise and the number of experts on held-out simulations."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
@@ -31,6 +32,8 @@ MAX_TIE = 0.05
 MAX_ADDITIVE_VALUES = 4
 ADDITIVE_DIMS = range(3, 13)
 NEARLY_LINEAR = 0.15
+# Further curves rarely make up for a first fit that is this many nats a row behind.
+HOPELESS = 0.1
 # The best of several mixtures leads a trend by this many standard errors through luck alone.
 TREND_DOUBT = 1.0
 
@@ -129,15 +132,21 @@ class Search:
             tried[4] = self.resize(first, 4)  # The score can dip before it rises.
         return dict(sorted(tried.items()))
 
-    def additive(self, probe: Candidate) -> Candidate | None:
-        """An additive expert, where the noise varies over more parameters than experts can tile."""
+    def additive(self, probe: Candidate, favoured: bool) -> Candidate | None:
+        """An additive expert, where the noise varies over more parameters than experts can tile.
+
+        One that is `favoured`, for having won the last round, always gets a whole fit.
+        """
         narrow = probe.experts.mean.shape[1] <= MAX_ADDITIVE_VALUES
-        suits = narrow and self.fitter.theta.shape[1] in ADDITIVE_DIMS
-        if not (suits and probe.experts.varying_parts):
+        if not narrow or self.fitter.theta.shape[1] not in ADDITIVE_DIMS:
             return None
-        if probe.size > 2 and probe.score - self.resize(probe, 1).score < NEARLY_LINEAR:
+        if favoured:
+            return additive_candidate(self.fitter, probe, -math.inf)
+        if not probe.experts.varying_parts or (
+            probe.size > 2 and probe.score - self.resize(probe, 1).score < NEARLY_LINEAR
+        ):
             return None
-        return additive_candidate(self.fitter, probe)
+        return additive_candidate(self.fitter, probe, probe.score - HOPELESS)
 
     def trend(self, best: Candidate) -> Candidate | None:
         """One expert around a trend through all rounds, if that is as good as the `best` local fit.

@@ -18,19 +18,17 @@ TRIAL_ROWS = 2_000
 MAX_ROWS = 30_000
 # How often groups of curves may enter, each time that an additive fit gets more rows.
 GROWTHS = 3
-# Further curves have not made up for more than this many nats a row.
-HOPELESS = 0.1
 # A lone expert's noise is nearly quadratic in its weights, and converges at once.
 NOISE_STEPS = 10
 
 
-def additive_candidate(fitter: Fitter, rival: Candidate) -> Candidate | None:
-    """An additive expert for the same values, unless a first fit is far behind the `rival`."""
+def additive_candidate(fitter: Fitter, rival: Candidate, least: float) -> Candidate | None:
+    """An additive expert for the values of its `rival`, unless a first fit scores under `least`."""
     representation = rival.representation
     train = fitter.sample(representation)
     fit = Additive(train[:TRIAL_ROWS])
     first = fit.improve(train[:TRIAL_ROWS], 1)
-    if not fitter.judged(representation, first).mean() > rival.score - HOPELESS:
+    if not fitter.judged(representation, first).mean() > least:
         return None
 
     def finish() -> Experts:

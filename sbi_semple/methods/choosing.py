@@ -84,7 +84,8 @@ class Chooser:
             same = torch.equal(before.representation.columns, search.fitter.columns)
             like = before.representation if same else None
         probe = search.representation(self.num_components or self._usual_size, self.reduce_x, like)
-        return search, probe, search.additive(probe) if self._flexible else None
+        favoured = before is not None and any(member.is_additive for member in before.members)
+        return search, probe, search.additive(probe, favoured) if self._flexible else None
 
     def draft(
         self, table: Table, data: TrainingData, structure: str, occasion: Occasion
