@@ -21,7 +21,8 @@ MAX_SHARE_OUTSIDE = 0.3
 # region, where only this share of the simulations lies.
 RIM_QUANTILE = 0.05
 MAX_SHARE_ON_RIM = 0.2
-MIN_SHARE_CUT_OFF = 0.01
+# The guard leaves some 2% of such a posterior outside, and the prior's own bound leaves none.
+MIN_SHARE_CUT_OFF = 0.003
 # A posterior with this share on the rim is held back by the guard, and would creep toward its
 # place over many rounds. The region is then taken to be this many times as wide.
 HELD_BACK_SHARE = 0.4

@@ -25,6 +25,10 @@ MAX_TERMS = 80
 ROWS_PER_TERM = 4
 # Columns share some noise, so their errors say less than their number of rows suggests.
 EVIDENCE_SHARE = 0.5
+# A curve that only follows noise costs little among the simulations, and much beyond them. So a
+# straight line starts this many nats ahead, and a fit that ends this many behind is left out.
+LINEAR_LEAD = 3.0
+MAX_LAG = 2.0
 
 
 def _expansion(near: Tensor, num_rows: int) -> Expansion:
@@ -57,7 +61,9 @@ def fit_trend(data: Columns, num_near: int) -> tuple[Expansion, Tensor, Tensor]:
         fits.append((pad(weights.T, (0, design.shape[1] - len(weights))), residual.T.float()))
     weights, residuals = map(torch.stack, zip(*fits, strict=True))
     errors = torch.linalg.vector_norm(residuals, dim=2, keepdim=True).double().clamp_min(1e-300)
-    shares = (-EVIDENCE_SHARE * num_near * errors.log()).softmax(0)
+    evidence = -EVIDENCE_SHARE * num_near * errors.log()
+    evidence[0] += LINEAR_LEAD
+    shares = evidence.masked_fill(evidence < evidence.amax(0) - MAX_LAG, -math.inf).softmax(0)
     weights = (shares * weights).sum(0)
     weights[:, :size] = weights[:, :size] @ expansion.frame
     return expansion, weights.float(), residuals.mul_(shares.float()).sum(0)
