@@ -13,6 +13,8 @@ from sbi_semple.checks.report import Finding, Verdict
 
 # Differences are taken over this share of the width that one trial leaves.
 STEP = 0.1
+# Modes this many times narrower than the whole posterior get steps in proportion to their own width.
+MAX_SHARPNESS = 2.0
 MAX_TESTED_DIRECTIONS = 10
 # Standard errors that are taken off a statistic before it is held against its limit.
 CHANCE = 2.5
@@ -23,20 +25,23 @@ MAX_OVERCONFIDENCE = 1.7
 SCORE_RANGE = 8.0
 
 
+def _derivatives(nearby: Nearby, directions: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+    """Each simulation's score and curvature along each direction, by central differences."""
+    moves = steps[:, None] * directions
+    values = nearby.paired(nearby.theta[:, None] + torch.cat([0 * moves[:1], moves, -moves]))
+    at, up, down = values.double().nan_to_num().split([1, len(moves), len(moves)], 1)
+    return (up - down) / (2 * steps), (2 * at - up - down) / steps**2
+
+
 def calibration_verdicts(nearby: Nearby, covariance: Tensor, num_trials: int) -> list[Verdict]:
     """Test along the axes of a posterior's `covariance`, in the units of `nearby.theta`."""
     variances, axes = torch.linalg.eigh(covariance)
     directions = (
         (axes * (num_trials * variances.clamp_min(1e-14)).sqrt()).T[:MAX_TESTED_DIRECTIONS].float()
     )
-    steps = STEP * torch.cat([0 * directions[:1], directions, -directions])
-    at, up, down = (
-        nearby.paired(nearby.theta[:, None] + steps)
-        .double()
-        .nan_to_num()
-        .split([1, *[len(directions)] * 2], 1)
-    )
-    scores, bends = (up - down) / (2 * STEP), (2 * at - up - down) / STEP**2
+    scores, bends = _derivatives(nearby, directions, torch.full_like(directions[:, 0], STEP))
+    if (sharpness := scores.square().mean(0).sqrt()).max() > MAX_SHARPNESS:
+        scores, bends = _derivatives(nearby, directions, STEP / sharpness.clamp_min(1).float())
     typical = scores.abs().mean(0) + 1e-9
     scores = scores.clamp(-SCORE_RANGE * typical, SCORE_RANGE * typical)
     bends = bends.clamp(-((SCORE_RANGE * typical) ** 2), (SCORE_RANGE * typical) ** 2)
