@@ -1,33 +1,31 @@
-"""Independence chains for many targets at once, each from its own Gaussian mixture.
+"""Importance resampling for many targets at once, each from its own Gaussian mixture.
 
 Tensors start with one axis over the targets. The mixtures are only improved by a few weighted EM
 steps, so a target that needs more is left to the sampler in `adaptive.py`.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from sbi_semple.gllim import cholesky, invert, log_det
-from sbi_semple.kernels import as_array, compiled
 from sbi_semple.sampling.adaptive import WANTED_DISTINCT_SHARE
 from sbi_semple.sampling.diagnostics import MIN_DRAWS_TO_JUDGE
 
 # From the indices of some targets and points `(B, n, L)` to their log densities `(B, n)`.
 Targets = Callable[[Tensor, Tensor], Tensor]
 
-# Particles for each EM step, a coordinate; and how many of them a component's start is worth.
-PARTICLES_PER_DIM = (250, 400)
+# Particles for the first EM steps, a coordinate; and how many a component's start is worth.
+PARTICLES_PER_DIM = (200, 300)
 START_WEIGHT = 3.0
 # Fitted covariances are widened by this over the root of the dimension, to cover the tails.
 WIDENING = 0.35
 # The share of the first component, which is broad and stays as it is.
 BROAD_SHARE = 0.03
-# Steps a draw: at first, and for the chains that then repeat too many draws.
-THINNINGS = (5, 12)
-BURN_IN_DRAWS = 10
+# Proposals a draw: at first, and for the targets that then repeat too many draws.
+SURPLUSES = (2, 4, 12)
 
 
 class Mixtures(NamedTuple):
@@ -83,18 +81,18 @@ def _improved(mixtures: Mixtures, z: Tensor, log_weights: Tensor, shares: Tensor
     return Mixtures(*(torch.cat([old[:, :1], new], 1) for old, new in parts))
 
 
-@compiled
-def _visit(log_weights: Any, thresholds: Any, visited: Any) -> None:
-    for chain in range(len(visited)):
-        current = 0
-        for step in range(visited.shape[1]):
-            if thresholds[chain, step] > log_weights[chain, current]:
-                current = step
-            visited[chain, step] = current
+def _resampled(log_weights: Tensor, count: int) -> Tensor:
+    """Sorted indices `(B, count)` by systematic resampling.
+
+    A particle repeats only if it weighs over `1 / count`. If none does, this is rejection sampling.
+    """
+    ends = log_weights.softmax(1).cumsum(1)
+    marks = (torch.arange(count).to(ends) + torch.rand_like(ends[:, :1])) / count
+    return torch.searchsorted(ends, marks * ends[:, -1:], right=True).clamp_max(ends.shape[1] - 1)
 
 
 def sample_many(targets: Targets, start: Mixtures, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Draws `(B, count, L)`, the acceptance rates, and a mask of the chains that mixed well.
+    """Draws `(B, count, L)`, the shares of proposals kept, and a mask of the targets served well.
 
     The first component of each mixture in `start` is to be broad, and weigh `BROAD_SHARE`.
     """
@@ -103,18 +101,18 @@ def sample_many(targets: Targets, start: Mixtures, count: int) -> tuple[Tensor, 
     for particles in PARTICLES_PER_DIM:
         mixtures = _improved(mixtures, *_weighed(targets, index, mixtures, particles * dim))
     draws, rates = start.means.new_zeros(size, count, dim), start.means.new_zeros(size)
-    length = BURN_IN_DRAWS + max(count, MIN_DRAWS_TO_JUDGE)
-    for thin in THINNINGS:
-        some = Mixtures(*(part[index] for part in mixtures))
-        z, log_weights, _ = _weighed(targets, index, some, thin * length)
-        thresholds = log_weights - torch.rand_like(log_weights).clamp_min(1e-300).log()
-        visited = torch.empty(log_weights.shape, dtype=torch.long)
-        _visit(as_array(log_weights), as_array(thresholds), visited.numpy())
-        kept = visited[:, thin * BURN_IN_DRAWS :: thin].to(index)
-        draws[index] = z.gather(1, kept[:, :count, None].expand(-1, -1, dim))
-        rates[index] = (visited.diff() > 0).to(rates).mean(1)
-        distinct = (kept.diff() > 0).double().mean(1) >= WANTED_DISTINCT_SHARE
-        index = index[~(distinct & (log_weights.gather(1, kept[:, :1])[:, 0] > -1e300))]
-        if not len(index):
+    length = max(count, MIN_DRAWS_TO_JUDGE)
+    for surplus in SURPLUSES:
+        z, log_weights, shares = _weighed(targets, index, mixtures, surplus * length)
+        kept = _resampled(log_weights, length)
+        shuffled = kept[:, torch.randperm(length, device=kept.device)[:count]]
+        draws[index] = z.gather(1, shuffled[..., None].expand(-1, -1, dim))
+        distinct = (kept.diff() > 0).to(rates).mean(1)
+        rates[index] = distinct / surplus
+        poor = (distinct < WANTED_DISTINCT_SHARE) | (log_weights.amax(1) <= -1e300)
+        if not len(index := index[poor]):
             break
+        mixtures = _improved(
+            Mixtures(*(part[poor] for part in mixtures)), z[poor], log_weights[poor], shares[poor]
+        )
     return draws, rates, torch.ones_like(rates, dtype=torch.bool).index_fill_(0, index, False)

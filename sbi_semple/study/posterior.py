@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -19,22 +18,15 @@ from sbi_semple.inputs import (
     Observation,
     Prior,
     SummaryFn,
-    TrainingData,
-    check_finite,
-    check_observed,
     derive_seed,
     draw_seed,
     outside_inference_mode,
-    read_like,
-    rows_with_gaps,
     seeded,
     warn,
 )
 from sbi_semple.kernels import own_threads
 from sbi_semple.methods import (
     Automatic,
-    AutomaticSurrogate,
-    Refits,
     Surrogate,
     Target,
     batch_size,
@@ -43,6 +35,7 @@ from sbi_semple.methods import (
 )
 from sbi_semple.sampling import diagnose
 from sbi_semple.study.history import Round
+from sbi_semple.study.observing import Observer
 from sbi_semple.study.proposing import tempering
 from sbi_semple.study.saving import save_state
 from sbi_semple.study.state import PosteriorState
@@ -78,10 +71,8 @@ def warn_of(findings: Sequence[str]) -> None:
         warn("\n".join(findings))
 
 
-class Posterior:
-    """What stands behind `SeMPLEPosterior`. An `x` of None means the default observation.
-
-    An `x` with conditions is passed as the `Observation` that `read` returns.
+class Posterior(Observer):
+    """What stands behind `SeMPLEPosterior`.
 
     Attributes:
         foreign_sampler: Draws `(target, values, count, bars)` where the state names one of sbi's.
@@ -96,8 +87,8 @@ class Posterior:
         summary_fn: SummaryFn | None,
         on_draws: Callable[[Round], None] | None = None,
     ) -> None:
+        super().__init__(state, prior, summary_fn)
         self._on_draws = on_draws
-        self.state, self.prior, self.summary_fn = state, prior, summary_fn
         self._targets: dict[bytes, Target] = {}
         self._reports: dict[bytes, Report] = {}
 
@@ -111,71 +102,6 @@ class Posterior:
     def save(self, path: str | PathLike[str]) -> None:
         """Write the state."""
         save_state(path, "SeMPLEPosterior", self.copy().state, self.prior, self.summary_fn)
-
-    def simulations(self) -> TrainingData:
-        """What the fit was made from."""
-        return TrainingData.join(self.state.batches, self.state.layout)
-
-    def read(self, x: Any, conditions: Any = None) -> Observation:
-        """The checked observation. The default one comes with its own conditions."""
-        state = self.state
-        if isinstance(x, Observation):
-            return x
-        if x is None:
-            if (values := state.default_x) is None:
-                raise ValueError(
-                    "There is no observation. Pass x=x_o, or call .set_default_x(x_o)."
-                )
-        else:
-            values = state.layout.read(x, "The observation", self.prior.device)
-            check_observed(values, "The observation", state.allow_missing)
-        if (
-            conditions is None
-            and state.default_x is not None
-            and Observation(values).key == Observation(state.default_x).key
-        ):
-            return Observation(values, state.default_conditions)
-        return Observation(values, state.layout.read_conditions(conditions, values))
-
-    def observe(self, x: Any, conditions: Any = None) -> Tensor:
-        """Make `x` the default observation, and return its values."""
-        values, known = observation = self.read(x, conditions)
-        if not self._is_default(observation):
-            self.state.last_state = None
-        self.state.default_x = values.clone()
-        self.state.default_conditions = None if known is None else known.clone()
-        return values
-
-    @cached_property
-    def _refits(self) -> Refits | None:
-        state = self.state
-        if isinstance(state.surrogate, AutomaticSurrogate) and isinstance(state.method, Automatic):
-            seed = derive_seed(state.cache_seed, 3)
-            return Refits(state.surrogate, state.method, self.simulations, self.prior, seed)
-        return None
-
-    def flat(self, observation: Observation) -> tuple[Tensor, Tensor]:
-        """The observation's flat rows, and a mask of those that hold any value."""
-        layout = self.state.layout
-        rows = rows_with_gaps(layout, observation, self.summary_fn)
-        if not observation.values.isnan().any():
-            check_finite(rows, "The observation's summary", "Check summary_fn.")
-        return rows, ~rows[:, : rows.shape[1] - layout.num_conditions].isnan().all(1)
-
-    @outside_inference_mode
-    @own_threads()
-    def rows(self, observation: Observation) -> tuple[Surrogate, Tensor]:
-        """The observation's flat rows that hold any value, and the fit that suits them."""
-        rows, kept = self.flat(observation)
-        rows = rows[kept]
-        if not len(rows):
-            raise ValueError(
-                "Nothing of the observation is left: every value, or every result of summary_fn, "
-                "depends on what is missing. Leave summary_fn out, or pass a fuller observation."
-            )
-        surrogate = self._refits.suiting(rows) if self._refits else self.state.surrogate
-        surrogate.accept(rows)
-        return surrogate, rows
 
     @outside_inference_mode
     @own_threads()
@@ -257,7 +183,7 @@ class Posterior:
     def _together(
         self, fits: list[tuple[Surrogate, Tensor]], count: int
     ) -> Iterator[Tensor | None]:
-        """Draws for each observation that a batch of chains can serve, and None for others."""
+        """Draws for each observation that a batch can serve, and None for others."""
         state, x = self.state, [rows for _, rows in fits]
         alike = all(fit is state.surrogate and len(rows) == 1 for fit, rows in fits)
         if not alike or state.sampler != "imh" or not suits_batches(state.surrogate, self.prior):
@@ -329,29 +255,8 @@ class Posterior:
         warn_of(concerns)
         return target.log_evidence
 
-    def names(self, names: Any) -> list[str]:
-        """The parameters' names: those given, those of the simulations, or numbered ones."""
-        default = [f"theta_{index + 1}" for index in range(self.prior.dim)]
-        names = list(map(str, (self.state.parameter_names or default) if names is None else names))
-        if not len(names) == len(set(names)) == len(default):
-            raise ValueError(f"Pass {len(default)} distinct parameter names, not {names}.")
-        return names
-
     def _shows_bars(self, request: bool | None) -> bool:
         return self.state.show_progress_bars if request is None else request
-
-    def read_theta(self, theta: Any) -> tuple[Tensor, torch.Size]:
-        """Parameters `(..., L)` as rows, matched by name, and their leading shape."""
-        if not isinstance(theta, Tensor):
-            theta = read_like(theta, "theta", self.state.parameter_names)
-        dim = self.prior.dim
-        theta = theta.reshape(-1, 1) if dim == 1 and theta.ndim < 2 else torch.atleast_2d(theta)
-        if theta.shape[-1] != dim:
-            raise ValueError(f"theta has shape {tuple(theta.shape)}. Pass shape (..., {dim}).")
-        return theta.to(self.prior.device, torch.float64).reshape(-1, dim), theta.shape[:-1]
-
-    def _is_default(self, observation: Observation) -> bool:
-        return self.state.default_x is not None and observation.key == self.read(None).key
 
     def note_draws(self) -> None:
         """Tell the trainer, if there is one, about the latest round's draws."""

@@ -1,0 +1,119 @@
+"""Reading observations and parameters as a fit takes them."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sbi_semple.inputs import (
+    Observation,
+    Prior,
+    SummaryFn,
+    TrainingData,
+    check_finite,
+    check_observed,
+    derive_seed,
+    outside_inference_mode,
+    read_like,
+    rows_with_gaps,
+)
+from sbi_semple.kernels import own_threads
+from sbi_semple.methods import Automatic, AutomaticSurrogate, Refits, Surrogate
+from sbi_semple.study.state import PosteriorState
+
+
+class Observer:
+    """A fit's state with what the user brought. An `x` of None means the default observation.
+
+    An `x` with conditions is passed as the `Observation` that `read` returns.
+    """
+
+    def __init__(self, state: PosteriorState, prior: Prior, summary_fn: SummaryFn | None) -> None:
+        self.state, self.prior, self.summary_fn = state, prior, summary_fn
+
+    def simulations(self) -> TrainingData:
+        """What the fit was made from."""
+        return TrainingData.join(self.state.batches, self.state.layout)
+
+    def read(self, x: Any, conditions: Any = None) -> Observation:
+        """The checked observation. The default one comes with its own conditions."""
+        state = self.state
+        if isinstance(x, Observation):
+            return x
+        if x is None:
+            if (values := state.default_x) is None:
+                raise ValueError(
+                    "There is no observation. Pass x=x_o, or call .set_default_x(x_o)."
+                )
+        else:
+            values = state.layout.read(x, "The observation", self.prior.device)
+            check_observed(values, "The observation", state.allow_missing)
+        if (
+            conditions is None
+            and state.default_x is not None
+            and Observation(values).key == Observation(state.default_x).key
+        ):
+            return Observation(values, state.default_conditions)
+        return Observation(values, state.layout.read_conditions(conditions, values))
+
+    def observe(self, x: Any, conditions: Any = None) -> Tensor:
+        """Make `x` the default observation, and return its values."""
+        values, known = observation = self.read(x, conditions)
+        if not self._is_default(observation):
+            self.state.last_state = None
+        self.state.default_x = values.clone()
+        self.state.default_conditions = None if known is None else known.clone()
+        return values
+
+    @cached_property
+    def _refits(self) -> Refits | None:
+        state = self.state
+        if isinstance(state.surrogate, AutomaticSurrogate) and isinstance(state.method, Automatic):
+            seed = derive_seed(state.cache_seed, 3)
+            return Refits(state.surrogate, state.method, self.simulations, self.prior, seed)
+        return None
+
+    def flat(self, observation: Observation) -> tuple[Tensor, Tensor]:
+        """The observation's flat rows, and a mask of those that hold any value."""
+        layout = self.state.layout
+        rows = rows_with_gaps(layout, observation, self.summary_fn)
+        if not observation.values.isnan().any():
+            check_finite(rows, "The observation's summary", "Check summary_fn.")
+        return rows, ~rows[:, : rows.shape[1] - layout.num_conditions].isnan().all(1)
+
+    @outside_inference_mode
+    @own_threads()
+    def rows(self, observation: Observation) -> tuple[Surrogate, Tensor]:
+        """The observation's flat rows that hold any value, and the fit that suits them."""
+        rows, kept = self.flat(observation)
+        rows = rows[kept]
+        if not len(rows):
+            raise ValueError(
+                "Nothing of the observation is left: every value, or every result of summary_fn, "
+                "depends on what is missing. Leave summary_fn out, or pass a fuller observation."
+            )
+        surrogate = self._refits.suiting(rows) if self._refits else self.state.surrogate
+        surrogate.accept(rows)
+        return surrogate, rows
+
+    def names(self, names: Any) -> list[str]:
+        """The parameters' names: those given, those of the simulations, or numbered ones."""
+        default = [f"theta_{index + 1}" for index in range(self.prior.dim)]
+        names = list(map(str, (self.state.parameter_names or default) if names is None else names))
+        if not len(names) == len(set(names)) == len(default):
+            raise ValueError(f"Pass {len(default)} distinct parameter names, not {names}.")
+        return names
+
+    def read_theta(self, theta: Any) -> tuple[Tensor, torch.Size]:
+        """Parameters `(..., L)` as rows, matched by name, and their leading shape."""
+        if not isinstance(theta, Tensor):
+            theta = read_like(theta, "theta", self.state.parameter_names)
+        dim = self.prior.dim
+        theta = theta.reshape(-1, 1) if dim == 1 and theta.ndim < 2 else torch.atleast_2d(theta)
+        if theta.shape[-1] != dim:
+            raise ValueError(f"theta has shape {tuple(theta.shape)}. Pass shape (..., {dim}).")
+        return theta.to(self.prior.device, torch.float64).reshape(-1, dim), theta.shape[:-1]
+
+    def _is_default(self, observation: Observation) -> bool:
+        return self.state.default_x is not None and observation.key == self.read(None).key
