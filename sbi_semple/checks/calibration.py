@@ -13,7 +13,7 @@ from sbi_semple.checks.report import Finding, Verdict
 
 # Differences are taken over this share of the width that one trial leaves.
 STEP = 0.1
-# Modes this many times narrower than the whole posterior get steps in proportion to their own width.
+# Modes this many times narrower than the whole posterior get steps that fit their own width.
 MAX_SHARPNESS = 2.0
 MAX_TESTED_DIRECTIONS = 10
 # Standard errors that are taken off a statistic before it is held against its limit.

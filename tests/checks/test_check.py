@@ -2,6 +2,7 @@ import pickle
 import warnings
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from torch import distributions as d
 
 from problems import PRIOR, X_O, fitted, simulate, simulations
 from sbi_semple import SeMPLEWarning, infer
+from sbi_semple.checks.calibration import calibration_verdicts
 
 QUIET = {"show_progress_bars": False, "seed": 0}
 
@@ -46,6 +48,20 @@ def test_a_fit_that_contradicts_its_simulations_is_biased(change):
     state = posterior.engine.state
     state.batches = [replace(batch, x=change(batch.x)) for batch in state.batches]
     assert "bias" in kinds(posterior.check(X_O))
+
+
+@pytest.mark.parametrize(("power", "flagged"), [(1, False), (4, True)])
+def test_narrow_modes_are_overconfident_only_if_the_likelihood_is(power, flagged):
+    theta = torch.tensor([[-1.0], [1.0]]).repeat(350, 1)
+    x = d.StudentT(5, theta.abs(), 0.015).sample()
+
+    def paired(at):
+        return power * d.StudentT(5, at[..., 0].abs(), 0.015).log_prob(x)
+
+    nearby = SimpleNamespace(theta=theta, paired=paired)
+    bias, overconfidence = calibration_verdicts(nearby, torch.ones(1, 1).double(), 1)
+    assert bias.level < 1
+    assert (overconfidence.level > 1) == flagged
 
 
 def autoregression(theta):
