@@ -20,6 +20,8 @@ from sbi_semple.likelihood.penalised import MAX_COMPLEXITY, Output, Penalised
 # Each parameter's curves come in these numbers of bumps, at its quantiles.
 BUMP_COUNTS = (2, 5, 10)
 BASIS_ROWS = 4_000
+# Overlapping bumps are nearly dependent. With larger weights, their sum is rough in float32.
+MAX_WEIGHT = 1_000.0
 # One over the degrees of freedom lies between these, by a logit that starts here.
 MIN_TAILS, MAX_TAILS = 0.002, 0.7
 START_LOGIT = -2.0
@@ -57,7 +59,7 @@ def _basis(a: Tensor) -> tuple[Expansion, Tensor, Tensor, Tensor]:
     values, columns, chosen = expansion(a).T, [], []
     for own in range(dim + 1):
         mine = ((owner == own) | (degree <= (own == 0))).nonzero()[:, 0]
-        mixing, kept = orthonormaliser(values[:, mine])
+        mixing, kept = orthonormaliser(values[:, mine], MAX_WEIGHT)
         new = owner[mine[kept]] == own
         columns.append(a.new_zeros(len(owner), int(new.sum())).index_copy(0, mine, mixing[:, new]))
         chosen.append(mine[kept][new])

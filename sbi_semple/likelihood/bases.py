@@ -27,13 +27,14 @@ MAX_PAIRED_COVARIATES = 6
 MIN_NEW_SHARE = 1e-5
 
 
-def orthonormaliser(values: Tensor) -> tuple[Tensor, list[int]]:
+def orthonormaliser(values: Tensor, max_weight: float = math.inf) -> tuple[Tensor, list[int]]:
     """Gram-Schmidt on columns `(n, m)`: the weights `(m, k)`, and the columns that added any."""
     gram = as_array(values.double().T @ values.double()) / len(values)
     weights, kept = np.zeros((len(gram), 0)), []
     for index, unit in enumerate(np.eye(len(gram))):
         new = unit - weights @ (weights.T @ gram[index])
-        if (square := new @ gram @ new) > MIN_NEW_SHARE * gram[index, index] + 1e-12:
+        least = max(MIN_NEW_SHARE * gram[index, index], (abs(new).max() / max_weight) ** 2)
+        if (square := new @ gram @ new) > least + 1e-12:
             weights = np.column_stack([weights, new / math.sqrt(square)])
             kept.append(index)
     return torch.from_numpy(weights).to(values), kept
