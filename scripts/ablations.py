@@ -38,7 +38,9 @@ ABLATIONS = {
     "Fit all simulations": Ablation(
         "lotka_volterra bernoulli_glm", FEW, {"methods.automatic.FOCUS_MARGIN": 1e30}
     ),
-    "No guard": Ablation("lotka_volterra sir", FEW, {"likelihood.coverage.GUARD_POWER": 0.0}),
+    "No guard": Ablation(
+        "lotka_volterra sir lotka_volterra_mjp", FEW, {"likelihood.coverage.GUARD_POWER": 0.0}
+    ),
     "No wide proposals": Ablation(
         "gaussian_mixture gaussian_linear* curved_10x15*", FEW, {"study.proposing.WIDE_SHARE": 0.0}
     ),
@@ -49,7 +51,9 @@ ABLATIONS = {
         "two_moons hyperboloid", MANY, {"likelihood.refine.descend": lambda *_: ()}
     ),
     "No covariance shrinkage": Ablation(
-        "gaussian_linear bernoulli_glm", FEW, {"gllim.covariances.Shrunk.strength": 0.0}
+        "bernoulli_glm hyperboloid lotka_volterra_mjp",
+        FEW,
+        {"gllim.covariances.Shrunk.strength": 0.0},
     ),
     "Gaussian tails": Ablation(
         "hyperboloid lotka_volterra_mjp", MANY, {"likelihood.corrections.MAX_TAILS": 1e-6}
@@ -103,7 +107,7 @@ def score(name: str, budget: int, seed: int, folder: Path, **options: Any) -> fl
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--seeds", nargs="+", type=int, default=range(5))
     parser.add_argument("--output", type=Path, default=Path("results/ablations.jsonl"))
     args = parser.parse_args()
     warnings.simplefilter("ignore")
