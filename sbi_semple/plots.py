@@ -55,7 +55,10 @@ def plot_rounds(posterior: SeMPLEPosterior, parameter_names: Sequence[str] | Non
 
 
 def plot_selection(posterior: SeMPLEPosterior) -> Figure:
-    """The held-out log likelihood against the number of experts, one panel a round."""
+    """The held-out log likelihood against the number of experts, one panel a round.
+
+    The dashed line is the score of the chosen model, which may be a smooth expert.
+    """
     history = posterior.engine.state.history
     if history[-1].selection.score is None:
         raise ValueError("The published method selects nothing. GLLiM.select gives a BIC curve.")
@@ -66,6 +69,7 @@ def plot_selection(posterior: SeMPLEPosterior) -> Figure:
             *record.selection.curve or [[1, record.selection.score or 0]], strict=True
         )
         axis.plot(sizes, scores, "o-")
+        axis.axhline(record.selection.score or 0, color="0.5", linestyle="--")
         axis.set_xscale("log", base=2)
         axis.set_xticks(sizes, [f"{size:.0f}" for size in sizes])
         axis.set(title=f"round {number}", xlabel="experts")

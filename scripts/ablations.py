@@ -51,7 +51,7 @@ ABLATIONS = {
         "two_moons hyperboloid", MANY, {"likelihood.refine.descend": lambda *_: ()}
     ),
     "No covariance shrinkage": Ablation(
-        "bernoulli_glm hyperboloid lotka_volterra_mjp",
+        "gaussian_linear bernoulli_glm hyperboloid lotka_volterra_mjp",
         FEW,
         {"gllim.covariances.Shrunk.strength": 0.0},
     ),

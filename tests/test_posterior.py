@@ -214,8 +214,10 @@ def test_plots(tmp_path):
     rounds = plots.plot_rounds(posterior, ["$\\oops{$", "b"])
     rounds.savefig(tmp_path / "rounds.png")
     assert [len(axis.patches) for axis in rounds.axes] == [2, 2]
-    curve = plots.plot_selection(posterior).axes[1].lines[0].get_ydata()
-    assert max(curve) == posterior.engine.state.history[1].selection.score
+    curve, chosen = plots.plot_selection(posterior).axes[1].lines
+    selection = posterior.engine.state.history[1].selection
+    assert curve.get_xydata().tolist() == selection.curve
+    assert set(chosen.get_ydata()) == {selection.score}
     assert len(plots.plot_predictive(posterior, simulate).axes) == 3
 
 
