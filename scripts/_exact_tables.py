@@ -145,7 +145,7 @@ def check(records: Records) -> str:
 def population(records: Records) -> str:
     rows = [
         [
-            f"`{r['study']}`",
+            f"`{r['study']}`, {r['seed']}",
             f"{max(map(abs, r['offsets'])):.2f}",
             f"{min(r['widths']):.2f} to {max(r['widths']):.2f}",
             f"{r['individual_offset']:.2f}, {r['individual_width']:.2f}",
@@ -158,7 +158,7 @@ def population(records: Records) -> str:
         if "offsets" in r
     ]
     header = [
-        "Study",
+        "Study, seed",
         "Worst mean, in SDs",
         "SDs ÷ reference",
         "Individuals: RMS offset, median SD ratio",

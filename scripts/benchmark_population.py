@@ -5,6 +5,7 @@ code with the package. It is approximate, so its two halves of chains are compar
 """
 
 import argparse
+import itertools
 import time
 import warnings
 from collections.abc import Callable
@@ -220,9 +221,10 @@ def main() -> None:
     parser.add_argument("--studies", nargs="+", choices=list(STUDIES), default=list(STUDIES))
     parser.add_argument("--individuals", type=int, default=40, help="only 40 get a reference")
     parser.add_argument("--num-simulations", type=int, default=100_000)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--output", type=Path, default=Path("results/population.jsonl"))
     args = parser.parse_args()
-    for name in args.studies:
+    for name, seed in itertools.product(args.studies, args.seeds):
         torch.manual_seed(0)
         study = STUDIES[name]
         x_o, conditions = study.observe(args.individuals)
@@ -234,7 +236,7 @@ def main() -> None:
                 Population(*study.priors),
                 x_o,
                 args.num_simulations,
-                seed=0,
+                seed=seed,
                 conditions=conditions,
                 batched=True,
                 simulation_batch_size=5_000,
@@ -243,6 +245,7 @@ def main() -> None:
             draws = posterior.sample((4_000,))
         record = {
             "study": name,
+            "seed": seed,
             "individuals": len(x_o),
             "budget": args.num_simulations,
             "seconds": time.process_time() - start,

@@ -52,7 +52,9 @@ def _rich(nearby: Nearby, x: Tensor) -> Groups:
     return groups
 
 
-def information_verdict(nearby: Nearby, log_likelihoods: Tensor, draws: Tensor) -> Verdict:
+def information_verdict(
+    nearby: Nearby, log_likelihoods: Tensor, draws: Tensor, limit: float = MAX_LOST_NATS
+) -> Verdict:
     """From the log likelihoods `(n, m)` of the first `n` simulations at the last `m` parameters.
 
     `draws` are from the posterior, in the units of `nearby.theta`.
@@ -86,4 +88,4 @@ def information_verdict(nearby: Nearby, log_likelihoods: Tensor, draws: Tensor) 
         "posterior is too wide or misplaced. For a series or sample, name it by structure=; "
         "otherwise add simulations, pass a summary_fn, or leave num_components at its default."
     )
-    return Verdict("lost information", lost / MAX_LOST_NATS, Finding(text, "information"))
+    return Verdict("lost information", lost / limit, Finding(text, "information"))

@@ -29,6 +29,8 @@ MAX_PLACED_INDIVIDUALS = 200
 ODD_SHARE = 0.05
 # An error of one part in a thousand matters to a thousand trials, and shows in this many rows.
 MAX_SHAPE_ROWS = 50_000
+# What one individual loses about a shared parameter adds up, so the usual limit is halved.
+MAX_NATS_EACH = 0.05
 
 
 def _errors(individuals: Individuals, theta: Tensor, hyper: Tensor, nearby: Nearby) -> Tensor:
@@ -83,6 +85,9 @@ def examine_population(
         rows = (gaps(x[index]) if gaps else x[index])[:MAX_PLACED_INDIVIDUALS]
         scores = anchored(nearby, rows)
         typical = fit.standardised(fit.z(theta[theta[..., 0].var(1).argsort()[len(theta) // 2]]))
-        verdicts.append(information_verdict(nearby, scores[: -len(rows)], typical))
+        # One individual knows the shared parameters no better than the simulations are spread.
+        spread = nearby.theta[torch.randint(len(nearby.theta), (len(typical),))]
+        typical[:, prior.size :] = spread[:, prior.size :]
+        verdicts.append(information_verdict(nearby, scores[: -len(rows)], typical, MAX_NATS_EACH))
         verdicts.append(misfit_verdict(nearby, rows, scores, ODD_SHARE))
     return Report.of(concerns, verdicts, errors)

@@ -110,7 +110,7 @@ class Chooser:
         # A proposal can stay with exact laws that have won before.
         if not (interim and before and not before.members and drafts[0].search is None):
             drafts += others
-        best = best_draft(drafts, table)
+        best = best_draft(drafts, table, last)
         chained = any(draft.search is None for draft in drafts)
         too_wide = best.table.values.shape[1] > MAX_CHAINED
         return best, many_trials or chained or too_wide or not self._flexible

@@ -137,8 +137,18 @@ def drafts_of(
     yield Draft(reading, table, (), *probe(table, table.conditions))
 
 
-def best_draft(drafts: Sequence[Draft], table: Table) -> Draft:
-    """The draft that best tells the held-out `θ`.
+def _margin(holder: Draft, rival: Draft, before: Reading) -> float:
+    """The standard errors by which a rival must lead, to displace the best draft so far."""
+    if holder.reading.summary is None:
+        return CLEAR * (holder.search is None and rival.reading is holder.reading)
+    # Where the simulations hardly vary a parameter, the contrast misses what a reduction loses
+    # about it. So summaries that won on wider simulations stay, against all but the whole values.
+    reduces = rival.probe is not None and rival.probe.representation.mixes_columns
+    return CLEAR if reduces and before.summary is not None else -CLEAR
+
+
+def best_draft(drafts: Sequence[Draft], table: Table, before: Reading) -> Draft:
+    """The draft that best tells the held-out `θ`, after a round that read `x` as `before`.
 
     It takes clear evidence to displace exact laws, and to keep summaries in place of the values.
     """
@@ -147,8 +157,7 @@ def best_draft(drafts: Sequence[Draft], table: Table) -> Draft:
     scores = [contrast(d.factors, table.theta, d.table.values, table.held) for d in drafts]
     best = 0
     for index in range(1, len(drafts)):
-        exact = drafts[best].search is None and drafts[index].reading is drafts[best].reading
-        margin = -CLEAR if drafts[best].reading.summary is not None else CLEAR * exact
+        margin = _margin(drafts[best], drafts[index], before)
         large = (scores[index] - scores[best]).mean() > MAX_TIE
         if large or advantage(scores[index], scores[best]) > margin:
             best = index
