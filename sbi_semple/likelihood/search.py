@@ -23,6 +23,9 @@ PROBE_BUDGET = 25_000_000
 MAX_FULL_DIM = 150
 # Values that choose the logarithms: some 1,500 rows, fewer where they are long.
 MAX_WARP_VALUES = 60_000
+# No number of rows makes up for a reduction's error, so it gets this many values if that doubles
+# the search's.
+MAX_REDUCED_VALUES = 2_000_000
 MIN_LEVELS = 5
 ROWS_PER_DIMENSION = 6
 # A difference of this many nats a row is no tie, however few the rows.
@@ -72,7 +75,10 @@ class Search:
 
     def _reduced(self, base: Representation, x: Tensor, theta: Tensor) -> Iterator[Representation]:
         """Projections of the warped columns, and a choice among them."""
-        basis, width = theta_basis(theta), len(base.columns)
+        fitter, width = self.fitter, len(base.columns)
+        if len(more := fitter.table.train[: MAX_REDUCED_VALUES // width]) >= 2 * len(x):
+            x, theta = fitter.x[more], fitter.theta[more]
+        basis = theta_basis(theta)
         yield from filter(None, [base.projected(x, basis, radius=True)])
         if width > 2 * theta.shape[1]:
             linear = theta_basis(theta, flexible=False)
@@ -80,7 +86,7 @@ class Search:
         if width > 1:
             keep = informative_columns(base(x)[0], basis)
             if 0 < keep.sum() <= min(MAX_FULL_DIM, width / 2):
-                yield base.screened(self.fitter.dequantised(x), keep)
+                yield base.screened(fitter.dequantised(x), keep)
 
     def noise(self, varying: Candidate) -> Candidate:
         """Fall back to constant noise if that identifies `θ` better.
