@@ -86,7 +86,7 @@ def speed(records: list[Record]) -> str:
                 *map(runs.speed_up, (runs.fastest("snl"), training, runs.fastest(*NEURAL))),
             ]
         )
-    times = ["Default s, before and after", "Published s", "SNL s, training + sampling"]
+    times = ["Default s", "Published s", "SNL s, training + sampling"]
     ratios = ["Speed-up on SNL", "On its training", "On the faster"]
     return table(["Task", "Simulations in rounds", *times, "SNPE-C s, rounds", *ratios], rows)
 

@@ -11,7 +11,7 @@ from scipy.stats import kstest
 from sbi_semple import SeMPLE
 from sbi_semple_tasks import get_task
 
-NUM_OBSERVATIONS = 200
+NUM_OBSERVATIONS = 1_000
 NUM_DRAWS = 1_000
 
 
