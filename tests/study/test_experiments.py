@@ -33,7 +33,7 @@ QUIET = {"show_progress_bars": False, "seed": 0}
     ("name", "budget", "tolerance"),
     [
         ("warming", 4_000, 0.5),
-        ("height_and_weight", 4_000, 0.6),
+        ("height_and_weight", 10_000, 0.5),
         ("weibull_lifetimes", 2_000, 0.3),
         # A learned law leaves about twice √(300 ÷ 10,000) SDs in each mean; this is three errors.
         ("graded_choices", 10_000, 1.0),

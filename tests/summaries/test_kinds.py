@@ -155,7 +155,8 @@ def test_repeats_that_share_their_noise_are_not_multiplied():
     theta = torch.randn(3000, 1)
     x = theta + 0.7 * torch.randn(3000, 1) + 0.5 * torch.randn(3000, 5)
     posterior = fitted(theta, x, d.Normal(0.0, 1.0)).build_posterior()
-    assert float(posterior.sample((4000,), torch.zeros(5)).std()) == pytest.approx(
+    x_o = torch.tensor([0.5, -0.3, 0.1, -0.6, 0.3])
+    assert float(posterior.sample((4000,), x_o).std()) == pytest.approx(
         (1 + 1 / 0.54) ** -0.5, rel=0.12
     )
 
