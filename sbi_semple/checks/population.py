@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sbi_semple.checks.calibration import calibration_verdicts
 from sbi_semple.checks.examine import NUM_NEARBY_TRIALS, anchored
-from sbi_semple.checks.information import information_verdict
+from sbi_semple.checks.information import MAX_LOST_NATS, information_verdict
 from sbi_semple.checks.misfit import misfit_verdict
 from sbi_semple.checks.nearby import MIN_NEARBY, Nearby
 from sbi_semple.checks.precision import (
@@ -30,7 +30,7 @@ ODD_SHARE = 0.05
 # An error of one part in a thousand matters to a thousand trials, and shows in this many rows.
 MAX_SHAPE_ROWS = 50_000
 # What one individual loses about a shared parameter adds up, so the usual limit is halved.
-MAX_NATS_EACH = 0.05
+MAX_NATS_EACH = MAX_LOST_NATS / 2
 
 
 def _errors(individuals: Individuals, theta: Tensor, hyper: Tensor, nearby: Nearby) -> Tensor:

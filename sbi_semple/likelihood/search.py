@@ -23,8 +23,8 @@ PROBE_BUDGET = 25_000_000
 MAX_FULL_DIM = 150
 # Values that choose the logarithms: some 1,500 rows, fewer where they are long.
 MAX_WARP_VALUES = 60_000
-# No number of rows makes up for a reduction's error, so it gets this many values if that doubles
-# the search's.
+# The final fits cannot repair a reduction's error. So it is estimated from up to this many values,
+# where they are at least twice what the search sees.
 MAX_REDUCED_VALUES = 2_000_000
 MIN_LEVELS = 5
 ROWS_PER_DIMENSION = 6

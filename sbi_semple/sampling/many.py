@@ -110,7 +110,7 @@ def sample_many(targets: Targets, start: Mixtures, count: int) -> tuple[Tensor, 
         distinct = (kept.diff() > 0).to(rates).mean(1)
         rates[index] = distinct / surplus
         poor = (distinct < WANTED_DISTINCT_SHARE) | (log_weights.amax(1) <= -1e300)
-        if not len(index := index[poor]):
+        if not len(index := index[poor]) or surplus == SURPLUSES[-1]:
             break
         mixtures = _improved(
             Mixtures(*(part[poor] for part in mixtures)), z[poor], log_weights[poor], shares[poor]
