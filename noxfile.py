@@ -3,6 +3,7 @@
 import nox
 
 nox.options.reuse_existing_virtualenvs = True
+nox.options.sessions = ["current", "sbibm"]
 
 # The release that the project is tested with. The package itself accepts a range.
 TORCH = "torch==2.13.0"
@@ -51,3 +52,21 @@ def sbibm(session: nox.Session) -> None:
     install(session, TORCH)
     install(session, "-e", ".[sbibm,dask,dev]")
     run_tests(session, *(f"--ignore={path}" for path in NUMERICS))
+
+
+@nox.session(python="3.12")
+def arviz(session: nox.Session) -> None:
+    """The export to ArviZ 1, which needs a newer Python than the package does."""
+    install(session, TORCH)
+    install(session, "-e", ".[dev]", "arviz>=1,<2")
+    run_tests(session, "-k", "arviz or export")
+
+
+@nox.session
+@nox.parametrize("release", ["0.23.3", "0.24.0"])
+def snl(session: nox.Session, release: str) -> None:
+    """The harness's SNL on the releases of sbi that name its sampler's options in another way."""
+    install(session, TORCH)
+    install(session, "-e", ".[bench,dev]", f"sbi=={release}", "arviz<1")
+    install(session, "--no-deps", "sbibm==1.1.0")
+    run_tests(session, "tests/benchmark/test_harness.py", "-k", "compares_all_methods")

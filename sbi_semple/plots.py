@@ -8,10 +8,11 @@ import torch
 from matplotlib import colormaps, pyplot
 from matplotlib.figure import Figure
 
-from sbi_semple.inputs import Labelled, check_count, draw_seed, summarise
+from sbi_semple.inputs import Coding, Design, Labelled, check_count, draw_seed, summarise
+from sbi_semple.kernels import chance
 from sbi_semple.population import PopulationPosterior
 from sbi_semple.posterior import SeMPLEPosterior
-from sbi_semple.simulation import NUM_TRIAL_SETS, Conditioned, Design, Probe
+from sbi_semple.simulation import NUM_TRIAL_SETS, Callee, Conditioned, Probe
 from sbi_semple.study import KEPT_DRAWS
 
 __all__ = ["plot_population", "plot_predictive", "plot_rounds", "plot_selection"]
@@ -96,14 +97,16 @@ def plot_predictive(
     engine, theta = posterior.engine, posterior.sample((count,)).cpu()
     layout, observation = engine.state.layout, engine.read(None)
     trials = theta[:NUM_TRIAL_SETS]
+    callee: Callee = simulator
     if observation.conditions is not None and layout.conditions is not None:
         known = observation.conditions.cpu().reshape(-1, *layout.conditions.shape)
-        design = Design(Labelled(known), layout.conditions.whole)
-        simulator, theta = Conditioned(simulator, design, theta.dtype), theta.double()
+        coding = layout.conditions.coding or Coding({"": "float64"}, {})
+        design = Design(Labelled(known, layout.conditions.columns), coding)
+        callee, theta = Conditioned(simulator, design, theta.dtype), theta.double()
         trials = torch.cat([trials, design.draw(1).expand(len(trials), -1)], 1)
         theta = torch.cat([theta, design.draw(count)], 1)
-    probe = Probe(simulator, trials, count // 2)
-    raw = probe.convention(batched).run(simulator, theta[probe.spent :], draw_seed())
+    probe = Probe(callee, trials, count // 2)
+    raw = probe.convention(batched).run(callee, theta[probe.spent :], draw_seed())
     values = layout.read(raw, "The simulator's output", engine.prior.device)
     summary_fn = None if layout.keeps_raw else engine.summary_fn
     x, observed = (summarise(part, summary_fn).cpu() for part in (values, observation.values))
@@ -144,7 +147,7 @@ def plot_population(
     names = [f"effect {index}" for index in range(size)] if effect_names is None else effect_names
     if len(names) != size:
         raise ValueError(f"Pass {size} effect name(s), not {len(names)}.")
-    population = (draws["mean"] + draws["sd"] * torch.randn_like(draws["sd"])).quantile(
+    population = (draws["mean"] + draws["sd"] * chance.randn_like(draws["sd"])).quantile(
         levels, dim=0
     )
     figure, axes = _panels(size)

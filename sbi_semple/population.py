@@ -11,7 +11,7 @@ from torch import Tensor
 from sbi_semple.checks import Report
 from sbi_semple.compat import check_arviz, to_arviz
 from sbi_semple.inference import SeMPLE
-from sbi_semple.inputs import Hierarchy, Population, SummaryFn, as_shape, check_count
+from sbi_semple.inputs import Hierarchy, Population, SummaryFn, as_shape, check_count, printable
 from sbi_semple.sampling import Diagnostics
 from sbi_semple.simulation import Simulator
 from sbi_semple.study import (
@@ -32,7 +32,7 @@ class PopulationPosterior:
         self.engine = engine
 
     def __repr__(self) -> str:
-        description = self.engine.state.surrogate.selection.description
+        description = printable(self.engine.state.surrogate.selection.description)
         return f"<Posterior of {len(self.engine.sizes)} individuals. Surrogate: {description}>"
 
     def _named(self, hyper: Tensor, effects: Tensor) -> dict[str, Tensor]:

@@ -25,9 +25,10 @@ from sbi_semple.inputs import (
     check_choice,
     check_count,
     check_names,
-    outside_inference_mode,
+    printable,
     warn,
 )
+from sbi_semple.kernels import own_settings
 from sbi_semple.methods import Target
 from sbi_semple.sampling import Diagnostics
 from sbi_semple.study import Posterior, format_history, load_state
@@ -51,9 +52,15 @@ class SeMPLEPosterior(NeuralPosterior):
         device = str(prior.device)
         potential = Potential(self._log_density, self.prior, device)
         super().__init__(potential, theta_transform=prior.space, device=device)
-        self._purpose = f"Surrogate: {engine.state.surrogate.selection.description}."
+        self._purpose = printable(f"Surrogate: {engine.state.surrogate.selection.description}.")
         if engine.state.default_x is not None:
             self.set_default_x(engine.state.default_x)
+
+    def __repr__(self) -> str:
+        return printable(super().__repr__())
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -162,7 +169,7 @@ class SeMPLEPosterior(NeuralPosterior):
         """
         return self.engine.log_evidence(self.engine.read(x, conditions))
 
-    @outside_inference_mode
+    @own_settings()
     def map(
         self,
         x: Any = None,

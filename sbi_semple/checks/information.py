@@ -13,6 +13,7 @@ from sbi_semple.checks.calibration import CHANCE
 from sbi_semple.checks.nearby import Nearby
 from sbi_semple.checks.report import Finding, Verdict
 from sbi_semple.gllim import cholesky, invert
+from sbi_semple.kernels import chance
 from sbi_semple.summaries import Axes, Groups, Ridge, SeriesFeatures, Warp, features_of
 
 NUM_RICH_UNITS = 96
@@ -28,9 +29,9 @@ def _targets(simulated: Tensor, draws: Tensor) -> Tensor:
     tril = cholesky(simulated.double().T.cov().view(simulated.shape[1], -1))
     theta = (torch.cat([simulated, draws]) - simulated.mean(0)) @ invert(tril).T.float()
     frequencies = (
-        torch.randn(theta.shape[1], NUM_THETA_WAVES).to(theta) * 1.5 / math.sqrt(theta.shape[1])
+        chance.randn(theta.shape[1], NUM_THETA_WAVES).to(theta) * 1.5 / math.sqrt(theta.shape[1])
     )
-    waves = (theta @ frequencies + 2 * math.pi * torch.rand(NUM_THETA_WAVES).to(theta)).cos()
+    waves = (theta @ frequencies + 2 * math.pi * chance.rand(NUM_THETA_WAVES).to(theta)).cos()
     return torch.cat([theta, waves / waves[: len(simulated)].std(0)], 1)
 
 
@@ -38,10 +39,10 @@ def _rich(nearby: Nearby, x: Tensor) -> Groups:
     groups: Groups = []
     if (width := x.shape[1]) <= MAX_RICH_COLUMNS:
         values = Warp.plain(x)(x)[0].float()
-        weights = torch.randn(width, NUM_RICH_UNITS).to(values) * (
-            torch.rand(width, NUM_RICH_UNITS) < 3 / width
+        weights = chance.randn(width, NUM_RICH_UNITS).to(values) * (
+            chance.rand(width, NUM_RICH_UNITS) < 3 / width
         ).to(values)
-        units = (values @ weights + torch.randn(NUM_RICH_UNITS).to(values)).tanh()
+        units = (values @ weights + chance.randn(NUM_RICH_UNITS).to(values)).tanh()
         groups += [values, values.square(), units]
     axes = Axes.of(nearby.shape, forced=False)
     if axes is not None and nearby.fit.reading.summary is None:

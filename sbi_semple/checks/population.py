@@ -20,6 +20,7 @@ from sbi_semple.checks.precision import (
 from sbi_semple.checks.report import Report
 from sbi_semple.checks.shape import shape_verdict
 from sbi_semple.inputs import Hierarchy, TrainingData
+from sbi_semple.kernels import chance
 from sbi_semple.likelihood import Region, subsample
 from sbi_semple.methods import Individuals, fits_of, latest_rows
 
@@ -59,7 +60,7 @@ def examine_population(
     names: Sequence[str],
 ) -> Report:
     """The report on draws `hyper` `(n, 2 L + S)` and `effects` `(n, M, L)`."""
-    chosen = torch.randperm(len(hyper))[:NUM_POPULATION_DRAWS]
+    chosen = chance.randperm(len(hyper))[:NUM_POPULATION_DRAWS]
     hyper, (mean, _, shared) = hyper[chosen], prior.split(hyper[chosen])
     theta = torch.cat(
         [effects[chosen], shared[:, None].expand(-1, effects.shape[1], -1)], 2
@@ -86,7 +87,7 @@ def examine_population(
         scores = anchored(nearby, rows)
         typical = fit.standardised(fit.z(theta[theta[..., 0].var(1).argsort()[len(theta) // 2]]))
         # One individual knows the shared parameters no better than the simulations are spread.
-        spread = nearby.theta[torch.randint(len(nearby.theta), (len(typical),))]
+        spread = nearby.theta[chance.randint(len(nearby.theta), (len(typical),))]
         typical[:, prior.size :] = spread[:, prior.size :]
         verdicts.append(information_verdict(nearby, scores[: -len(rows)], typical, MAX_NATS_EACH))
         verdicts.append(misfit_verdict(nearby, rows, scores, ODD_SHARE))

@@ -2,8 +2,10 @@
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
+
+from sbi_semple.inputs import printable
 
 
 class Finding(str):
@@ -16,7 +18,7 @@ class Finding(str):
     kind: str
 
     def __new__(cls, text: str, kind: str = "coverage") -> Self:
-        finding = super().__new__(cls, text)
+        finding = super().__new__(cls, printable(text))
         finding.kind = kind
         return finding
 
@@ -54,6 +56,10 @@ class Report:
         known = [text if isinstance(text, Finding) else Finding(text) for text in concerns]
         return cls((*known, *failed), mean_errors, {v.label: v.level for v in verdicts})
 
+    def after(self, findings: Sequence[Finding]) -> "Report":
+        """This report with other findings first."""
+        return replace(self, findings=(*findings, *self.findings))
+
     @property
     def ok(self) -> bool:
         """Whether nothing was found."""
@@ -72,7 +78,7 @@ class Report:
         if self.mean_errors:
             errors = ", ".join(f"{name} ±{error:.2f}" for name, error in self.mean_errors.items())
             lines.append(textwrap.fill(f"Errors of the means, in posterior SDs: {errors}.", 96))
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
     def plot(self) -> Any:
         """A Matplotlib figure of the means' errors, and of each test against its limit."""

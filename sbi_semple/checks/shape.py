@@ -12,6 +12,7 @@ from sbi_semple.checks.calibration import CHANCE, SCORE_RANGE
 from sbi_semple.checks.nearby import Nearby
 from sbi_semple.checks.report import Finding, Verdict
 from sbi_semple.gllim import cholesky
+from sbi_semple.kernels import chance
 from sbi_semple.summaries import whitened
 
 NUM_WAVES = 96
@@ -32,8 +33,8 @@ def shape_verdict(nearby: Nearby, num_rows: int) -> Verdict:
     scores = (scores / (scores.abs().mean(0) + 1e-12)).clamp(-SCORE_RANGE, SCORE_RANGE)
     known = nearby.x[:, nearby.x.shape[1] - nearby.fit.reading.num_conditions :]
     inputs = whitened(torch.cat([theta, known.float()], 1))
-    frequencies = torch.randn(inputs.shape[1], NUM_WAVES).to(inputs) * FREQUENCY
-    waves = (inputs @ frequencies + 2 * math.pi * torch.rand(NUM_WAVES).to(inputs)).cos().double()
+    frequencies = chance.randn(inputs.shape[1], NUM_WAVES).to(inputs) * FREQUENCY
+    waves = (inputs @ frequencies + 2 * math.pi * chance.rand(NUM_WAVES).to(inputs)).cos().double()
     worst = 0.0
     for index in range(dim):
         terms = waves * scores[:, index, None]

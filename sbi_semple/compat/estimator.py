@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.inputs import Layout, Observation, Prior, SummaryFn
+from sbi_semple.kernels import own_settings
 from sbi_semple.methods import Surrogate
 
 
@@ -44,6 +45,7 @@ class Estimator:
         """There is no training mode to leave."""
         return self
 
+    @own_settings()
     def log_prob(self, input: Tensor, condition: Tensor) -> Tensor:
         """`log q(x | θ)` with its guard, for `x` `(..., B, *shape)` and `θ` `(B, L)`.
 

@@ -15,7 +15,8 @@ from sbi.utils.sbiutils import gradient_ascent
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
-from sbi_semple.inputs import Prior, seeded
+from sbi_semple.inputs import Prior
+from sbi_semple.kernels import chance
 from sbi_semple.sampling import Proposal
 
 __all__ = ["NeuralPosterior", "gradient_ascent"]
@@ -54,7 +55,7 @@ class AsDistribution(Distribution):
         return self._moment(torch.var)
 
     def _moment(self, statistic: Callable[[Tensor, int], Tensor]) -> Tensor:
-        with seeded(0):
+        with chance.stream(0):
             return statistic(self.sample((NUM_MOMENT_DRAWS,)), 0)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:

@@ -2,7 +2,7 @@
 
 from sbi_semple.gllim.covariances import FAMILIES, Shrunk
 from sbi_semple.gllim.em import REGULARIZATION, kmeans_labels, one_component, run_em
-from sbi_semple.gllim.features import Features
+from sbi_semple.gllim.features import Features, check_columns
 from sbi_semple.gllim.mixture import LOG_2PI, Mixture, cholesky, in_blocks, invert, log_det
 from sbi_semple.gllim.model import GLLiM, count_parameters
 
@@ -14,6 +14,7 @@ __all__ = [
     "GLLiM",
     "Mixture",
     "Shrunk",
+    "check_columns",
     "cholesky",
     "count_parameters",
     "in_blocks",

@@ -13,7 +13,7 @@ from sbi_semple.gllim.covariances import FAMILIES, Full
 from sbi_semple.gllim.features import Features
 from sbi_semple.gllim.mixture import OVERFLOW, Mixture, cholesky
 from sbi_semple.gllim.steps import Doubles, full_factors, kmeans, nearest_centres
-from sbi_semple.kernels import as_array, own_threads
+from sbi_semple.kernels import as_array, chance, own_settings
 
 # Added to every variance of the standardised data, so that no component collapses to a point.
 REGULARIZATION = 1e-6
@@ -38,10 +38,10 @@ def kmeans_labels(z: Tensor, num_clusters: int, weights: Tensor | None = None) -
     """Cluster rows by k-means++ seeding and a few Lloyd steps on a subsample."""
     z = z.clamp(-KMEANS_CLIP, KMEANS_CLIP)
     if weights is None:
-        sample = z[torch.randperm(len(z), device=z.device)[:KMEANS_ROWS]]
+        sample = z[chance.randperm(len(z), device=z.device)[:KMEANS_ROWS]]
     else:
-        sample = z[torch.multinomial(weights, min(len(z), KMEANS_ROWS), replacement=True)]
-    uniforms = as_array(torch.rand(num_clusters, dtype=torch.float64))
+        sample = z[chance.multinomial(weights, min(len(z), KMEANS_ROWS), replacement=True)]
+    uniforms = as_array(chance.rand(num_clusters, dtype=torch.float64))
     centres = kmeans(as_array(sample.T.float()), uniforms, KMEANS_ITERATIONS)
     labels = [nearest_centres(as_array(block.T.float()), centres) for block in z.split(KMEANS_ROWS)]
     return torch.from_numpy(np.concatenate(labels)).to(z.device, torch.long)
@@ -85,7 +85,7 @@ def one_component(features: Features, family: Full, regularization: float) -> Mi
     )
 
 
-@own_threads()
+@own_settings()
 def run_em(
     features: Features,
     start: int | Mixture,

@@ -32,6 +32,15 @@ PART_WORK = 2_000_000
 MAX_COLUMNS = 500
 
 
+def check_columns(count: int) -> None:
+    """Refuse more columns than one mixture takes."""
+    if count > MAX_COLUMNS:
+        raise ValueError(
+            f"theta and x have {count:,} columns together, and a mixture takes at most "
+            f"{MAX_COLUMNS}. Use summary statistics, or let SeMPLE(prior) reduce x."
+        )
+
+
 class Features:
     """Standardised rows `z = (θ, x)` and their matrix `Φ`.
 
@@ -51,11 +60,7 @@ class Features:
         weights: Tensor | None = None,
         rough: bool = False,
     ) -> None:
-        if rows.shape[1] > MAX_COLUMNS:
-            raise ValueError(
-                f"theta and x have {rows.shape[1]:,} columns together, and a mixture takes at most "
-                f"{MAX_COLUMNS}. Use summary statistics, or let SeMPLE(prior) reduce x."
-            )
+        check_columns(rows.shape[1])
         self.shift, self.scale = robust_location_scale(rows)
         self.z = (rows - self.shift).div_(self.scale)
         self.dim_theta = dim_theta

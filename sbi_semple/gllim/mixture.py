@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal
 
 from sbi_semple.gllim.steps import mixture_log_prob, whiteners
-from sbi_semple.kernels import as_array
+from sbi_semple.kernels import as_array, chance
 
 LOG_2PI = math.log(2 * math.pi)
 # Temporaries of this many values stay in the processor's cache.
@@ -102,10 +102,10 @@ class Mixture:
 
     def sample(self, num_samples: int) -> Tensor:
         """Draw `(num_samples, D)` rows."""
-        labels = torch.multinomial(self.log_weights.softmax(0), num_samples, replacement=True)
+        labels = chance.multinomial(self.log_weights.softmax(0), num_samples, replacement=True)
 
         def offsets(block: Tensor) -> Tensor:
-            noise = torch.randn_like(self.means[block])
+            noise = chance.randn_like(self.means[block])
             return (self.tril[block] * noise[:, None]).sum(-1)
 
         return self.means[labels] + in_blocks(offsets, labels, self.tril[0].numel())

@@ -19,8 +19,8 @@ from sbi_semple.inputs import (
     check_count,
     check_finite,
     check_paired,
-    seeded,
 )
+from sbi_semple.kernels import chance, own_settings
 
 MAX_ITER = 300
 TOL = 1e-4
@@ -82,6 +82,7 @@ class GLLiM:
         self.trace: list[float] = []
         self.converged = False
 
+    @own_settings()
     def fit(
         self,
         theta: Any,
@@ -111,7 +112,7 @@ class GLLiM:
         starts: list[int | Mixture] = (
             [self._joint] if warm else [min(self._initial_components, len(rows))] * num_restarts
         )
-        with seeded(self._seed):
+        with chance.stream(self._seed):
             fits = [
                 run_em(
                     features,

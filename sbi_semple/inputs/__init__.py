@@ -8,23 +8,34 @@ from sbi_semple.inputs.arrays import (
     robust_location_scale,
     sorted_columns,
 )
+from sbi_semple.inputs.coding import Coding
 from sbi_semple.inputs.coordinates import Coordinates
 from sbi_semple.inputs.data import Batch, Layout, Observation, SummaryFn, TrainingData, summarise
+from sbi_semple.inputs.design import Design
 from sbi_semple.inputs.gaps import Gaps, check_observed, rows_with_gaps
-from sbi_semple.inputs.labels import Labelled, read_labelled, read_like, stack_results
+from sbi_semple.inputs.labels import (
+    Labelled,
+    numeric_columns,
+    read_labelled,
+    read_like,
+    stack_results,
+)
 from sbi_semple.inputs.limits import MAX_DATA_VALUES, check_size
-from sbi_semple.inputs.modes import outside_inference_mode
 from sbi_semple.inputs.options import as_shape, check_choice, check_count, check_names
 from sbi_semple.inputs.population import Hierarchy, Population
-from sbi_semple.inputs.priors import Prior
+from sbi_semple.inputs.priors import FLOAT32_RESOLUTION, Prior
 from sbi_semple.inputs.seeds import derive_seed, draw_seed, seeded
 from sbi_semple.inputs.space import FreeSpace
-from sbi_semple.inputs.warning import SeMPLEWarning, warn
+from sbi_semple.inputs.tables import columns_of, marks_of, paired
+from sbi_semple.inputs.warning import SeMPLEWarning, printable, warn
 
 __all__ = [
+    "FLOAT32_RESOLUTION",
     "MAX_DATA_VALUES",
     "Batch",
+    "Coding",
     "Coordinates",
+    "Design",
     "FreeSpace",
     "Gaps",
     "Hierarchy",
@@ -46,9 +57,13 @@ __all__ = [
     "check_observed",
     "check_paired",
     "check_size",
+    "columns_of",
     "derive_seed",
     "draw_seed",
-    "outside_inference_mode",
+    "marks_of",
+    "numeric_columns",
+    "paired",
+    "printable",
     "read_labelled",
     "read_like",
     "robust_location_scale",

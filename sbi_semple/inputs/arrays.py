@@ -1,5 +1,7 @@
 """Conversion and checking of users' arrays."""
 
+import math
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -8,32 +10,91 @@ from torch import Tensor
 
 # Enough rows to know a column's spread to a few percent.
 SCALE_ROWS = 2_048
+# float64 holds every integer up to this. Beyond it, values must span this many of its steps.
+EXACT_INTEGERS = 2**53
+MIN_SPACINGS = 10_000
+
+
+class TooFineError(ValueError):
+    """Values would lose digits that matter."""
+
+
+def filled(value: Any) -> Any:
+    """`value` with NaN in place of whatever is masked, at any depth; itself if nothing is."""
+    if isinstance(value, torch.masked.MaskedTensor):
+        return value.get_data().double().masked_fill(~value.get_mask(), math.nan)
+    if np.ma.isMaskedArray(value) and value.dtype != object:
+        masked = np.ma.is_masked(value)
+        return np.where(value.mask, math.nan, value.data.astype(float)) if masked else value
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        items = value.tolist()
+    elif isinstance(value, list | tuple | deque):
+        items = value
+    else:
+        return math.nan if value is None or type(value).__name__ == "NAType" else value
+    if not isinstance(items, list | tuple | deque):
+        return filled(items)
+    parts = [item if type(item) in (float, int) else filled(item) for item in items]
+    unchanged = all(part is item for part, item in zip(parts, items, strict=True))
+    return value if unchanged else parts
+
+
+def _check_digits(array: Any, name: str) -> None:
+    """Refuse integers whose differences float64 would round away."""
+    if getattr(array, "dtype", None) not in (np.int64, np.uint64) or array.size < 2:
+        return
+    values = np.asarray(array).reshape(len(array), -1) if array.ndim > 1 else np.c_[array]
+    high = values.max(0)
+    size, spread = abs(high.astype(float)), (high - values.min(0)).astype(float)
+    if ((size > EXACT_INTEGERS) & (spread > 0) & (spread < MIN_SPACINGS * np.spacing(size))).any():
+        raise TooFineError(
+            f"{name} holds integers near {size.max():.3g} whose differences are too fine for "
+            "float64. Subtract the same offset from the simulations and the observation."
+        )
+
+
+def _as_floats(value: Any, name: str) -> Any:
+    if hasattr(value, "iloc"):
+        for _, column in value.items() if value.ndim > 1 else [(0, value)]:
+            _check_digits(column, name)
+            if column.dtype == object:
+                return _as_floats(value.to_numpy(), name)
+        return value.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
+    if hasattr(value, "columns") and hasattr(value, "to_numpy"):
+        value = value.to_numpy()
+    value = filled(value)
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if np.iscomplexobj(array := np.asarray(value)):
+        raise TypeError("it is complex")
+    _check_digits(array, name)
+    if array.dtype.kind in "Mm":
+        return np.where(np.isnat(array), math.nan, array.astype(float))
+    return array
 
 
 def as_tensor(value: Any, name: str, device: torch.device | str = "cpu") -> Tensor:
     """Convert a tensor, array, data frame or nested list to float64, without its gradient."""
     try:
-        if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
-            value = torch.stack(list(value))
+        if value is None:
+            raise TypeError("it is None")
+        if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+            value = torch.stack([as_tensor(filled(item), name, device) for item in value])
         if not isinstance(value, Tensor):
-            if value is None or np.iscomplexobj(value):
-                raise TypeError("it is None or complex")
-            if hasattr(value, "iloc"):
-                value = value.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
-            elif hasattr(value, "columns") and hasattr(value, "to_numpy"):
-                value = value.to_numpy()
-            elif np.ma.isMaskedArray(value):
-                value = np.ma.filled(value.astype(float), np.nan)
-            value = torch.from_numpy(np.array(value, dtype=float, order="C"))
+            value = torch.from_numpy(np.array(_as_floats(value, name), dtype=float, order="C"))
         if value.is_complex():
             raise TypeError("it is complex")
+        if value.dtype == torch.long:
+            _check_digits(value.cpu().numpy(), name)
+    except TooFineError:
+        raise
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"{name} must be a rectangular array of real numbers, but {type(value).__name__} "
             f"could not be read as one ({error}). Pass a tensor, a NumPy array or a data frame; "
             "code categories as numbers, and split complex values into real and imaginary parts."
         ) from None
-    return value.detach().to(device, torch.float64)
+    return filled(value).detach().to(device, torch.float64)
 
 
 def as_rows(value: Any, name: str, device: torch.device | str = "cpu") -> Tensor:

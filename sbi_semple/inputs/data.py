@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from sbi_semple.inputs.arrays import as_tensor, check_finite
-from sbi_semple.inputs.labels import Labelled, read_like
+from sbi_semple.inputs.coding import Coding
+from sbi_semple.inputs.labels import Index, Labelled, read_like
+from sbi_semple.inputs.tables import only
 
 SummaryFn = Callable[[Any], Any]
 
@@ -85,7 +87,8 @@ class Layout:
         modelled: With a summary function, the shape of what may be a series or sample.
         keeps_raw: Whether that function's results go beside the raw values, not in their place.
         conditions: The layout of a simulation's conditions.
-        whole: For those, whether they came as integers, which is how a simulator then gets them.
+        coding: For those, their types. Files before version 4 have only integers or floats.
+        index: The labels of a simulation's other axes.
     """
 
     shape: tuple[int, ...]
@@ -94,7 +97,8 @@ class Layout:
     modelled: tuple[int, ...] | None = None
     keeps_raw: bool = False
     conditions: "Layout | None" = None
-    whole: bool = False
+    coding: Coding | None = None
+    index: Index | None = None
 
     @classmethod
     def of(
@@ -105,7 +109,7 @@ class Layout:
         conditions: "Layout | None" = None,
     ) -> "Layout":
         """From a batch. If it is known to be `structured`, its raw values are kept."""
-        layout = cls(tuple(x.values.shape[1:]), x.names, conditions=conditions)
+        layout = cls(tuple(x.values.shape[1:]), x.names, conditions=conditions, index=x.index)
         if summary_fn is None:
             return layout
         example = x.values[:2].clone()
@@ -131,6 +135,9 @@ class Layout:
                     "The simulations have conditions. Pass conditions=, a row per row of x."
                 )
             return None
+        coding = self.conditions.coding
+        if coding is not None and not isinstance(conditions, Labelled):
+            conditions = coding.encode(only(conditions, self.conditions.columns))
         rows = self.conditions.read(conditions, "conditions", values.device)
         if len(rows) != len(values):
             raise ValueError(
@@ -149,9 +156,9 @@ class Layout:
 
     def read(self, x: Any, name: str, device: torch.device | str) -> Tensor:
         """Convert one or several simulations to shape `(n, *shape)`, matching columns by name."""
-        values = read_like(x, name, self.columns).to(device)
+        values = read_like(only(x, self.columns), name, self.columns, self.index).to(device)
         shape, size = tuple(values.shape), math.prod(self.shape)
-        fits = (self.shape, (size,))
+        fits = (self.shape, (size,), (*self.shape, 1))
         if values.numel() and (
             shape in fits or shape[1:] in fits or (size == 1 and len(shape) < 2)
         ):

@@ -66,5 +66,9 @@ def check_observed(values: Tensor, name: str, allow_missing: bool) -> None:
     if allow_missing:
         check_finite(values[~values.isnan()], name, "Mark a missing value by NaN, not by infinity.")
     else:
-        remedy = "If NaN marks values that are missing at random, pass allow_missing=True."
+        remedy = (
+            "If NaN marks values that are missing at random, pass allow_missing=True. If they are "
+            "missing because of what they would have been, as past a deadline, put that limit in "
+            "their place, in the data and in the simulator."
+        )
         check_finite(values, name, remedy)

@@ -1,6 +1,7 @@
 """One independent part of a prior, from whichever library it comes."""
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from torch.distributions import Dirichlet, Distribution, constraints
 
 from sbi_semple.inputs.arrays import as_tensor
 from sbi_semple.inputs.limits import check_parameters
-from sbi_semple.inputs.seeds import draw_seed, seeded
+from sbi_semple.inputs.seeds import FromOwnStream, draw_seed, seeded
 from sbi_semple.inputs.support import bounds_of, declared_support, elementwise, masked_log_prob
+from sbi_semple.kernels import chance
 
 NUM_PROBES = 2_048
 # An undeclared edge is looked for by moving this many of the outermost draws beyond the last one.
@@ -26,10 +28,26 @@ DISCRETE = (
 )
 
 
+def _is_standard(prior: Any) -> bool:
+    library = type(prior).__module__.partition(".")[0]
+    if library == "scipy":
+        return type(getattr(prior, "dist", prior)).__module__.startswith("scipy.")
+    if library not in ("torch", "pyro") and (library, type(prior).__name__) != (
+        "sbi",
+        "BoxUniform",
+    ):
+        return False
+    return all(
+        _is_standard(part) for part in vars(prior).values() if isinstance(part, Distribution)
+    )
+
+
 class Marginal:
     """A torch or SciPy distribution, or an object with `sample` and `log_prob`.
 
     Attributes:
+        is_standard: Whether all its code is a library's, so that it is known to be normalised.
+        is_restricted: Whether it is sbi's `RestrictedPrior`.
         probes: A fixed set of draws, shape `(n, dim)`.
         bounds: A box `(2, dim)` around its mass, with no width where a parameter is fixed.
         simplices: The start and stop of each run of columns that sums to one.
@@ -39,6 +57,8 @@ class Marginal:
         if type(prior).__name__ == "dirichlet_frozen":  # Its own logpdf takes columns, not rows.
             prior = Dirichlet(as_tensor(prior.alpha, "alpha"))
         self._prior, self._scipy = prior, hasattr(prior, "logpdf") or hasattr(prior, "rvs")
+        self.is_standard = _is_standard(prior)
+        self.is_restricted = hasattr(prior, "prior_acceptance")
         support = declared_support(elementwise(prior))
         if getattr(support, "is_discrete", False) is True or (
             self._scipy and not hasattr(prior, "logpdf")
@@ -49,6 +69,8 @@ class Marginal:
                 f"{type(prior).__name__} is not a prior. Pass a torch distribution, a SciPy "
                 "distribution, a list of those, or an object with sample and log_prob."
             )
+        with chance.stream(0):  # Two draws tell whether many would fit in memory.
+            check_parameters(math.prod(np.shape(self._draw(2))[1:]))
         probes = self._draw(NUM_PROBES)
         # log_prob is given what sample returns: the same kind of array, shape and precision.
         self._like = probes[:1] if isinstance(probes, Tensor) else np.asarray(probes)[:1]
@@ -60,7 +82,6 @@ class Marginal:
             )
         self.probes = rows.reshape(NUM_PROBES, -1)
         self.dim = self.probes.shape[1]
-        check_parameters(self.dim)
         self._fixed = (self.probes == self.probes[0]).all(0)
         varying = self.probes[:, ~self._fixed]
         whole = ((varying == varying.round()) & (varying.abs() < 1e5)).all(0)
@@ -71,7 +92,9 @@ class Marginal:
             [[start, start + size] for start in range(0, self.dim, size)] if size else []
         )
         self.bounds = torch.where(self._fixed, self.probes[0], self._known_bounds(support))
-        if not self.log_prob(self.probes[:8]).isfinite().any():
+        with nullcontext() if self.is_standard else seeded(0):  # A first call may draw.
+            finite = self.log_prob(self.probes[:8]).isfinite()
+        if not finite.any():
             raise ValueError("prior.log_prob is not finite at the prior's own draws. Fix either.")
         self._find_edges()
 
@@ -108,10 +131,12 @@ class Marginal:
                 return self._prior.sample(n, rng=rng)
             shape = np.shape(self._prior.support()[0]) if hasattr(self._prior, "dist") else ()
             return self._prior.rvs(size=(n, *shape), random_state=rng)
-        if isinstance(self._prior, Distribution):
-            return self._prior.sample(torch.Size((n,)))
+        if self.is_standard:
+            with FromOwnStream():
+                return self._prior.sample(torch.Size((n,)))
         with seeded(draw_seed()):
-            return self._prior.sample((n,))
+            quietly = {"print_rejected_frac": False} if self.is_restricted else {}
+            return self._prior.sample(torch.Size((n,)), **quietly)
 
     def sample(self, n: int) -> Tensor:
         """Draw `(n, dim)` rows."""

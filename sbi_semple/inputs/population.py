@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.inputs.priors import Prior, prior_dim
+from sbi_semple.kernels import chance
 
 # Populations drawn to stand for an individual's marginal, which only steers the first round.
 NUM_POPULATIONS = 256
@@ -41,7 +42,7 @@ class Effects:
 
     def sample(self, shape: tuple[int, ...] = ()) -> Tensor:
         means, sds = self._hyper.sample(math.prod(shape))[:, : 2 * self._size].cpu().chunk(2, 1)
-        return (means + sds * torch.randn_like(sds)).reshape(*shape, -1)
+        return (means + sds * chance.randn_like(sds)).reshape(*shape, -1)
 
     def log_prob(self, effects: Tensor) -> Tensor:
         z = (effects[..., None, :] - self._means) / self._sds

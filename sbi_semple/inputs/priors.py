@@ -10,9 +10,9 @@ from sbi_semple.inputs.arrays import robust_location_scale
 from sbi_semple.inputs.coordinates import Coordinates
 from sbi_semple.inputs.limits import check_parameters
 from sbi_semple.inputs.marginal import Marginal
-from sbi_semple.inputs.modes import outside_inference_mode
-from sbi_semple.inputs.seeds import seeded
+from sbi_semple.inputs.normalising import Constant, log_integral
 from sbi_semple.inputs.space import FreeSpace
+from sbi_semple.kernels import chance, own_settings
 
 # A parameter needs float64 if float32 rounds it by more than this share of its prior's spread,
 # which leaves room for a posterior a thousand times narrower.
@@ -31,7 +31,7 @@ def _parts(source: Any) -> list[Any]:
 
 def prior_dim(source: Any) -> int:
     """The number of parameters of any accepted prior."""
-    with seeded(0):
+    with chance.stream(0):
         return sum(Marginal(part).dim for part in _parts(source))
 
 
@@ -44,14 +44,16 @@ class Prior:
         bounds: A box `(2, L)` around its mass.
         coordinates: The map to the coordinates in which to fit.
         space: The map to the unbounded coordinates in which to sample.
+        constant: The log integral of the density as the user stated it, which `log_prob` takes off.
         dtype: That of the draws which users and simulators get.
     """
 
-    @outside_inference_mode
+    @own_settings()
     def __init__(self, source: Any, device: torch.device | str = "cpu") -> None:
         self.source, self.device = source, torch.device(device)
-        with seeded(0):
-            self._factors = [Marginal(part) for part in _parts(source)]
+        check_parameters(len(parts := _parts(source)))
+        with chance.stream(0):
+            self._factors = [Marginal(part) for part in parts]
         self.probes = torch.cat([factor.probes for factor in self._factors], 1).to(device)
         self.bounds = torch.cat([factor.bounds for factor in self._factors], 1).to(device)
         self.dim, simplices = 0, []
@@ -64,7 +66,16 @@ class Prior:
         self.coordinates = Coordinates.fit(self.probes, self.bounds, simplices)
         self.space = FreeSpace(self.coordinates, self.bounds, self.probes)
         self._centre, self._scale = robust_location_scale(self.probes)
-        self.dtype = torch.float64 if self._needs_float64() else torch.float32
+        precise = torch.get_default_dtype() == torch.float64 or self._needs_float64()
+        self.dtype = torch.float64 if precise else torch.float32
+        self.constant = Constant(0.0, 0.0)
+        if not all(factor.is_standard for factor in self._factors):
+            with chance.stream(0), torch.no_grad():
+                self.constant = log_integral(self.stated_log_prob, self.sample, self.space)
+
+    @property
+    def estimates_its_constant(self) -> bool:
+        return any(factor.is_restricted for factor in self._factors)
 
     def _needs_float64(self) -> bool:
         z = self.coordinates(self.probes)
@@ -106,6 +117,10 @@ class Prior:
 
     def log_prob(self, z: Tensor) -> Tensor:
         """The log density of rows `(n, L)`, differentiable for every kind of prior."""
+        return self.stated_log_prob(z) - self.constant.value
+
+    def stated_log_prob(self, z: Tensor) -> Tensor:
+        """That density before it is normalised."""
         columns = z.split([factor.dim for factor in self._factors], 1)
         terms = []
         for factor, theta, scale in zip(

@@ -1,6 +1,7 @@
-"""The one warning that the package raises."""
+"""The one warning that the package raises, and text that any terminal can show."""
 
 import inspect
+import sys
 import warnings
 from pathlib import Path
 from types import FrameType
@@ -8,6 +9,19 @@ from types import FrameType
 
 class SeMPLEWarning(UserWarning):
     """Something about the simulations, the fit or the draws needs the user's attention."""
+
+
+_SPELLED = str.maketrans({"θ": "theta", "×": "x", "±": "+-"})
+
+
+def printable(text: str) -> str:
+    """`text` with whatever standard output cannot encode spelled out or escaped."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        return text.translate(_SPELLED).encode(encoding, "backslashreplace").decode(encoding)
+    return text
 
 
 def warn(message: str) -> None:

@@ -1,5 +1,6 @@
 """What compiled loops are built from."""
 
+from sbi_semple.kernels import chance
 from sbi_semple.kernels.compiler import Floats, Integers, as_array, compiled, inlined
 from sbi_semple.kernels.elementary import (
     clip,
@@ -10,14 +11,17 @@ from sbi_semple.kernels.elementary import (
     fast_log1p,
     squash,
 )
+from sbi_semple.kernels.settings import Settings, own_settings, users_settings
 from sbi_semple.kernels.softmax import MIN_LOG_WEIGHT, softmax_terms
-from sbi_semple.kernels.threads import in_threads, own_threads, together
+from sbi_semple.kernels.threads import in_threads, together
 
 __all__ = [
     "MIN_LOG_WEIGHT",
     "Floats",
     "Integers",
+    "Settings",
     "as_array",
+    "chance",
     "clip",
     "compiled",
     "double_exp",
@@ -27,8 +31,9 @@ __all__ = [
     "fast_log1p",
     "in_threads",
     "inlined",
-    "own_threads",
+    "own_settings",
     "softmax_terms",
     "squash",
     "together",
+    "users_settings",
 ]

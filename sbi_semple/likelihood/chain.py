@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sbi_semple.gllim import cholesky
 from sbi_semple.inputs import robust_location_scale
+from sbi_semple.kernels import chance
 from sbi_semple.likelihood.bases import Covariates, Polynomials
 from sbi_semple.likelihood.factors import paired_log_prob
 from sbi_semple.likelihood.laws import Density, MassFunction, with_labels
@@ -73,7 +74,7 @@ def _spread(table: Tensor, column: int, step: float) -> Tensor:
     """Values on a grid spread over their cells."""
     if step:
         table = table.clone()
-        table[:, column] += step * (torch.rand_like(table[:, column]) - 0.5)
+        table[:, column] += step * (chance.rand_like(table[:, column]) - 0.5)
     return table
 
 

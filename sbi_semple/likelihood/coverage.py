@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from sbi_semple.gllim import Features, Mixture, run_em
+from sbi_semple.kernels import chance
 
 MAX_ROWS = 5_000
 # The density is fitted to this many rows, or more where its components need them.
@@ -34,7 +34,7 @@ TRIALS_PER_STRAY = 50
 
 def subsample(rows: Tensor, size: int) -> Tensor:
     """At most `size` of the rows, at random."""
-    return rows[torch.randperm(len(rows), device=rows.device)[:size]]
+    return rows[chance.randperm(len(rows), device=rows.device)[:size]]
 
 
 @dataclass(frozen=True)

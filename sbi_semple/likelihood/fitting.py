@@ -19,8 +19,8 @@ from sbi_semple.gllim import (
     one_component,
     run_em,
 )
-from sbi_semple.inputs import seeded, sorted_columns
-from sbi_semple.kernels import together
+from sbi_semple.inputs import sorted_columns
+from sbi_semple.kernels import chance, together
 from sbi_semple.likelihood.corrections import Noise
 from sbi_semple.likelihood.factors import ExpertFactor
 from sbi_semple.likelihood.model import Columns, Experts, augment
@@ -145,7 +145,7 @@ class Fitter:
         on_grid = self.steps > 0
         if on_grid.any():
             x = x.clone()
-            x[:, on_grid] += self.steps[on_grid] * (torch.rand_like(x[:, on_grid]) - 0.5)
+            x[:, on_grid] += self.steps[on_grid] * (chance.rand_like(x[:, on_grid]) - 0.5)
         return x
 
     def candidates(self, forms: Sequence[Form]) -> list[Candidate]:
@@ -192,7 +192,7 @@ class Fitter:
 
     def _held(self, representation: Representation) -> tuple[Columns, Tensor]:
         if representation not in self._judges:
-            with seeded(0):  # Every candidate is judged with the same spread of counts.
+            with chance.stream(0):  # Every candidate is judged with the same spread of counts.
                 self._judges[representation] = self.encode(representation, self.table.held)
         return self._judges[representation]
 
@@ -224,7 +224,7 @@ class Fitter:
         start = train[: max(EM_ROWS, each * size)] if only_a_start and size > 1 else train
         rows = torch.cat([start.a[1:], start.y]).T.double()
         if self._blur.any():
-            rows[:, :dim] += self._blur * torch.randn_like(rows[:, :dim])
+            rows[:, :dim] += self._blur * chance.randn_like(rows[:, :dim])
         scarcity = max(0.0, 1 - len(train) / (5 * rows.shape[1]))
         if only_a_start:
             max_iter = min(max_iter, max(MIN_EM_STEPS, MAX_EM_WORK // rows.shape[1]))

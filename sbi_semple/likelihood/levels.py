@@ -102,8 +102,9 @@ class Levels:
         known = (steps.abs() < 0.01) | (counted & (self.shares[nearest] < RARE_SHARE))
         if not known.all():
             levels = ", ".join(f"{atom:g}" for atom in self.atoms.tolist())
+            row = int(torch.where(known, 0, steps.abs()).argmax())
             raise ValueError(
-                f"Column {self.column} of the observation holds {float(values[~known][0]):g}, "
-                f"which was never simulated: the simulations hold only {levels}. Code it as the "
-                "simulator does, or simulate more if it is merely rare."
+                f"Column {self.column} of the observation holds {float(values[row]):.12g}, which "
+                f"was never simulated, in row {row}. The simulations hold only {levels}. Code it "
+                "as the simulator does, or simulate more if it is merely rare."
             )

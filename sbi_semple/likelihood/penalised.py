@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.gllim import cholesky, invert
-from sbi_semple.kernels import as_array
+from sbi_semple.kernels import as_array, chance
 from sbi_semple.likelihood.lbfgs import descend
 from sbi_semple.summaries import gram_matrix
 
@@ -178,7 +178,7 @@ class Penalised:
         """The weights, then draws from their Laplace approximation."""
         vectors = self.vector.repeat(1 + NUM_VARIANTS, 1)
         vectors[1:, self._active] += (
-            torch.randn(NUM_VARIANTS, len(self._root)).to(self._root) @ self._root
+            chance.randn(NUM_VARIANTS, len(self._root)).to(self._root) @ self._root
         )
         return torch.stack(list(map(self.weights, vectors)))
 

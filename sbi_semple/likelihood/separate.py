@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sbi_semple.gllim import cholesky, in_blocks, invert
+from sbi_semple.kernels import chance
 from sbi_semple.likelihood.bases import Polynomials
 from sbi_semple.likelihood.factors import VARIANT_STEP, Factor, advantage, paired_log_prob
 from sbi_semple.likelihood.levels import Levels
@@ -149,7 +150,7 @@ class SeparateFit:
     def finish(self) -> Separate:
         """The factor of all rows, with its variants."""
         root = self._newton(torch.cat([self._rows, self.table.held]))
-        noise = torch.randn(NUM_VARIANTS, *root.shape[:2], 1).to(root)
+        noise = chance.randn(NUM_VARIANTS, *root.shape[:2], 1).to(root)
         shifts = (root.mT @ noise)[:, :, : len(self._degrees), 0]
         return replace(self.law, weights=torch.cat([self.law.weights, self.law.weights + shifts]))
 

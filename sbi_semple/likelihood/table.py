@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from sbi_semple.kernels import chance
 from sbi_semple.likelihood.coverage import subsample
 
 MAX_HELD_OUT = 2_000
@@ -44,7 +45,7 @@ class Table:
     ) -> "Table":
         """From masks of the valid rows, those to use, and those that show the posterior's place."""
         order = (valid & near).nonzero()[:, 0]
-        order = order[torch.randperm(len(order), device=order.device)]
+        order = order[chance.randperm(len(order), device=order.device)]
         recent = latest[order]
         size = min(
             MAX_HELD_OUT, math.ceil(HELD_OUT_SHARE * len(order)), math.ceil(recent.sum() / 2)

@@ -14,6 +14,7 @@ from torch.nn.functional import logsigmoid
 
 from sbi_semple.gllim import Features, Mixture, in_blocks, run_em
 from sbi_semple.inputs import robust_location_scale
+from sbi_semple.kernels import chance
 from sbi_semple.likelihood.corrections import gates_of, local_frames, shift_gates
 from sbi_semple.likelihood.lbfgs import descend
 from sbi_semple.likelihood.model import Gates, augment, log_sum_exp
@@ -49,7 +50,7 @@ class Validity:
         shift, scale = robust_location_scale(theta)
         if rate == 1:
             return cls(0.0, shift, scale)
-        rows = torch.randperm(len(theta), device=theta.device)[:MAX_ROWS]
+        rows = chance.randperm(len(theta), device=theta.device)[:MAX_ROWS]
         theta, valid = (theta[rows] - shift) / scale, valid[rows]
         best = None
         best_loss = -len(valid) * (rate * math.log(rate) + (1 - rate) * math.log1p(-rate))

@@ -7,6 +7,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from sbi_semple.inputs import Prior, TrainingData, robust_location_scale
+from sbi_semple.kernels import chance
 from sbi_semple.likelihood import (
     CHECK_EVERY,
     Coverage,
@@ -54,7 +55,7 @@ def blurred(data: TrainingData, prior: Prior) -> Tensor:
     z, latest = prior.coordinates(data.theta), data.rounds == data.rounds.max()
     nudged = data.theta * (1 + BLUR_SPACINGS * torch.finfo(prior.dtype).eps)
     floor = (prior.coordinates(nudged) - z)[latest].abs().median(0).values
-    return z + floor.maximum(BLUR_SHARE * z[latest].std(0, correction=0)) * torch.randn_like(z)
+    return z + floor.maximum(BLUR_SHARE * z[latest].std(0, correction=0)) * chance.randn_like(z)
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,11 @@ class Automatic:
     def may_summarise(self) -> bool:
         """Whether a series or sample may be replaced by learned summaries."""
         return self.reduce_x and self.structure != "vector"
+
+    @property
+    def models_all_columns(self) -> bool:
+        """Whether one mixture is sure to get every column."""
+        return not self.reduce_x and not (self.num_components is self.covariance is None)
 
     def fit(
         self, data: TrainingData, previous: Surrogate | None, prior: Prior, occasion: Occasion

@@ -29,6 +29,7 @@ class Published:
     burn_in: int
 
     may_summarise = False
+    models_all_columns = True
     structure = "vector"
 
     def fit(

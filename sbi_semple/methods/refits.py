@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from sbi_semple.gllim import Mixture
-from sbi_semple.inputs import Gaps, Prior, TrainingData, seeded
-from sbi_semple.kernels import as_array
+from sbi_semple.inputs import Gaps, Prior, TrainingData
+from sbi_semple.kernels import as_array, chance
 from sbi_semple.methods.automatic import Automatic
 from sbi_semple.methods.drafts import MANY_TRIALS
 from sbi_semple.methods.fitted import AutomaticSurrogate
@@ -113,7 +113,7 @@ class Refits:
                 data = data.latest(QUICK_REFIT_ROWS)
             gaps = Gaps.of(missing, data) if missing.any() else None
             occasion = Occasion(MANY_TRIALS if many else 1)
-            with seeded(self._seed), torch.no_grad():
+            with chance.stream(self._seed), torch.no_grad():
                 fit = method.fit(gaps.applied(data) if gaps else data, None, self._prior, occasion)
             self._fits[key] = gaps, fit
         return self._fits[key]

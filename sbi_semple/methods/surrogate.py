@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from sbi_semple.gllim import Mixture
-from sbi_semple.inputs import Prior
+from sbi_semple.inputs import Prior, printable
 from sbi_semple.sampling import LogDensity, Proposal
 
 START_TRIALS = 3
@@ -47,7 +47,7 @@ class Surrogate(ABC):
     selection: Selection
 
     def __repr__(self) -> str:
-        return f"<SeMPLE surrogate: {self.selection.description}>"
+        return printable(f"<SeMPLE surrogate: {self.selection.description}>")
 
     @property
     @abstractmethod

@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs import Prior, derive_seed, outside_inference_mode, seeded
-from sbi_semple.kernels import own_threads
+from sbi_semple.inputs import Prior, derive_seed
+from sbi_semple.kernels import chance, own_settings
 from sbi_semple.methods.surrogate import Surrogate
 from sbi_semple.sampling import (
     Adapted,
@@ -82,7 +82,7 @@ class Target:
         return Blend((self.prior, *parts), (0.2, *[0.8 / len(parts)] * len(parts)))
 
     def _adapt(self, log_density: LogDensity) -> Adapted:
-        with seeded(self._seed), torch.no_grad(), own_threads():
+        with chance.stream(self._seed), torch.no_grad(), own_settings():
             return adapt(
                 log_density,
                 self._start,
@@ -99,11 +99,11 @@ class Target:
     @cached_property
     def _settled(self) -> Surrogate:
         """The surrogate whose posterior is the target."""
-        with seeded(derive_seed(self._seed, 2)), torch.no_grad(), own_threads():
+        with chance.stream(derive_seed(self._seed, 2)), torch.no_grad(), own_settings():
             return self.surrogate.loosened(lambda: self._first_try.resample(CHECKING_DRAWS))
 
     @cached_property
-    @outside_inference_mode
+    @own_settings()
     def log_density(self) -> LogDensity:
         """The log posterior density up to a constant."""
         if self._is_direct:
@@ -117,7 +117,7 @@ class Target:
         return self._first_try if unchanged else self._adapt(self.log_density)
 
     def _integrate(self, log_density: LogDensity, adapted: Adapted) -> tuple[float, float]:
-        with seeded(derive_seed(self._seed, 1)), torch.no_grad(), own_threads():
+        with chance.stream(derive_seed(self._seed, 1)), torch.no_grad(), own_settings():
             _, log_weights = propose(log_density, adapted.proposal, NORMALISING_DRAWS)
         log_mean = log_weights.logsumexp(0) - math.log(NORMALISING_DRAWS)
         error = (log_weights - log_mean).exp().std() / math.sqrt(NORMALISING_DRAWS)

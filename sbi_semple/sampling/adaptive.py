@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sbi_semple.gllim import Features, Mixture, run_em
 from sbi_semple.inputs import Coordinates, FreeSpace
+from sbi_semple.kernels import chance
 from sbi_semple.sampling.diagnostics import diagnose
 from sbi_semple.sampling.metropolis import (
     LogDensity,
@@ -56,10 +57,10 @@ class Blend:
     shares: tuple[float, ...]
 
     def sample(self, num_samples: int) -> Tensor:
-        labels = torch.multinomial(torch.tensor(self.shares), num_samples, replacement=True)
+        labels = chance.multinomial(torch.tensor(self.shares), num_samples, replacement=True)
         counts = labels.bincount(minlength=len(self.parts)).tolist()
         draws = torch.cat([part.sample(n) for part, n in zip(self.parts, counts, strict=True) if n])
-        return draws[torch.randperm(num_samples, device=draws.device)]
+        return draws[chance.randperm(num_samples, device=draws.device)]
 
     def log_prob(self, z: Tensor) -> Tensor:
         terms = [p.log_prob(z) + math.log(s) for p, s in zip(self.parts, self.shares, strict=True)]
@@ -125,7 +126,7 @@ class Adapted:
 
     def resample(self, num_samples: int) -> Tensor:
         """Approximate draws from the target, with repeats."""
-        return self.particles[torch.multinomial(self.log_weights.softmax(0), num_samples, True)]
+        return self.particles[chance.multinomial(self.log_weights.softmax(0), num_samples, True)]
 
     def thinning(self, repeat_share: float = REPEAT_SHARE) -> int:
         """The steps per draw after which a chain has almost always moved."""

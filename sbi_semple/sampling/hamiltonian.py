@@ -13,6 +13,7 @@ from torch import Tensor
 
 from sbi_semple.gllim import Mixture, cholesky
 from sbi_semple.inputs import FreeSpace
+from sbi_semple.kernels import chance
 from sbi_semple.sampling.adaptive import (
     COSTLY,
     DEFENSIVE_SHARE,
@@ -78,15 +79,15 @@ def _move(
     walkers: Walkers, evaluate: Evaluate, metric: Tensor, step: float
 ) -> tuple[Walkers, float, float]:
     """One Hamiltonian move of all walkers; its acceptance rate, and a better step."""
-    momentum, moved = torch.randn_like(walkers.u), walkers
+    momentum, moved = chance.randn_like(walkers.u), walkers
     energy = 0.5 * momentum.square().sum(1) - walkers.value
     # Steps of many sizes reach into both the narrow and the wide parts of a target.
-    steps = step * (0.4 + 0.9 * torch.rand_like(walkers.u[:, :1]))
+    steps = step * (0.4 + 0.9 * chance.rand_like(walkers.u[:, :1]))
     for _ in range(min(MAX_LEAPS, math.ceil(PATH_LENGTH / step))):
         momentum = momentum + steps / 2 * (moved.gradient @ metric)
         moved = evaluate((moved.u + steps * (momentum @ metric.T)).nan_to_num(0.0).clamp(-1e6, 1e6))
         momentum = momentum + steps / 2 * (moved.gradient @ metric)
-    accept = torch.rand_like(energy).log() < energy + moved.value - 0.5 * momentum.square().sum(1)
+    accept = chance.rand_like(energy).log() < energy + moved.value - 0.5 * momentum.square().sum(1)
     index = torch.arange(len(accept), device=accept.device) + len(accept) * accept
     rate = float(accept.double().mean())
     both = Walkers(*map(torch.cat, zip(walkers, moved, strict=True)))
@@ -138,7 +139,7 @@ def adapt_by_gradients(
         choice = int((~enough[:-1]).sum()) if left else 0
         power += float(rises[choice])
         bridged = _tempered(evaluate, first, power) if choice else evaluate
-        survivors = torch.multinomial((rises[choice] * ratios).softmax(0), len(ratios), True)
+        survivors = chance.multinomial((rises[choice] * ratios).softmax(0), len(ratios), True)
         walkers = bridged(walkers.u[survivors])
         for _ in range(1 if choice else SETTLING_MOVES):
             walkers, _, step = _move(walkers, bridged, fit.tril[0], step)
@@ -192,7 +193,7 @@ def sample_adapted(
         return sample_chains(log_target, adapted, num_samples, on_progress, rough)
     evaluate, space = _evaluator(log_target, adapted.space), adapted.space
     starts = adapted.particles[
-        torch.randperm(len(adapted.particles))[: math.ceil(num_samples / MIN_CHAIN_LENGTH)]
+        chance.randperm(len(adapted.particles))[: math.ceil(num_samples / MIN_CHAIN_LENGTH)]
     ]
     walkers, step, rates, draws = evaluate(space(starts)), 0.5, [], []
     for _ in range(SETTLING_MOVES):

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from sbi_semple.gllim import cholesky, invert, log_det
 from sbi_semple.inputs import Hierarchy
+from sbi_semple.kernels import chance
 
 # From parameters `(M, chains, L + S)` to each individual's log likelihood `(M, chains)`.
 Likelihoods = Callable[[Tensor], Tensor]
@@ -64,8 +65,8 @@ def fit_sites(theta: Tensor, values: Tensor) -> Sites:
 
 def _turn(noise: Tensor, angle: Tensor | float) -> Tensor:
     """A step that leaves standard normal `noise` invariant; at a right angle, a fresh draw."""
-    angles = (angle * 2 * torch.rand_like(noise[..., :1])).clamp(max=math.pi / 2)
-    return angles.cos() * noise + angles.sin() * torch.randn_like(noise)
+    angles = (angle * 2 * chance.rand_like(noise[..., :1])).clamp(max=math.pi / 2)
+    return angles.cos() * noise + angles.sin() * chance.randn_like(noise)
 
 
 class PopulationChains:
@@ -86,7 +87,7 @@ class PopulationChains:
         mean, sd, _ = prior.split(candidates)
         centre, spread = effects.median(0).values[:, None], effects.var(0, correction=0)[:, None]
         fits = -(sd.log() + 0.5 * (spread + (centre - mean).square()) / sd.square()).sum(2)
-        hyper = candidates[torch.multinomial((min(len(effects), 10) * fits).softmax(1), 1)[:, 0]]
+        hyper = candidates[chance.multinomial((min(len(effects), 10) * fits).softmax(1), 1)[:, 0]]
         self.u = prior.hyper.space(torch.cat([hyper[:, : 2 * prior.size], shared], 1))
         self._power, self._seen = 1.0, list[tuple[Tensor, Tensor]]()
         self._values = self._evaluate(effects, shared)
@@ -149,18 +150,18 @@ class PopulationChains:
             mean, sd, shared = self._prior.split(hyper)
             if part == 0:
                 mean, change = (
-                    self.effects.mean(0) + sd * torch.randn_like(sd) / math.sqrt(count),
+                    self.effects.mean(0) + sd * chance.randn_like(sd) / math.sqrt(count),
                     0.0,
                 )
             else:
                 new = (
                     (self.effects - mean).square().sum(0)
-                    / torch.randn_like(self.effects).square().sum(0)
+                    / chance.randn_like(self.effects).square().sum(0)
                 ).sqrt()
                 sd, change = new, (new / sd).log().sum(1)  # type: ignore[assignment]
             moved = torch.cat([mean, sd, shared], 1)
             new_prior = prior.log_prob(moved)
-            accept = torch.rand_like(log_prior).log() < new_prior - log_prior + change
+            accept = chance.rand_like(log_prior).log() < new_prior - log_prior + change
             hyper, log_prior = (
                 torch.where(accept[:, None], moved, hyper),
                 torch.where(accept, new_prior, log_prior),
@@ -186,7 +187,7 @@ class PopulationChains:
             return effects, values, self._weights(hyper, effects, values, noise, tril)
 
         effects, values, new = propose(hyper, centre, tril, turned := _turn(noise, self._angles))
-        each = torch.rand_like(new).log() < new - weights
+        each = chance.rand_like(new).log() < new - weights
         self._take(each, effects, values)
         noise, weights = (
             torch.where(each[..., None], turned, noise),
@@ -199,7 +200,7 @@ class PopulationChains:
         moved = self._prior.hyper.space.inv(u)
         effects, values, new = propose(moved, *self._guide(moved), noise)
         gain = (new - weights).sum(0) + self._log_prior(u, moved) - self._log_prior(self.u, hyper)
-        accept = torch.rand_like(gain).log() < gain + 0.5 * (turned.square() - white.square()).sum(
+        accept = chance.rand_like(gain).log() < gain + 0.5 * (turned.square() - white.square()).sum(
             1
         )
         self._take(accept.expand_as(each), effects, values)
@@ -239,7 +240,7 @@ class PopulationChains:
         totals = self._values.sum(0)
         good = totals.topk(max(1, len(totals) // 4))
         lost = totals < good.values[-1] - LOST_NATS - math.sqrt(self.effects[:, 0].numel())
-        donors = good.indices[torch.randint(len(good.indices), totals.shape)]
+        donors = good.indices[chance.randint(len(good.indices), totals.shape)]
         index = torch.where(lost, donors, torch.arange(len(totals), device=totals.device))
         self.u, self.effects = self.u[index], self.effects[:, index]
         self._values = self._values[:, index]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.gllim import cholesky, invert, log_det
+from sbi_semple.kernels import chance
 from sbi_semple.sampling.adaptive import WANTED_DISTINCT_SHARE
 from sbi_semple.sampling.diagnostics import MIN_DRAWS_TO_JUDGE
 
@@ -36,11 +37,11 @@ class Mixtures(NamedTuple):
     tril: Tensor
 
     def sample(self, count: int) -> Tensor:
-        labels = torch.multinomial(self.log_weights.softmax(1), count, replacement=True)
+        labels = chance.multinomial(self.log_weights.softmax(1), count, replacement=True)
         owner = torch.arange(len(labels), device=labels.device)[:, None]
         means = self.means[owner, labels]
         return means + torch.einsum(
-            "bnij,bnj->bni", self.tril[owner, labels], torch.randn_like(means)
+            "bnij,bnj->bni", self.tril[owner, labels], chance.randn_like(means)
         )
 
     def scores(self, z: Tensor) -> Tensor:
@@ -87,7 +88,7 @@ def _resampled(log_weights: Tensor, count: int) -> Tensor:
     A particle repeats only if it weighs over `1 / count`. If none does, this is rejection sampling.
     """
     ends = log_weights.softmax(1).cumsum(1)
-    marks = (torch.arange(count).to(ends) + torch.rand_like(ends[:, :1])) / count
+    marks = (torch.arange(count).to(ends) + chance.rand_like(ends[:, :1])) / count
     return torch.searchsorted(ends, marks * ends[:, -1:], right=True).clamp_max(ends.shape[1] - 1)
 
 
@@ -105,7 +106,7 @@ def sample_many(targets: Targets, start: Mixtures, count: int) -> tuple[Tensor, 
     for surplus in SURPLUSES:
         z, log_weights, shares = _weighed(targets, index, mixtures, surplus * length)
         kept = _resampled(log_weights, length)
-        shuffled = kept[:, torch.randperm(length, device=kept.device)[:count]]
+        shuffled = kept[:, chance.randperm(length, device=kept.device)[:count]]
         draws[index] = z.gather(1, shuffled[..., None].expand(-1, -1, dim))
         distinct = (kept.diff() > 0).to(rates).mean(1)
         rates[index] = distinct / surplus

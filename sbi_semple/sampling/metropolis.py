@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_semple.kernels import as_array, compiled
+from sbi_semple.kernels import as_array, chance, compiled
 
 LogDensity = Callable[[Tensor], Tensor]
 
@@ -58,7 +58,7 @@ def find_start(log_target: LogDensity, proposal: Proposal, num_samples: int = 1_
     for _ in range(MAX_START_BATCHES):
         theta, log_weights = propose(log_target, proposal, num_samples)
         if log_weights.isfinite().any():
-            return theta[torch.multinomial(log_weights.softmax(0), 1)[0]]
+            return theta[chance.multinomial(log_weights.softmax(0), 1)[0]]
     raise NoSupportError
 
 
@@ -72,7 +72,7 @@ def _accept_in_turn(log_weights: Any, thresholds: Any, current: float, accepted:
 
 def _scan(log_weights: Tensor, current: float) -> Tensor:
     """Which proposals are accepted, in order, from a state of log weight `current`."""
-    thresholds = log_weights - torch.rand_like(log_weights).clamp_min(1e-300).log()
+    thresholds = log_weights - chance.rand_like(log_weights).clamp_min(1e-300).log()
     accepted = np.empty(len(thresholds), np.bool_)
     _accept_in_turn(as_array(log_weights), as_array(thresholds), current, accepted)
     return torch.from_numpy(accepted).to(log_weights.device)

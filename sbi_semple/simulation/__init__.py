@@ -1,21 +1,36 @@
 """Calling users' simulators: conventions, seeds, workers and checkpoints. Not public."""
 
-from sbi_semple.simulation.calling import OUTPUT, Convention, Simulator
-from sbi_semple.simulation.conditions import Conditioned, Design
-from sbi_semple.simulation.noise import check_noise
+from sbi_semple.simulation.calling import OUTPUT, Callee, Convention, Simulator
+from sbi_semple.simulation.conditions import Conditioned
+from sbi_semple.simulation.dependence import (
+    DEPENDENT_ROWS,
+    REPEATED_NOISE,
+    noise_repeats,
+    rows_depend,
+)
+from sbi_semple.simulation.noise import NOISE_REMEDY, check_noise
 from sbi_semple.simulation.probe import NUM_TRIAL_SETS, Probe
-from sbi_semple.simulation.timeout import check_timeout
+from sbi_semple.simulation.sessions import refuse_sessions, takes_only_sessions
+from sbi_semple.simulation.timeout import Supervisor, check_timeout
 from sbi_semple.simulation.workers import run_batches
 
 __all__ = [
+    "DEPENDENT_ROWS",
+    "NOISE_REMEDY",
     "NUM_TRIAL_SETS",
     "OUTPUT",
+    "REPEATED_NOISE",
+    "Callee",
     "Conditioned",
     "Convention",
-    "Design",
     "Probe",
     "Simulator",
+    "Supervisor",
     "check_noise",
     "check_timeout",
+    "noise_repeats",
+    "refuse_sessions",
+    "rows_depend",
     "run_batches",
+    "takes_only_sessions",
 ]

@@ -1,22 +1,30 @@
 """Calling a simulator in the way that it wants."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from sbi_semple.inputs import Labelled, derive_seed, read_labelled, stack_results
-from sbi_semple.simulation.streams import own_generators, own_streams
-from sbi_semple.simulation.timeout import run_with_timeout
+from sbi_semple.inputs import Labelled, derive_seed, marks_of, read_labelled, stack_results
+from sbi_semple.simulation.conditions import Conditioned
+from sbi_semple.simulation.streams import own_generators, own_streams, position
+from sbi_semple.simulation.timeout import Supervisor
 
 Simulator = Callable[..., Any]
+Callee = Simulator | Conditioned | Supervisor
 OUTPUT = "The simulator's output"
 
 
 class RowsError(ValueError):
     """A simulator did not return one row for each set of parameters."""
+
+
+class Traced(NamedTuple):
+    """A call's result, and where that call left the random streams, if that was asked for."""
+
+    x: Labelled
+    position: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -26,55 +34,78 @@ class Convention:
     Attributes:
         mode: `"batch"` for `(n, L)`, `"row"` for `(1, L)` or `"vector"` for `(L,)`.
         numpy: Whether it takes arrays, and not tensors.
-        timeout: Seconds after which a call is stopped and counts as failed.
+        plain: Whether it needs conditions as integers or as floats like `θ`, whatever their type.
+        session: Whether the first row's parameters go with the conditions of all rows.
     """
 
     mode: str
     numpy: bool
-    timeout: float | None = None
+    plain: bool = False
+    session: bool = False
 
-    def run(self, simulator: Simulator, theta: Tensor, seed: int) -> Labelled:
+    def _call(self, simulator: Simulator | Conditioned, rows: Tensor) -> Labelled:
+        if isinstance(simulator, Conditioned):
+            (theta, *known), simulator = (
+                simulator.arguments(rows, self.numpy, self.plain),
+                simulator.simulator,
+            )
+        else:
+            theta, known = rows.double().numpy().copy() if self.numpy else rows.clone(), []
+        if self.mode == "vector":
+            theta, known = theta[0], known if self.session else [part[0] for part in known]
+        result = simulator(theta[:1] if self.session and self.mode != "vector" else theta, *known)
+        # A frame that was sorted or grouped still numbers its rows as it got them.
+        marks = marks_of(getattr(result, "index", None)) if self.mode == "batch" else None
+        if marks and set(marks) == set(range(len(rows))) and len(marks) == len(rows):
+            result = result.sort_index()
+        x = read_labelled(result, OUTPUT, batch=self.mode != "vector")
+        return x.holding(x.values.clone())
+
+    def _pieces(self, theta: Tensor) -> tuple[Tensor, ...]:
+        return (theta,) if self.mode == "batch" or self.session else theta.split(1)
+
+    def calls(self, simulator: Any, theta: Tensor, seed: int, trace: bool) -> Iterator[Any]:
+        """None once all is ready, and then each call's `Traced` result in turn."""
+        with own_streams(generators := own_generators(simulator), seed):
+            yield None
+            for rows in self._pieces(theta):
+                x = self._call(simulator, rows)
+                yield Traced(x, position(generators) if trace else None)
+
+    def _results(self, simulator: Callee, theta: Tensor, seed: int, trace: bool) -> list[Traced]:
+        if not isinstance(simulator, Supervisor):
+            return list(self.calls(simulator, theta, seed, trace))[1:]
+        results, count = list[Traced](), len(self._pieces(theta))
+        while len(results) < count:  # Each pass settles at least one call.
+            # A stopped call takes its streams with it, so the next one starts others.
+            start = derive_seed(seed, len(results)) if results else seed
+            calls = (self.calls, theta[len(results) :], start, trace)
+            results += simulator.run(*calls, calls_worth=len(theta) if trace else 1)
+            if len(results) == count:
+                break
+            if count == 1 < len(theta) and not trace:  # One slow row must not fail its neighbours.
+                return [Traced(replace(self, mode="row").run(simulator, theta, derive_seed(seed)))]
+            results.append(Traced(read_labelled(None, OUTPUT, False)))
+        return results
+
+    def run(self, simulator: Callee, theta: Tensor, seed: int) -> Labelled:
         """Simulate rows of `theta` with the random numbers of `seed`; one result a row."""
-        return self.repeat(simulator, theta, [seed])[0]
+        return self._joined(self._results(simulator, theta, seed, False), len(theta))
 
-    def repeat(self, simulator: Simulator, theta: Tensor, seeds: list[int]) -> list[Labelled]:
-        """`run` for each seed in turn, on one copy of the simulator."""
-        pieces = (theta,) if self.mode == "batch" else theta.split(1)
-        generators = own_generators(simulator)
+    def traced(self, simulator: Callee, theta: Tensor, seed: int) -> Traced:
+        """`run` as a trial call, in which a timeout is for each row."""
+        results = self._results(simulator, theta, seed, True)
+        return Traced(self._joined(results, len(theta)), results[-1].position)
 
-        def call(rows: Tensor) -> Labelled:
-            values = rows[0] if self.mode == "vector" else rows
-            result = simulator(values.double().numpy().copy() if self.numpy else values.clone())
-            x = read_labelled(result, OUTPUT, batch=self.mode != "vector")
-            return Labelled(x.values.clone(), x.names)
-
-        def seeded_call(rows: Tensor, seed: int) -> Labelled:
-            with own_streams(generators, seed):
-                return call(rows)
-
-        results: list[Labelled | None] = []
-        if self.timeout is None:
-            for seed in seeds:
-                with own_streams(generators, seed):
-                    results += map(call, pieces)
-        else:  # A stopped call takes its streams with it, so each call has its own.
-            calls = [
-                partial(seeded_call, rows, derive_seed(seed, index))
-                for seed in seeds
-                for index, rows in enumerate(pieces)
-            ]
-            results = run_with_timeout(calls, self.timeout)
-        runs = [
-            results[start : start + len(pieces)] for start in range(0, len(results), len(pieces))
-        ]
-        return [self._joined(run, len(theta)) for run in runs]
-
-    def _joined(self, run: list[Labelled | None], num_rows: int) -> Labelled:
-        results = [result or read_labelled(None, OUTPUT, False) for result in run]
+    def _joined(self, run: list[Traced], num_rows: int) -> Labelled:
+        results = [each.x for each in run]
+        if self.session:
+            x = results[0]
+            return _with_rows(x.holding(x.values[0]) if x.values.shape[:1] == (1,) else x, num_rows)
         if self.mode == "batch":
             return _with_rows(results[0], num_rows)
         if self.mode == "row":
-            results = [Labelled(_with_rows(x, 1).values[0], x.names) for x in results]
+            results = [x.holding(_with_rows(x, 1).values[0]) for x in results]
         return stack_results(results, OUTPUT)
 
 

@@ -1,13 +1,17 @@
 """Trial calls that reveal how a simulator wants to be called, without a silent mistake."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs import warn
-from sbi_semple.simulation.calling import Convention, RowsError, Simulator
-from sbi_semple.simulation.timeout import progress
+from sbi_semple.inputs import Labelled, warn
+from sbi_semple.kernels import users_settings
+from sbi_semple.simulation.calling import Callee, Convention, RowsError, Traced
+from sbi_semple.simulation.child import progress
+from sbi_semple.simulation.conditions import Conditioned
+from sbi_semple.simulation.timeout import Supervisor
 
 # Trial calls move on to other parameters while they fail, up to this many sets.
 NUM_TRIAL_SETS = 12
@@ -22,34 +26,54 @@ class Probe:
 
     Attributes:
         example: The latest result that was no failure; `theta[0]` led to it.
+        labels: A batch of such results, with its labels.
     """
 
-    def __init__(
-        self, simulator: Simulator, theta: Tensor, budget: int, timeout: float | None = None
-    ) -> None:
-        self.simulator, self.theta, self.budget, self.timeout = simulator, theta, budget, timeout
+    def __init__(self, simulator: Callee, theta: Tensor, budget: int) -> None:
+        self.simulator, self.theta, self.budget = simulator, theta, budget
         self.spent = 0
         self.example: Tensor | None = None
+        self.labels: Labelled | None = None
         self._errors: list[Exception] = []
 
-    def _try(self, convention: Convention, theta: Tensor, seed: int = 0) -> Tensor | None:
-        if self.spent + len(theta) > self.budget:
+    def affords(self, count: int) -> bool:
+        return self.spent + count <= self.budget
+
+    def attempt(self, convention: Convention, theta: Tensor, seed: int = 0) -> Traced | None:
+        """One trial call, or None if it raises."""
+        if not self.affords(cost := 1 if convention.session else len(theta)):
             raise ValueError(
                 "num_simulations is too small to find out how the simulator wants to be called. "
                 "Raise it, or pass batched=True or batched=False."
             )
-        self.spent += len(theta)
-        timed = replace(convention, timeout=self.timeout and self.timeout * len(theta))
+        self.spent += cost
         try:
-            return timed.run(self.simulator, theta, seed).values
+            with users_settings():
+                result = convention.traced(self.simulator, theta, seed)
         except Exception as error:
-            self._errors.append(error)
+            self._errors += [error] * (not convention.session)
             return None
+        if not convention.session and result.x.values.isfinite().any():
+            self.labels = result.x
+        return result
 
-    def _first_working(self, mode: str, size: int = 1) -> tuple[Convention, Tensor] | None:
-        """The first array type that raises nothing, and its result for `size` equal rows."""
-        for numpy in (False, True):
-            convention = Convention(mode, numpy, self.timeout)
+    def _try(self, convention: Convention, theta: Tensor, seed: int = 0) -> Tensor | None:
+        return None if (made := self.attempt(convention, theta, seed)) is None else made.x.values
+
+    def variants(self, mode: str) -> list[Convention]:
+        """The types of argument to try, the most faithful first."""
+        callee = self.simulator
+        has_conditions = isinstance(
+            callee.simulator if isinstance(callee, Supervisor) else callee, Conditioned
+        )
+        plains = (False, True) if has_conditions else (False,)
+        return [Convention(mode, numpy, plain) for numpy in (False, True) for plain in plains]
+
+    def _first_working(
+        self, mode: str, size: int = 1, among: Sequence[Convention] = ()
+    ) -> tuple[Convention, Tensor] | None:
+        """The first types that raise nothing, and their result for `size` equal rows."""
+        for convention in among or self.variants(mode):
             # A failed run may end before it reaches the code that needs the other type.
             for _ in self.theta:
                 x = self._try(convention, self.theta[:1].repeat(size, 1))
@@ -60,6 +84,10 @@ class Probe:
                 self.example = x[0] if x.isfinite().any() else self.example
                 return convention, x
         return None
+
+    def find_example(self, convention: Convention) -> None:
+        """Look for a result that is no failure, under a known convention."""
+        self._first_working(convention.mode, 2 if convention.mode == "batch" else 1, [convention])
 
     def _fail(self) -> Convention:
         """Raise the error of the call that got furthest, which is the least likely to be ours."""
@@ -96,7 +124,8 @@ class Probe:
             return vector[0]
         warn(
             "Could not confirm that the simulator treats the rows of a batch independently, so it "
-            "gets one row at a time. If it does, pass batched=True for speed."
+            "gets one row at a time. If it does, pass batched=True for speed. If each trial "
+            "depends on the previous ones, let one simulation return the whole session."
         )
         return replace(batch, mode="row")
 

@@ -1,27 +1,55 @@
 """Running batches of simulations through joblib, on whichever backend is active."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
+from contextlib import closing, nullcontext
+from typing import Any
 
 import torch
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 from torch import Tensor
 
 from sbi_semple.inputs import Labelled, warn
-from sbi_semple.simulation.calling import Convention, Simulator
+from sbi_semple.kernels import Settings, users_settings
+from sbi_semple.simulation.calling import Callee, Convention
+from sbi_semple.simulation.parcel import Parcel
+from sbi_semple.simulation.timeout import Supervisor
 
 MAX_FRUITLESS_RESTARTS = 3
+_IMPORTED_BY = os.getpid()
 
 
-def _work(
-    convention: Convention, simulator: Simulator, index: int, theta: Tensor, seed: int
-) -> tuple[int, object, tuple[str, ...] | None]:
-    values, names = convention.run(simulator, theta, seed)
-    return index, values.numpy(), names
+def simulate(job: Parcel, caller: int) -> Parcel:
+    """What a worker does for the process `caller`."""
+    index, convention, simulator, theta, seed, settings = job.value
+    if os.getpid() not in (caller, _IMPORTED_BY):
+        torch.set_num_threads(1)  # This is a fork, in which torch's thread pool would hang.
+    timed = isinstance(simulator, Supervisor)
+    with settings.numerics(), closing(simulator.copy()) if timed else nullcontext(simulator) as own:
+        return Parcel((index, convention.run(own, theta, seed)))
+
+
+def job_for(
+    index: int, convention: Convention, simulator: Callee, theta: Tensor, seed: int
+) -> tuple[Parcel, int]:
+    """The arguments of `simulate`."""
+    return Parcel((index, convention, simulator, theta.clone(), seed, Settings.now())), os.getpid()
+
+
+def _as_finished(calls: Sequence[Any], num_workers: int | None) -> Iterator[Parcel]:
+    if getattr(get_active_backend()[0], "supports_return_generator", False):
+        yield from Parallel(num_workers, return_as="generator_unordered", batch_size=1)(calls)
+        return
+    size = effective_n_jobs(num_workers)
+    with Parallel(num_workers, batch_size=1) as pool:
+        for start in range(0, len(calls), size):
+            yield from pool(calls[start : start + size])
 
 
 def run_batches(
-    simulator: Simulator,
+    simulator: Callee,
     convention: Convention,
     jobs: dict[int, tuple[Tensor, int]],
     num_workers: int | None,
@@ -32,22 +60,26 @@ def run_batches(
     If a worker dies, the unfinished batches are started again.
     """
     pending, fruitless = dict(jobs), 0
-    while pending:
-        before = len(pending)
-        calls = [
-            delayed(_work)(convention, simulator, index, theta.clone(), seed)
-            for index, (theta, seed) in pending.items()
-        ]
-        try:
-            pool = Parallel(num_workers, return_as="generator_unordered", batch_size=1)
-            for index, x, names in pool(calls):
-                on_result(index, Labelled(torch.tensor(x), names))
-                del pending[index]
-        except BrokenExecutor as error:
-            fruitless = fruitless + 1 if len(pending) == before else 0
-            if fruitless >= MAX_FRUITLESS_RESTARTS:
-                raise RuntimeError(
-                    "Workers keep dying before they finish a batch. Run with num_workers=1 to see "
-                    "why, or lower simulation_batch_size if they run out of memory."
-                ) from error
-            warn(f"A worker died. Starting the {len(pending)} unfinished batch(es) again.")
+    with users_settings():
+        if effective_n_jobs(num_workers) == 1:
+            for index, (theta, seed) in jobs.items():
+                on_result(index, convention.run(simulator, theta, seed))
+            return
+        while pending:
+            before = len(pending)
+            calls = [
+                delayed(simulate)(*job_for(index, convention, simulator, *job))
+                for index, job in pending.items()
+            ]
+            try:
+                for result in _as_finished(calls, num_workers):
+                    on_result(*result.value)
+                    del pending[result.value[0]]
+            except BrokenExecutor as error:
+                fruitless = fruitless + 1 if len(pending) == before else 0
+                if fruitless >= MAX_FRUITLESS_RESTARTS:
+                    raise RuntimeError(
+                        "Workers keep dying before they finish a batch. Run with num_workers=1 to "
+                        "see why, or lower simulation_batch_size if they run out of memory."
+                    ) from error
+                warn(f"A worker died. Starting the {len(pending)} unfinished batch(es) again.")

@@ -6,9 +6,11 @@ Reading builds only tensors, plain values and the classes that the caller binds 
 import io
 import json
 import os
+import stat
 import uuid
 import zipfile
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -40,16 +42,30 @@ Bindings = Mapping[str, Binding]
 
 
 def write_atomically(path: str | PathLike[str], write: Callable[[BinaryIO], object]) -> None:
-    """Let `write(file)` fill a temporary file, then put that in place of `path` in one step."""
-    path = Path(path)
+    """Let `write(file)` fill a temporary file, then put that in place of `path` in one step.
+
+    A link is followed, and a file that is replaced hands on its mode and owner.
+    """
+    path = Path(os.path.realpath(path))
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: create the folder {path.parent} first.")
+    before = path.stat() if path.exists() else None
+    if before is not None and not stat.S_ISREG(before.st_mode):
+        with path.open("wb") as file:  # A device or a pipe must not be replaced.
+            write(file)
+        return
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
+        temporary.touch(0o666 if before is None else 0o600, exist_ok=False)
         with temporary.open("wb") as file:
             write(file)
             file.flush()
             os.fsync(file.fileno())
+        if before is not None:
+            with suppress(OSError, AttributeError):  # Only some users may give a file away.
+                os.chown(temporary, -1, before.st_gid)
+                os.chown(temporary, before.st_uid, -1)
+            temporary.chmod(stat.S_IMODE(before.st_mode))
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)

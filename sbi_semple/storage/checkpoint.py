@@ -43,6 +43,18 @@ class Checkpoint:
         if self.path is not None:
             write_file(self._file(name), "checkpoint", value, {})
 
+    def discard(self, pattern: str) -> None:
+        """Remove the values whose names match a glob."""
+        for file in self._matching(pattern):
+            file.unlink(missing_ok=True)
+
+    def holds(self, pattern: str) -> bool:
+        """Whether any name matches a glob."""
+        return bool(self._matching(pattern))
+
+    def _matching(self, pattern: str) -> list[Path]:
+        return [] if self.path is None else list(self.path.glob(pattern + SUFFIX))
+
     def remember(self, name: str, compute: Callable[[], Any]) -> Any:
         """The stored value, computed and stored first if there is none."""
         if (value := self.get(name)) is None:
@@ -51,6 +63,8 @@ class Checkpoint:
 
     def claim(self, study: dict[str, Any], unchecked: dict[str, Any]) -> dict[str, Any]:
         """Record a study, or check that it is the recorded one. Returns the record."""
+        if not self.holds("round-*-batch-*"):  # Without a simulation, nothing ties the folder down.
+            self.discard("[!.]*")
         saved = self.remember(STUDY, lambda: study | unchecked)
         # A setting that an older release did not record cannot differ.
         self.refuse(

@@ -45,10 +45,20 @@ _ADDED_IN_3: dict[str, dict[str, Any]] = {
     "MassFunction": {"mixed": False},
 }
 
+
+def _to_4(name: str, fields: dict[str, Any]) -> dict[str, Any]:
+    if name != "Layout":
+        return fields
+    kinds = {"dict": {"": "int64"}}
+    whole = {"type": "Coding", "fields": {"kinds": kinds, "origins": {"dict": {}}}}
+    return fields | {"coding": whole if fields["whole"] else None, "index": None}
+
+
 # `STEPS[v]` maps a record's name and fields in version `v` to its fields in version `v + 1`.
 STEPS: dict[int, Step] = {
     1: lambda name, fields: fields | _ADDED_IN_2.get(name, {}),
     2: lambda name, fields: fields | _ADDED_IN_3.get(name, {}),
+    3: _to_4,
 }
 
 

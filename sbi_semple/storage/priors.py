@@ -9,6 +9,8 @@ from torch import Tensor, distributions
 from sbi_semple.inputs import Prior, as_tensor
 
 FINGERPRINT_ROWS = 64
+# sbi's restricted priors estimate their constant from 10,000 draws, anew in each process.
+MAX_CONSTANT_ERROR = 0.06
 _ARGUMENTS = {
     "Beta": ("concentration1", "concentration0"),
     "Cauchy": ("loc", "scale"),
@@ -97,11 +99,14 @@ def rebuild_prior(description: dict[str, Any]) -> Any:
 def fingerprint(prior: Prior) -> Tensor:
     """Some draws, each followed by its log density."""
     theta = prior.probes[:FINGERPRINT_ROWS]
-    return torch.cat([theta, prior.log_prob(theta)[:, None]], 1)
+    return torch.cat([theta, prior.stated_log_prob(theta)[:, None]], 1)
 
 
 def matches_fingerprint(prior: Prior, saved: Tensor) -> bool:
     """Whether `prior` gives the saved draws their saved densities."""
-    return saved.shape[1] == prior.dim + 1 and torch.allclose(
-        prior.log_prob(saved[:, :-1]), saved[:, -1], rtol=1e-4, atol=1e-4
-    )
+    if saved.shape[1] != prior.dim + 1:
+        return False
+    changes = prior.stated_log_prob(saved[:, :-1]) - saved[:, -1]
+    if prior.estimates_its_constant and changes.abs().max() < MAX_CONSTANT_ERROR:
+        changes = changes - changes.median()
+    return bool((changes.abs() <= 1e-4 * (1 + saved[:, -1].abs())).all())

@@ -4,7 +4,7 @@ This table is the format, and the classes in memory are only bound to it. Changi
 `VERSION`, a step in `migrations.py` and a fixture.
 """
 
-VERSION = 3
+VERSION = 4
 
 _FIELDS = {
     "Automatic": "num_components covariance effort reduce_x structure",
@@ -13,6 +13,7 @@ _FIELDS = {
     "Axes": "length channels channels_first",
     "Batch": "theta x round",
     "Channels": "centre scale axes ranks",
+    "Coding": "kinds origins",
     "Coordinates": "template free simplices kind origin unit",
     "Covariates": "columns bounds scaling ranks mixing orders",
     "Coverage": "region low high min_log_likelihood",
@@ -21,7 +22,7 @@ _FIELDS = {
     "Experts": "gates mean whitener tails outer_scale inner_scale pairs coupling expansion",
     "Expansion": "frame powers bumps",
     "Gates": "slope curvature",
-    "Layout": "shape columns example modelled keeps_raw conditions whole",
+    "Layout": "shape columns example modelled keeps_raw conditions coding index",
     "Learned": "axes featuriser first sizes explained units second carry noise",
     "Levels": "column atoms shares tie continuous",
     "MassFunction": "levels polynomials covariates weights mixed",

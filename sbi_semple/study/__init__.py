@@ -2,10 +2,11 @@
 
 from sbi_semple.study.history import KEPT_DRAWS, format_history
 from sbi_semple.study.loop import Learner, count_rounds, round_sizes, run_rounds
+from sbi_semple.study.planning import Plan
 from sbi_semple.study.population import PopulationDraws, PopulationRounds, load_population
 from sbi_semple.study.posterior import Posterior, warn_of
 from sbi_semple.study.rounds import Rounds
-from sbi_semple.study.run import Plan, run_study
+from sbi_semple.study.run import run_study
 from sbi_semple.study.saving import load_state
 from sbi_semple.study.state import TrainerState
 from sbi_semple.study.trainer import Trainer

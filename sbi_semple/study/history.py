@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from sbi_semple.inputs import printable
 from sbi_semple.methods import Selection
 from sbi_semple.sampling import Diagnostics
 
@@ -53,4 +54,5 @@ def format_history(history: list[Round]) -> str:
             ]
         )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)][:-1]
-    return "\n".join("  ".join([*map(str.rjust, row, widths), row[-1]]) for row in rows)
+    lines = ["  ".join([*map(str.rjust, row, widths), row[-1]]) for row in rows]
+    return printable("\n".join(lines))

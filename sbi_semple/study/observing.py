@@ -14,11 +14,11 @@ from sbi_semple.inputs import (
     check_finite,
     check_observed,
     derive_seed,
-    outside_inference_mode,
+    paired,
     read_like,
     rows_with_gaps,
 )
-from sbi_semple.kernels import own_threads
+from sbi_semple.kernels import own_settings
 from sbi_semple.methods import Automatic, AutomaticSurrogate, Refits, Surrogate
 from sbi_semple.study.state import PosteriorState
 
@@ -36,11 +36,13 @@ class Observer:
         """What the fit was made from."""
         return TrainingData.join(self.state.batches, self.state.layout)
 
+    @own_settings()
     def read(self, x: Any, conditions: Any = None) -> Observation:
         """The checked observation. The default one comes with its own conditions."""
         state = self.state
         if isinstance(x, Observation):
             return x
+        conditions = paired(conditions, x, "conditions", "the observation")
         if x is None:
             if (values := state.default_x) is None:
                 raise ValueError(
@@ -82,8 +84,7 @@ class Observer:
             check_finite(rows, "The observation's summary", "Check summary_fn.")
         return rows, ~rows[:, : rows.shape[1] - layout.num_conditions].isnan().all(1)
 
-    @outside_inference_mode
-    @own_threads()
+    @own_settings()
     def rows(self, observation: Observation) -> tuple[Surrogate, Tensor]:
         """The observation's flat rows that hold any value, and the fit that suits them."""
         rows, kept = self.flat(observation)

@@ -13,24 +13,23 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from sbi_semple.checks import Report, examine_population
+from sbi_semple.checks import Report, examine_population, value_findings
 from sbi_semple.inputs import (
+    Coding,
+    Design,
     Hierarchy,
     Layout,
     Population,
     SummaryFn,
-    check_observed,
+    columns_of,
     derive_seed,
-    outside_inference_mode,
-    read_labelled,
-    seeded,
+    paired,
     warn,
 )
-from sbi_semple.kernels import own_threads
+from sbi_semple.kernels import chance, own_settings
 from sbi_semple.likelihood import subsample
 from sbi_semple.methods import Individuals
 from sbi_semple.sampling import NUM_POPULATION_CHAINS, PopulationChains, diagnose
-from sbi_semple.simulation import Design
 from sbi_semple.study.posterior import Posterior
 from sbi_semple.study.proposing import PROPOSAL_TEMPERING, UNTEMPERED_SHARE
 from sbi_semple.study.rounds import Rounds
@@ -97,9 +96,9 @@ class PopulationDraws:
             -1e30, -1e30, -1e30
         )
         best = scores.topk(min(NUM_POPULATION_CHAINS, len(candidates)) // 2).indices
-        chosen = candidates[best[:, torch.randint(best.shape[1], (NUM_POPULATION_CHAINS,))]]
+        chosen = candidates[best[:, chance.randint(best.shape[1], (NUM_POPULATION_CHAINS,))]]
         effects, shared = chosen.tensor_split([self.prior.size], 2)
-        donors = torch.randint(len(shared), (NUM_POPULATION_CHAINS,))
+        donors = chance.randint(len(shared), (NUM_POPULATION_CHAINS,))
         chains = PopulationChains(
             self.individuals, self.prior, effects, shared[donors, torch.arange(len(donors))]
         )
@@ -108,7 +107,7 @@ class PopulationDraws:
 
     @cached_property
     def _warmed(self) -> PopulationChains:
-        with seeded(self.state.cache_seed):
+        with chance.stream(self.state.cache_seed):
             return self._warm(WARM_STAGES)
 
     def _run(
@@ -136,10 +135,10 @@ class PopulationDraws:
         state = self.state
         state.num_calls += 1
         seed = None if state.seed is None else derive_seed(state.seed, state.num_calls)
-        with seeded(seed), torch.no_grad(), own_threads():
+        with chance.stream(seed), torch.no_grad(), own_settings():
             yield
 
-    @outside_inference_mode
+    @own_settings()
     def chains(self, count: int, bars: bool | None = None) -> tuple[Tensor, Tensor]:
         """At least `count` draws by chain, with a warning if the chains disagree."""
         steps = max(MIN_POPULATION_STEPS, math.ceil(count / NUM_POPULATION_CHAINS))
@@ -155,21 +154,22 @@ class PopulationDraws:
         return draws
 
     @cached_property
-    @outside_inference_mode
+    @own_settings()
     def report(self) -> Report:
-        with seeded(derive_seed(self.state.cache_seed, 4)), torch.no_grad(), own_threads():
+        with chance.stream(derive_seed(self.state.cache_seed, 4)), torch.no_grad(), own_settings():
             hyper, effects = (
                 part.flatten(0, 1)
                 for part in self._run(copy.copy(self._warmed), ROUGH_SWEEPS, 2, False)
             )
-            return examine_population(
+            report = examine_population(
                 self.individuals,
-                self.single.simulations(),
+                data := self.single.simulations(),
                 self.prior,
                 hyper,
                 effects,
                 self.names(),
             )
+        return report.after(value_findings(data, self.state.layout, self.single.read(None)))
 
     def propose(self, count: int) -> Tensor:
         """Parameters of single individuals, spread widely enough to show the slopes."""
@@ -179,8 +179,8 @@ class PopulationDraws:
                 for part in self._run(self._warm(ROUGH_WARM_STAGES), ROUGH_SWEEPS, 1, False)
             )
             draw, owner = (
-                torch.randint(len(hyper), (count,)),
-                torch.randint(len(self.sizes), (count,)),
+                chance.randint(len(hyper), (count,)),
+                chance.randint(len(self.sizes), (count,)),
             )
             shared = self.prior.split(hyper)[2][:, None].expand(-1, len(self.sizes), -1)
             space = self.prior.individual.space
@@ -189,10 +189,10 @@ class PopulationDraws:
                 self.individuals.sizes[owner, None].clamp_min(1).expand(-1, space.dim).to(u).clone()
             )
             rows[:, self.prior.size :] = len(self.individuals.x)
-            tempered = torch.rand_like(rows[:, :1]) > UNTEMPERED_SHARE
+            tempered = chance.rand_like(rows[:, :1]) > UNTEMPERED_SHARE
             widths = EFFECT_WIDENING * rows ** (PROPOSAL_TEMPERING / 2 * tempered)
             centre, spread = u.mean(0)[owner], u.std(0)[owner]
-            offsets = u[draw, owner] - centre + 0.3 * spread * torch.randn_like(spread)
+            offsets = u[draw, owner] - centre + 0.3 * spread * chance.randn_like(spread)
             # Nothing is proposed more widely than the prior.
             limit = (space(self.prior.individual.probes).std(0) / spread).clamp_min(1)
             return self.prior.individual.rounded(
@@ -218,6 +218,20 @@ def _entries(value: Any, name: str) -> list[Any]:
     return list(value)
 
 
+def _without_key(entries: list[Any], shape: tuple[int, ...]) -> list[Any]:
+    """Frames from `groupby` without the column that names them, if the simulator lacks one."""
+    if not all(hasattr(entry, "columns") and entry.shape[1] > 1 for entry in entries):
+        return entries
+    if shape[-1:] == entries[0].shape[1:]:
+        return entries
+    tables = [columns_of(entry) or {} for entry in entries]
+    for key in tables[0]:
+        levels = [set(table[key].to_list()) for table in tables if key in table]
+        if all(len(each) == 1 for each in levels) and len(set().union(*levels)) == len(entries):
+            return [entry[[name for name in entry.columns if name != key]] for entry in entries]
+    return entries
+
+
 class PopulationRounds(Rounds):
     """Rounds in which one surrogate learns the likelihood of every individual.
 
@@ -231,28 +245,31 @@ class PopulationRounds(Rounds):
         self._prior, self._entries, self._counts = prior, _entries(x_o, "x_o"), list[int]()
         design = None
         if conditions is not None:
-            designs = [Design.read(entry) for entry in _entries(conditions, "conditions")]
-            if len(designs) != len(self._entries):
+            tables = _entries(paired(conditions, x_o, "conditions", "x_o"), "conditions")
+            if len(tables) != len(self._entries):
                 raise ValueError(
-                    f"conditions has {len(designs)} entries and x_o has {len(self._entries)}. Pass "
+                    f"conditions has {len(tables)} entries and x_o has {len(self._entries)}. Pass "
                     "one for each individual."
                 )
+            coding = Coding.of(tables)
+            designs = [
+                Design.read(paired(table, entry, "An individual's conditions", "its data"), coding)
+                for table, entry in zip(tables, self._entries, strict=True)
+            ]
             design, self._counts = Design.join(designs), [len(each.rows) for each in designs]
         super().__init__(trainer, None)
         self.design = design
 
     def identity(self) -> dict[str, Any]:
-        parts = [
-            read_labelled(entry, "x_o", batch=False).values.flatten() for entry in self._entries
-        ]
-        check_observed(values := torch.cat(parts), "x_o", self.trainer.state.allow_missing)
+        parts = [self._numbers(entry).values.flatten() for entry in self._entries]
         known = None if self.design is None else self.design.rows
-        return {"x_o": values, "individuals": list(map(len, parts)), "conditions": known}
+        return {"x_o": torch.cat(parts), "individuals": list(map(len, parts)), "conditions": known}
 
     def observed(self, layout: Layout) -> Tensor:
+        entries = self._entries if layout.columns else _without_key(self._entries, layout.shape)
         parts = [
             layout.read(entry, f"Individual {index} of x_o", "cpu")
-            for index, entry in enumerate(self._entries)
+            for index, entry in enumerate(entries)
         ]
         self._sizes = list(map(len, parts))
         for index, (size, count) in enumerate(zip(self._sizes, self._counts, strict=False)):

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from sbi_semple.checks import Report, examine
+from sbi_semple.checks import Report, examine, value_findings
 from sbi_semple.inputs import (
     Batch,
     Observation,
@@ -20,11 +20,10 @@ from sbi_semple.inputs import (
     SummaryFn,
     derive_seed,
     draw_seed,
-    outside_inference_mode,
     seeded,
     warn,
 )
-from sbi_semple.kernels import own_threads
+from sbi_semple.kernels import chance, own_settings
 from sbi_semple.methods import (
     Automatic,
     Surrogate,
@@ -41,6 +40,8 @@ from sbi_semple.study.saving import save_state
 from sbi_semple.study.state import PosteriorState
 
 CACHED_OBSERVATIONS = 8
+# With a larger error in the prior's log integral, an evidence could mislead.
+MAX_CONSTANT_ERROR = 0.3
 # Fewer draws say too little about where a posterior lies.
 MIN_DRAWS_TO_CHECK = 200
 # After this many observations, as in a calibration study, the automatic check is the cheap one.
@@ -103,8 +104,7 @@ class Posterior(Observer):
         """Write the state."""
         save_state(path, "SeMPLEPosterior", self.copy().state, self.prior, self.summary_fn)
 
-    @outside_inference_mode
-    @own_threads()
+    @own_settings()
     def target(self, x: Any, conditions: Any = None) -> Target:
         """The posterior of one observation."""
         observation, state = self.read(x, conditions), self.state
@@ -116,6 +116,7 @@ class Posterior(Observer):
             self._targets[key] = Target(surrogate, self.prior, rows, direct, state.cache_seed)
         return self._targets[key]
 
+    @own_settings()
     def sample(self, count: int, x: Any = None, bars: bool | None = None) -> Tensor:
         """Draws `(count, L)`, with a warning for each concern."""
         values = self.read(x)
@@ -128,14 +129,16 @@ class Posterior(Observer):
         warn_of(concerns)
         return draws
 
-    @outside_inference_mode
+    @own_settings()
     def check(self, x: Any = None, thorough: bool = True) -> Report:
         """The report on an observation."""
         observation, state = self.read(x), self.state
         if (report := self._reports.get(observation.key)) is None:
             target, data = self.target(observation), self.simulations() if state.batches else None
-            with seeded(derive_seed(state.cache_seed, 4)), torch.no_grad(), own_threads():
+            with chance.stream(derive_seed(state.cache_seed, 4)), torch.no_grad(), own_settings():
                 report = examine(target, data, self.names(None), thorough)
+            if data is not None:
+                report = report.after(value_findings(data, state.layout, observation))
             if thorough:
                 self._reports[observation.key] = report
         return report
@@ -151,7 +154,7 @@ class Posterior(Observer):
         """Run the automatic check on the default observation."""
         warn_of(self._unreported(self.read(None), self.target(None)))
 
-    @own_threads()
+    @own_settings()
     def sample_batched(self, count: int, x: Any, bars: bool | None) -> Tensor:
         """Draws `(count, B, L)` for `B` observations, with one warning for them all."""
         observations = self.read(x).each()
@@ -202,9 +205,11 @@ class Posterior(Observer):
     def _own_stream(self) -> AbstractContextManager[None]:
         state = self.state
         state.num_calls += 1
-        return seeded(None if state.seed is None else derive_seed(state.seed, state.num_calls))
+        return chance.stream(
+            None if state.seed is None else derive_seed(state.seed, state.num_calls)
+        )
 
-    @own_threads()
+    @own_settings()
     def propose(self, count: int) -> Tensor:
         """Draws for another round. That round is the remedy for any concern, so none is raised."""
         observation, state = self.read(None), self.state
@@ -221,24 +226,27 @@ class Posterior(Observer):
         for target, size in parts:
             drawn.append(self._draw_and_note(observation, target, size, None)[0])
             if state.diagnostics is not None and state.diagnostics.stuck:
-                with seeded(
+                with chance.stream(
                     None if state.seed is None else derive_seed(state.seed, state.num_calls, 0)
                 ):
                     drawn[-1] = self.prior.rounded(target.spread_draws(size))
         return torch.cat(drawn)[:count]
 
+    @own_settings()
     def log_density(self, theta: Any, target: Target, constant: float = 0.0) -> Tensor:
         """The target's log density less `constant`, at parameters `(..., L)`."""
         rows, shape = self.read_theta(theta)
         log_density = target.log_density(rows) - constant
         return torch.where(log_density.isnan(), -math.inf, log_density).float().reshape(shape)
 
+    @own_settings()
     def log_likelihood(self, theta: Any, x: Any) -> Tensor:
         """The surrogate's `log q(x | θ)`."""
         rows, shape = self.read_theta(theta)
         target = self.target(x)
         return target.surrogate.likelihood_at(target.x)(rows).float().reshape(shape)
 
+    @own_settings()
     def log_evidence(self, x: Any) -> tuple[float, float]:
         """`log p(x)` and its Monte Carlo error."""
         target = self.target(x)
@@ -248,12 +256,19 @@ class Posterior(Observer):
                 "with that of any other fit. To compare models, train each with the same "
                 "summary_fn, if any, and SeMPLE(prior, reduce_x=False)."
             )
-        with seeded(self.state.cache_seed):
+        with chance.stream(self.state.cache_seed):
             concerns = target.surrogate.concerns(
                 target.x, target.adapted.resample(MIN_DRAWS_TO_CHECK)
             )
         warn_of(concerns)
-        return target.log_evidence
+        if (error := self.prior.constant.error) > MAX_CONSTANT_ERROR:
+            raise ValueError(
+                "The evidence needs a prior that integrates to one, and this one's constant could "
+                "not be estimated. State it by torch's or SciPy's distributions, or in parameters "
+                "that all vary freely."
+            )
+        value, own_error = target.log_evidence
+        return value, math.hypot(own_error, error)
 
     def _shows_bars(self, request: bool | None) -> bool:
         return self.state.show_progress_bars if request is None else request
@@ -274,7 +289,7 @@ class Posterior(Observer):
             self.note_draws()
         return draws, concerns
 
-    @own_threads()
+    @own_settings()
     def _draw(
         self, values: Observation, target: Target, count: int, bars: bool
     ) -> tuple[Tensor, list[str]]:

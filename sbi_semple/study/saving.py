@@ -9,13 +9,14 @@ from torch import Tensor
 from sbi_semple.gllim import Mixture
 from sbi_semple.inputs import (
     Batch,
+    Coding,
     Coordinates,
     Layout,
     Prior,
     SummaryFn,
-    outside_inference_mode,
     summarise,
 )
+from sbi_semple.kernels import own_settings
 from sbi_semple.likelihood import (
     Covariates,
     Coverage,
@@ -69,6 +70,7 @@ _CLASSES = (
     Axes,
     Batch,
     Channels,
+    Coding,
     Coordinates,
     Covariates,
     Coverage,
@@ -129,7 +131,7 @@ def save_state(
     write_file(path, kind, content, BINDINGS)
 
 
-@outside_inference_mode
+@own_settings()
 def load_state(
     path: str | PathLike[str],
     kind: str,

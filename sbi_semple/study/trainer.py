@@ -12,8 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sbi_semple.gllim import check_columns
 from sbi_semple.inputs import (
     Batch,
+    Design,
     Labelled,
     Layout,
     Observation,
@@ -26,14 +28,12 @@ from sbi_semple.inputs import (
     check_size,
     derive_seed,
     draw_seed,
-    outside_inference_mode,
+    paired,
     read_labelled,
-    seeded,
     warn,
 )
-from sbi_semple.kernels import own_threads
+from sbi_semple.kernels import chance, own_settings
 from sbi_semple.methods import Occasion, Surrogate
-from sbi_semple.simulation import Design
 from sbi_semple.study.history import Round
 from sbi_semple.study.posterior import Posterior
 from sbi_semple.study.saving import save_state
@@ -54,7 +54,7 @@ class Trainer:
     prior: Prior
     summary_fn: SummaryFn | None
 
-    @outside_inference_mode
+    @own_settings()
     def append(
         self,
         theta: Any,
@@ -67,12 +67,13 @@ class Trainer:
         state, device = self.state, self.prior.device
         if self.summary_fn is None and getattr(x, "ndim", 0) > 0:
             check_size(len(x), math.prod(x.shape[1:]), state.method.may_summarise)
+        theta, conditions = paired(theta, x, "theta", "x"), paired(conditions, x, "conditions", "x")
         named = read_labelled(theta, "theta", batch=True)
         theta = self._read_theta(named)
         if (layout := state.layout) is None:
             x = read_labelled(x, "x", batch=True)
             check_paired(theta, values := torch.atleast_1d(x.values).to(device))
-            layout = self.layout_of(Labelled(values, x.names), conditions)
+            layout = self.layout_of(x.holding(values), conditions)
         else:
             check_paired(theta, values := layout.read(x, "x", device))
         rows = layout.rows(
@@ -90,7 +91,10 @@ class Trainer:
             counts = f"{num_failed:,} of {len(rows):,} simulations hold NaN or infinite values."
             if allow_failures is not None and not allow_failures:
                 raise ValueError(f"{counts} Pass exclude_invalid_x=True to model them as failures.")
-            warn(f"{counts} They count as failures, whose probability will be learned.")
+            warn(
+                f"{counts} They count as failures, whose probability will be learned. So an "
+                "observation's trials are taken to be all that were made, with none left out."
+            )
         state.batches.append(Batch(theta, rows, round))
         state.layout = layout
         state.parameter_names = state.parameter_names or named.names
@@ -117,6 +121,8 @@ class Trainer:
             math.prod(layout.shape) if layout.keeps_raw else rows.shape[1] - layout.num_conditions
         )
         check_size(num_rows, width, structured)
+        if self.state.method.models_all_columns:
+            check_columns(self.prior.space.dim + width)
 
     def round_of(self, proposal: Any, is_posterior: bool) -> int:
         """The round of simulations drawn from `proposal`, which may be None."""
@@ -134,7 +140,7 @@ class Trainer:
             raise RuntimeError("There are no simulations. Call .append_simulations(theta, x).")
         return TrainingData.join(self.state.batches, self.state.layout)
 
-    @outside_inference_mode
+    @own_settings()
     def train(self, num_trials: int = 1, interim: bool = False) -> Surrogate:
         """Fit the method to the simulations so far. An `interim` fit serves only a proposal."""
         state, start = self.state, time.perf_counter()
@@ -148,7 +154,7 @@ class Trainer:
                 f"needed for {self.prior.dim} parameters, and 1,000 or more are advised."
             )
         seed = draw_seed() if state.seed is None else derive_seed(state.seed, 0, len(state.history))
-        with seeded(seed), torch.no_grad(), own_threads():
+        with chance.stream(seed), torch.no_grad(), own_settings():
             surrogate = state.method.fit(
                 data,
                 state.surrogate,

@@ -7,6 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from sbi_semple.kernels import chance
 from sbi_semple.summaries.pooling import BLOCK_POSITIONS, Channels, Groups
 from sbi_semple.summaries.sample import SampleFeatures
 from sbi_semple.summaries.series import SeriesFeatures, log_spectrum
@@ -79,16 +80,16 @@ def order_matters(x: Tensor, theta: Tensor) -> bool:
         both = torch.cat([scores, scores.abs()], 1)
         both = both - both.mean(2, keepdim=True)
         both = both / both.square().mean(2, keepdim=True).add(1e-6).sqrt()
-        shuffled = both.gather(2, torch.rand_like(both[:, :1]).argsort(2).expand_as(both))
+        shuffled = both.gather(2, chance.rand_like(both[:, :1]).argsort(2).expand_as(both))
         changes.append(_signs_of_order(both) - _signs_of_order(shuffled))
         links = [
             total + basis[rows].T @ v.flatten(1)
             for total, v in zip(links, (both, shuffled), strict=True)
         ]
-    given, chance = (total.square() for total in links)
+    given, shuffled = (total.square() for total in links)
     return (
         _stands_out(torch.cat(changes))
-        or _stands_out((given - chance).T)
+        or _stands_out((given - shuffled).T)
         or bool(given.max() > LONE_LINK * len(x))
     )
 

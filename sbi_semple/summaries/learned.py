@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sbi_semple.gllim import cholesky, invert
-from sbi_semple.kernels import in_threads
+from sbi_semple.kernels import chance, in_threads
 from sbi_semple.summaries.kinds import KINDS, Axes, Featuriser, order_matters
 from sbi_semple.summaries.pooling import BLOCK_POSITIONS, Groups
 from sbi_semple.summaries.ranks import soft_clip
@@ -216,7 +216,7 @@ class Lesson:
             + min(COMPONENT_GROUPS[0], context.shape[1])
             + max(0, context.shape[1] - sum(COMPONENT_GROUPS))
         )
-        units = torch.randn(inputs, NUM_SECOND_UNITS).to(means) / math.sqrt(inputs)
+        units = chance.randn(inputs, NUM_SECOND_UNITS).to(means) / math.sqrt(inputs)
 
         parts = _second_features(means, context, units)
         sizes = torch.tensor([part.shape[1] for part in parts], device=theta.device)
@@ -266,7 +266,7 @@ def _blurred(summaries: Tensor, errors: Tensor, leverage: float) -> Tensor:
     hiding = min(LEAK_COVER * leverage, math.sqrt(leverage) / 2) * errors
     return summaries + hiding.maximum(
         SUMMARY_BLUR * errors.minimum(summaries.std(0))
-    ) * torch.randn_like(summaries)
+    ) * chance.randn_like(summaries)
 
 
 def _components(ridge: Ridge, penalties: Tensor, known: Tensor, num_beside: int) -> Tensor:
@@ -274,7 +274,7 @@ def _components(ridge: Ridge, penalties: Tensor, known: Tensor, num_beside: int)
     scale = (penalties.min() / penalties[ridge.groups]).sqrt()
     gram = ridge.gram - ((ridge.values.T @ known) @ _regressed(ridge.values, known)).double()
     count = min(sum(COMPONENT_GROUPS), len(gram))
-    _, variances, axes = torch.svd_lowrank(gram * scale * scale[:, None] / len(known), count)
+    variances, axes = chance.leading_axes(gram * scale * scale[:, None] / len(known), count, 2)
     weights = (scale[:, None] * axes / (variances + 1e-4 * variances[0] + 1e-12).sqrt()).float()
     beside = torch.eye(len(gram)).to(weights)[:, ridge.groups == ridge.groups[-1]]
     return torch.cat([weights, beside[:, :num_beside]], 1)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from sbi_semple.gllim import cholesky
 from sbi_semple.inputs import robust_location_scale
-from sbi_semple.kernels import Floats, as_array, clip, compiled, f32, fast_exp, fast_log
+from sbi_semple.kernels import Floats, as_array, chance, clip, compiled, f32, fast_exp, fast_log
 from sbi_semple.summaries.ranks import MAX_RANKED, Ranks, soft_clip
 
 # Features as a list of groups, each `(simulations, size, positions)` or `(simulations, size)`.
@@ -52,7 +52,7 @@ class Channels:
     def fit(cls, x: Tensor) -> "Channels":
         """From simulations `(n, T, C)`."""
         items = x.flatten(0, 1)
-        items = items[torch.randint(len(items), (min(len(items), MAX_RANKED),), device=x.device)]
+        items = items[chance.randint(len(items), (min(len(items), MAX_RANKED),), device=x.device)]
         channels = cls(*robust_location_scale(items), None, ())
         values = channels.scaled(items[None])
         if x.shape[2] > MAX_CHANNELS:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
-from sbi_semple.kernels import Floats, as_array, clip, compiled
+from sbi_semple.kernels import Floats, as_array, chance, clip, compiled
 
 NUM_KNOTS = 29
 # Enough values to place the outermost knots, which leave out one in 4,000.
@@ -45,7 +45,7 @@ class Ranks:
     def fit(cls, values: Tensor) -> "Ranks":
         """From a vector of values."""
         if len(values) > MAX_RANKED:
-            values = values[torch.randint(len(values), (MAX_RANKED,), device=values.device)]
+            values = values[chance.randint(len(values), (MAX_RANKED,), device=values.device)]
         ordered = values.sort().values
         levels = ndtr(torch.linspace(-MAX_SCORE, MAX_SCORE, NUM_KNOTS).to(values))
         knots = ordered[(levels * len(ordered)).long()].unique()

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sbi_semple.gllim import in_blocks
-from sbi_semple.kernels import as_array
+from sbi_semple.kernels import as_array, chance
 from sbi_semple.summaries.context import (
     CHANNEL_ROWS,
     FIRST_CHANNEL_ROW,
@@ -123,8 +123,8 @@ class SeriesFeatures:
         profile, some = Profile.fit(values), values[: math.ceil(PILOT_POSITIONS / x.shape[1])]
         starts = FIRST_CHANNEL_ROW + CHANNEL_ROWS * torch.arange(values.shape[1])[:, None]
         rows = (starts + torch.tensor(UNIT_SOURCES)).flatten()
-        sources = rows[torch.randint(len(rows), (NUM_UNITS, UNIT_INPUTS))]
-        units = torch.randn(NUM_UNITS, UNIT_INPUTS + 1).float()
+        sources = rows[chance.randint(len(rows), (NUM_UNITS, UNIT_INPUTS))]
+        units = chance.randn(NUM_UNITS, UNIT_INPUTS + 1).float()
         # A signal stands out from the noise only where θ varies widely.
         spread = in_blocks(channels.scaled, broad, x[0].numel()).flatten(1)
         spread -= spread.mean(0)
@@ -134,7 +134,7 @@ class SeriesFeatures:
         positions = strength.topk(min(NUM_POSITIONS, len(scale))).indices
         spread /= spread.norm(dim=1, keepdim=True).clamp_min(1e-9)
         rank = min(8 + 2 * theta.shape[1], *spread.shape)
-        patterns = torch.svd_lowrank(spread, rank, niter=1)[2] * (scale.median() / scale)[:, None]
+        patterns = chance.leading_axes(spread, rank, 1)[1] * (scale.median() / scale)[:, None]
         draft = cls(channels, profile, sources, units, (), patterns, positions)
         news, context = draft.context(some)
         sizes = [sum(draft.sizes(c)) for c in range(news.shape[1])]

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from sbi_semple import infer
-from sbi_semple.kernels import in_threads, own_threads
+from sbi_semple.kernels import in_threads, own_settings
 
 
 @contextmanager
@@ -26,7 +26,7 @@ def test_tasks_overlap_on_torchs_threads_and_return_in_order():
         meeting.wait()
         return index, in_threads(lambda _, lane: lane, 4), torch.is_grad_enabled()
 
-    with user_threads(3), own_threads(), torch.no_grad():
+    with user_threads(3), own_settings(), torch.no_grad():
         assert in_threads(task, 3) == [(index, [0] * 4, False) for index in range(3)]
 
 

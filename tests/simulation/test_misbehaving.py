@@ -64,7 +64,7 @@ FROZEN.random_state = np.random.default_rng(0)
     ],
 )
 def test_the_seed_reaches_hidden_generators(simulator):
-    runs = Convention("vector", True).repeat(simulator, torch.zeros(2, 1), [0, 0, 1])
+    runs = [Convention("vector", True).run(simulator, torch.zeros(2, 1), s) for s in (0, 0, 1)]
     first, again, other = (x.values for x in runs)
     assert torch.equal(first, again)
     assert len(torch.cat([first, other]).unique()) == 4
@@ -134,10 +134,9 @@ def test_a_noiseless_curved_ridge_keeps_its_length():
     posterior = infer(lambda t: t[:, 1:] - t[:, :1].sin(), BOX, [0.0], 4000, seed=0)
     draws = posterior.sample((4000,))
     assert_moments(draws[:, 0], 0.0, 4 / 12**0.5, 100)
-    # Most draws lie on the ridge. A broad expert leaves some beside it, as docs/inputs.md says.
     misses = draws[:, 1] - draws[:, 0].sin()
     assert misses.abs().median() < 0.005
-    assert misses.std() < 0.2
+    assert misses.std() < 0.03
 
 
 def test_an_invertible_map_gives_a_point_without_warnings():

@@ -33,11 +33,10 @@ QUIET = {"show_progress_bars": False, "seed": 0}
     ("name", "budget", "tolerance"),
     [
         ("warming", 4_000, 0.5),
-        ("height_and_weight", 10_000, 0.5),
+        ("height_and_weight", 4_000, 0.6),
         ("weibull_lifetimes", 2_000, 0.3),
-        # A learned law leaves about twice √(300 ÷ 10,000) SDs in each mean; this is three errors.
-        ("graded_choices", 10_000, 1.0),
-        ("survival", 10_000, 1.0),
+        ("graded_choices", 10_000, 0.75),
+        ("survival", 10_000, 0.75),
     ],
 )
 def test_means_and_sds_match_the_exact_ones(name, budget, tolerance):

@@ -166,5 +166,4 @@ def test_a_discrete_sufficient_statistic_betrays_no_parameter():
     theta, exact = prior.sample((3000,)), d.Beta(2.0 + 20, 2.0 + 10)
     inference = fitted(theta, torch.rand(3000, 30) < theta[:, None], prior, structure="sample")
     draws = inference.build_posterior().sample((3000,), torch.arange(30) % 3 > 0)
-    # Some 130 of the simulations have as many successes as the observation.
-    assert_moments(draws, exact.mean, exact.stddev, 130)
+    assert_moments(draws, exact.mean, exact.stddev, 300)

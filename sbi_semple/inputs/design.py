@@ -1,0 +1,62 @@
+"""Conditions: known inputs, held as exact numbers and handed back in their own type."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sbi_semple.inputs.arrays import check_finite
+from sbi_semple.inputs.coding import CONDITIONS, Coding
+from sbi_semple.inputs.data import Layout
+from sbi_semple.inputs.labels import Labelled
+from sbi_semple.kernels import chance
+
+
+@dataclass(frozen=True)
+class Design:
+    """The observed conditions as numbers, one trial a row, and what those stand for."""
+
+    labelled: Labelled
+    coding: Coding
+
+    @classmethod
+    def read(cls, conditions: Any, coding: Coding | None = None) -> "Design":
+        if isinstance(conditions, Design):
+            return conditions
+        coding = coding or Coding.of([conditions])
+        read = coding.encode(conditions)
+        values = read.values[None] if read.values.ndim < 1 + bool(read.names) else read.values
+        check_finite(values, CONDITIONS, "Conditions must be known: leave those trials out.")
+        if not values.numel():
+            raise ValueError("conditions is empty. Pass one row for each row of x_o.")
+        return cls(read.holding(values), coding)
+
+    @classmethod
+    def join(cls, designs: Sequence["Design"]) -> "Design":
+        """The rows of several designs of one coding, with their columns matched by name."""
+        first = designs[0].labelled
+        parts = [each.labelled.ordered(first.names, CONDITIONS) for each in designs]
+        if len({part.shape[1:] for part in parts}) > 1:
+            raise ValueError("Individuals' conditions differ in their columns. Give all the same.")
+        return cls(first.holding(torch.cat(parts)), designs[0].coding)
+
+    @property
+    def layout(self) -> Layout:
+        shape = tuple(self.labelled.values.shape[1:])
+        return Layout(shape, self.labelled.names, coding=self.coding)
+
+    @property
+    def rows(self) -> Tensor:
+        return self.labelled.values.reshape(len(self.labelled.values), -1)
+
+    def like(self, rows: Tensor) -> "Design":
+        """Flat rows in the shape of the observed ones."""
+        return Design(self.labelled.holding(rows.reshape(-1, *self.layout.shape)), self.coding)
+
+    def draw(self, count: int) -> Tensor:
+        """Flat rows in random order, each observed one about equally often."""
+        order = chance.randperm(len(self.rows)).repeat(math.ceil(count / len(self.rows)))[:count]
+        return self.rows[order[chance.randperm(count)]]

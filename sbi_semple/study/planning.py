@@ -1,0 +1,84 @@
+"""How a budget is spent, given what a checkpoint has already spent."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from os import PathLike
+
+from sbi_semple.inputs import check_count
+from sbi_semple.storage import STUDY, Checkpoint
+from sbi_semple.study.loop import DEFAULT_ROUNDS, count_rounds, round_sizes
+
+# Enough batches to keep workers busy and to lose little in a crash, whatever their number.
+BATCHES_PER_ROUND = 25
+MAX_BATCH_SIZE = 1_000
+FURTHER = "further-rounds"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How `infer` was asked to spend its simulations; None leaves a choice to it."""
+
+    num_simulations: int
+    num_rounds: int | None = None
+    batched: bool | None = None
+    simulation_batch_size: int | None = None
+    num_workers: int | None = None
+    checkpoint: str | PathLike[str] | None = None
+    simulation_timeout: float | None = None
+
+
+def _checked(plan: Plan, dim: int) -> dict[str, int]:
+    total = check_count(plan.num_simulations, "num_simulations")
+    num_rounds, size = count_rounds(plan.num_rounds, total), plan.simulation_batch_size
+    if size is None:
+        size = min(MAX_BATCH_SIZE, math.ceil(total / num_rounds / BATCHES_PER_ROUND))
+    if plan.num_workers is not None and plan.num_workers != -1:
+        check_count(plan.num_workers, "num_workers (or -1 for all)")
+    if (needed := (2 * dim + 20) * num_rounds) > total:
+        raise ValueError(f"{num_rounds} round(s) need at least {needed} simulations, not {total}.")
+    size = check_count(size, "simulation_batch_size")
+    return {"num_simulations": total, "num_rounds": num_rounds, "simulation_batch_size": size}
+
+
+def first_budget(store: Checkpoint, plan: Plan, dim: int) -> tuple[dict[str, int], bool]:
+    """The budget, rounds and batch size that the study begins with, and whether they are revised.
+
+    A larger budget only adds rounds. A smaller one may replace a budget that is still in its
+    first round, since that can have been a slip.
+    """
+    asked, study = check_count(plan.num_simulations, "num_simulations"), store.get(STUDY)
+    if study is None or not store.holds("round-*-batch-*"):
+        return _checked(plan, dim), False
+    size, started = (
+        plan.simulation_batch_size or study["simulation_batch_size"],
+        study["num_simulations"],
+    )
+    plan = replace(plan, simulation_batch_size=size)
+    if asked > started:
+        rounds = min(study["num_rounds"], plan.num_rounds or study["num_rounds"])
+        return _checked(replace(plan, num_simulations=started, num_rounds=rounds), dim), False
+    drawn = store.get("round-0-theta")
+    last = f"round-0-batch-{(len(drawn) - 1) // study['simulation_batch_size']}"
+    return _checked(plan, dim), asked < started and not store.holds(last)
+
+
+def further_rounds(store: Checkpoint, plan: Plan, total: int, num_rounds: int) -> list[int]:
+    """The sizes of the rounds that take a study from its first budget to the plan's.
+
+    A round without a simulation is planned anew, and one that passes the budget is cut short.
+    """
+    stored, asked = store.get(FURTHER) or [], int(plan.num_simulations)
+    if asked == total + sum(stored):
+        return stored
+    begun = (store.holds(f"round-{num_rounds + index}-batch-*") for index in range(len(stored)))
+    sizes = stored[: len(list(itertools.takewhile(bool, begun)))]
+    if (extra := asked - total - sum(sizes)) <= 0:
+        starts = itertools.accumulate(sizes, initial=total)
+        return [
+            min(size, asked - at) for size, at in zip(sizes, starts, strict=False) if at < asked
+        ]
+    wanted = (plan.num_rounds or 0) - num_rounds - len(sizes)
+    count = wanted if wanted > 0 else max(1, min(DEFAULT_ROUNDS, extra // (total // num_rounds)))
+    store.put(FURTHER, sizes := sizes + round_sizes(extra, min(count, extra)))
+    return sizes

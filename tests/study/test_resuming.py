@@ -1,0 +1,81 @@
+"""No single wrong call spoils a checkpoint, and a resumed study is guarded like a new one."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+from problems import PRIOR, X_O, assert_posterior, exact_posterior, simulate
+from sbi_semple import infer
+
+pytestmark = pytest.mark.filterwarnings("ignore::sbi_semple.SeMPLEWarning")
+run = partial(
+    infer, prior=PRIOR, x_o=X_O, seed=0, checkpoint="run", check=False, show_progress_bars=False
+)
+
+
+def named(theta, names="abc"):
+    return dict(zip(names, simulate(theta).T, strict=True))
+
+
+def seeding_itself(theta):
+    torch.manual_seed(0)
+    return named(theta)
+
+
+class Stopping:
+    def __init__(self, limit):
+        self.limit, self.count = limit, 0
+
+    def __call__(self, theta):
+        if self.count >= self.limit:
+            raise KeyboardInterrupt
+        self.count += len(theta)
+        return simulate(theta)
+
+
+@pytest.mark.parametrize(
+    ("wrong", "cause"),
+    [
+        (partial(named, names="abd"), "unknown labels"),
+        (lambda theta: None, "simulations failed"),
+        (seeding_itself, "repeat each other's noise"),
+    ],
+)
+def test_a_wrong_simulator_leaves_no_trace(wrong, cause):
+    run(named, num_simulations=500, num_rounds=1)
+    with pytest.raises(ValueError, match=cause):
+        run(wrong, num_simulations=1000)
+    run(named, num_simulations=500, num_rounds=1, checkpoint="clean")
+    mended, clean = (run(named, num_simulations=1000, checkpoint=p) for p in ("run", "clean"))
+    assert torch.equal(mended.sample((5,)), clean.sample((5,)))
+
+
+@pytest.mark.parametrize("slip", [{"x_o": X_O[:2]}, {"simulator": lambda theta: None}])
+def test_a_first_call_that_fails_does_not_claim_the_folder(slip):
+    with pytest.raises(ValueError, match="shape|failed"):
+        run(**{"simulator": simulate, "num_simulations": 300} | slip)
+    assert_posterior(run(simulate, num_simulations=500).sample((2000,)), exact_posterior(), 500)
+
+
+@pytest.mark.parametrize("earlier", [0, 300])
+def test_a_budget_can_be_taken_back_without_losing_its_simulations(earlier):
+    if earlier:
+        run(simulate, num_simulations=earlier)
+    slip, rest = Stopping(100), Stopping(np.inf)
+    with pytest.raises(KeyboardInterrupt):
+        run(slip, num_simulations=20_000)
+    assert_posterior(run(rest, num_simulations=900).sample((2000,)), exact_posterior(), 900)
+    assert earlier + slip.count + rest.count == 900
+
+
+def test_workers_that_are_added_later_get_the_test_for_repeated_noise():
+    noise = iter(np.random.randn(1000, 3).tolist())
+
+    def simulator(theta):
+        return theta.sum() + torch.tensor(next(noise))
+
+    run(simulator, num_simulations=100, batched=False)
+    with pytest.raises(ValueError, match="repeat each other's noise"):
+        run(simulator, num_simulations=200, batched=False, num_workers=2)
