@@ -75,10 +75,10 @@ ABLATIONS = {
         "bernoulli_glm_raw", FEW, {"methods.drafts._separate": lambda *_: []}
     ),
     "No trend": Ablation(
-        "lotka_volterra curved_10x15* linear_10x15*", FEW, {f"{SEARCH}.trend": lambda *_: None}
+        "lotka_volterra curved_10x15 linear_10x15*", FEW, {f"{SEARCH}.trend": lambda *_: None}
     ),
     "No additive expert": Ablation(
-        "slcp uneven_gauges*", FEW, {f"{SEARCH}.additive": lambda *_: None}
+        "slcp uneven_gauges", FEW, {f"{SEARCH}.additive": lambda *_: None}
     ),
     "One fit, no average": Ablation(
         "two_moons hyperboloid",

@@ -19,7 +19,7 @@ from sklearn.mixture import GaussianMixture
 from sbi_semple import GLLiM, SeMPLE
 from sbi_semple.cli.demo import OBSERVATION, two_moons, two_moons_prior
 from sbi_semple.gllim import Features, run_em
-from sbi_semple.kernels import own_threads
+from sbi_semple.kernels import own_settings
 from sbi_semple.likelihood.corrections import Corrections, Noise
 from sbi_semple.likelihood.model import Columns, augment
 from sbi_semple.likelihood.objective import ACTIVE_MARGIN, Objective
@@ -97,7 +97,7 @@ def refinement(rows: int, components: int, dim_theta: int, dim_x: int) -> tuple[
     blocks = map(experts.scores, data.a.split(1_000, 1), data.y.split(1_000, 1))
     pairs = sum(int((scores > scores.amax(0) - ACTIVE_MARGIN).sum()) for scores in blocks)
     gates = 2 * rows * len(experts) * (dim_theta + 1) * (dim_theta + 2)
-    with own_threads():
+    with own_settings():
         best = min(timeit.repeat(lambda: objective(experts.compiled[0]), number=1, repeat=20))
     return best, gates + pairs * dim_x * (4 * (dim_theta + 1) + 6 * dim_x)
 

@@ -17,7 +17,9 @@ from torch import Tensor
 import _large_problems
 import _problems
 import _series_problems
+import _sweep_problems
 import _trial_problems
+import _value_problems
 from _records import Timed, store, stored
 from sbi_semple import SeMPLEWarning, infer
 from sbi_semple.benchmark._metrics import METRICS
@@ -30,6 +32,10 @@ SUITES = {
     "series-unseen": _series_problems.UNSEEN,
     "trials-developed": _trial_problems.DEVELOPED,
     "trials-held-back": _trial_problems.HELD_BACK,
+    "sweeps": _sweep_problems.SWEPT,
+    "mixed": _sweep_problems.MIXED,
+    "values-developed": _value_problems.DEVELOPED,
+    "values-held-back": _value_problems.HELD_BACK,
     "large": _large_problems.LARGE,
     "growing": _large_problems.GROWING,
 }

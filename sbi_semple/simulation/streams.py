@@ -5,15 +5,17 @@ import random
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import torch
-from numba import _helperlib as numba_streams
 
 from sbi_semple.inputs import derive_seed, seeded
 from sbi_semple.simulation.reach import reachable
 
+# numba offers no public way to save and restore the streams of compiled code.
+numba_streams = import_module("numba._helperlib")
 _GENERATORS = (
     np.random.Generator,
     np.random.BitGenerator,

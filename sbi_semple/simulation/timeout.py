@@ -69,7 +69,8 @@ class _Process:
 
     def _family(self) -> list[psutil.Process]:
         with suppress(psutil.Error):
-            return [own := psutil.Process(self.pid), *own.children(recursive=True)]
+            own = psutil.Process(self.pid)
+            return [own, *own.children(recursive=True)]
         return []
 
     def work(self) -> tuple[float, int]:

@@ -164,6 +164,8 @@ def test_repeats_that_share_their_noise_are_not_multiplied():
 def test_a_discrete_sufficient_statistic_betrays_no_parameter():
     prior = d.Beta(2.0, 2.0)
     theta, exact = prior.sample((3000,)), d.Beta(2.0 + 20, 2.0 + 10)
-    inference = fitted(theta, torch.rand(3000, 30) < theta[:, None], prior, structure="sample")
+    x = torch.rand(3000, 30) < theta[:, None]
+    inference = fitted(theta, x, prior, structure="sample")
     draws = inference.build_posterior().sample((3000,), torch.arange(30) % 3 > 0)
-    assert_moments(draws, exact.mean, exact.stddev, 300)
+    # Only the simulations with as many successes are draws from this posterior.
+    assert_moments(draws, exact.mean, exact.stddev, int((x.sum(1) == 20).sum()))
