@@ -37,7 +37,8 @@ def _columns(count: int, theta: Tensor) -> Joined:
     """Answers, and every third column a score."""
     ability, slope = theta[..., :1], theta[..., 1:]
     answers, scores = count - count // 3, count // 3
-    laws = [(d.Bernoulli(logits=ability + slope * torch.linspace(-1, 2, answers)), (answers,))]
+    logits = ability + slope * torch.linspace(-1, 2, answers)
+    laws: list[tuple[Any, tuple[int, ...]]] = [(d.Bernoulli(logits=logits), (answers,))]
     laws += [(d.Normal(ability * torch.linspace(0.5, 1, scores), 2.0), (scores,))] * bool(scores)
     return Joined(laws)
 

@@ -32,7 +32,7 @@ class Ablation(NamedTuple):
     options: dict[str, Any] = {}
 
 
-SEARCH = "likelihood.search.Search"
+SEARCH = "likelihood.experts.search.Search"
 FEW, MANY = 1_000, 5_000
 ABLATIONS = {
     "Fit all simulations": Ablation(
@@ -48,7 +48,7 @@ ABLATIONS = {
         "gaussian_linear bernoulli_glm", FEW, options={"num_components": 20}
     ),
     "EM without refinement": Ablation(
-        "two_moons hyperboloid", MANY, {"likelihood.refine.descend": lambda *_: ()}
+        "two_moons hyperboloid", MANY, {"likelihood.experts.refine.descend": lambda *_: ()}
     ),
     "No covariance shrinkage": Ablation(
         "gaussian_linear bernoulli_glm hyperboloid lotka_volterra_mjp",
@@ -56,10 +56,10 @@ ABLATIONS = {
         {"gllim.covariances.Shrunk.strength": 0.0},
     ),
     "Gaussian tails": Ablation(
-        "hyperboloid lotka_volterra_mjp", MANY, {"likelihood.corrections.MAX_TAILS": 1e-6}
+        "hyperboloid lotka_volterra_mjp", MANY, {"likelihood.experts.corrections.MAX_TAILS": 1e-6}
     ),
     "Noise never depends on θ": Ablation(
-        "slcp", FEW, {"likelihood.corrections.find_dependence": lambda *_: ({}, None)}
+        "slcp", FEW, {"likelihood.experts.corrections.find_dependence": lambda *_: ({}, None)}
     ),
     "Noise depends on θ without the contrast's consent": Ablation(
         "bernoulli_glm", MANY, {f"{SEARCH}.noise": lambda _, fit: fit}
@@ -69,10 +69,10 @@ ABLATIONS = {
     "Principal components not damped": Ablation(
         "hyperboloid", MANY, {"summaries.reduction.CHANCE_FACTOR": 0.0}
     ),
-    "No repeated items": Ablation("slcp", FEW, {"methods.reading.MAX_SCANNED_VALUES": 0}),
+    "No repeated items": Ablation("slcp", FEW, {"methods.readings.offers.MAX_SCANNED_VALUES": 0}),
     "No learned summaries": Ablation("returns*", FEW, options={"structure": "vector"}),
     "No independent probabilities": Ablation(
-        "bernoulli_glm_raw", FEW, {"methods.drafts._separate": lambda *_: []}
+        "bernoulli_glm_raw", FEW, {"methods.drafts._levels": lambda *_: []}
     ),
     "No trend": Ablation(
         "lotka_volterra curved_10x15 linear_10x15*", FEW, {f"{SEARCH}.trend": lambda *_: None}

@@ -20,9 +20,9 @@ from sbi_semple import GLLiM, SeMPLE
 from sbi_semple.cli.demo import OBSERVATION, two_moons, two_moons_prior
 from sbi_semple.gllim import Features, run_em
 from sbi_semple.kernels import own_settings
-from sbi_semple.likelihood.corrections import Corrections, Noise
-from sbi_semple.likelihood.model import Columns, augment
-from sbi_semple.likelihood.objective import ACTIVE_MARGIN, Objective
+from sbi_semple.likelihood.experts.corrections import Corrections, Noise
+from sbi_semple.likelihood.experts.model import Columns, augment
+from sbi_semple.likelihood.experts.objective import ACTIVE_MARGIN, Objective
 
 # name: rows, components, parameters, data values
 SIZES = {

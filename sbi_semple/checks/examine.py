@@ -55,7 +55,7 @@ def examine(
     )
     variances = [
         variance_of_means(each, lacks(x[own]) if lacks else x[own], draws, nearby.num_inside)
-        * (len(own) / len(x) if each.members else 1)
+        * (len(own) / len(x) if each.experts else 1)
         for lacks, each, own in parts
     ]
     errors = dict(zip(names, torch.stack(variances).sum(0).sqrt().tolist(), strict=True))

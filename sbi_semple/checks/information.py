@@ -45,7 +45,7 @@ def _rich(nearby: Nearby, x: Tensor) -> Groups:
         units = (values @ weights + chance.randn(NUM_RICH_UNITS).to(values)).tanh()
         groups += [values, values.square(), units]
     axes = Axes.of(nearby.shape, forced=False)
-    if axes is not None and nearby.fit.reading.summary is None:
+    if axes is not None and not nearby.fit.summaries:
         values = axes.split(x)[0]
         featuriser = SeriesFeatures.fit(values, values, nearby.theta[: len(x)])
         features, labels = features_of(featuriser, axes, x, torch.arange(len(x), device=x.device))

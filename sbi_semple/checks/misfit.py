@@ -11,7 +11,6 @@ from sbi_semple.checks.nearby import Nearby
 from sbi_semple.checks.report import Finding, Verdict
 from sbi_semple.gllim import cholesky, invert
 from sbi_semple.inputs import robust_location_scale
-from sbi_semple.likelihood import orthonormaliser
 from sbi_semple.summaries import (
     MAX_CHANNELS,
     VALUE_RANGE,
@@ -19,6 +18,7 @@ from sbi_semple.summaries import (
     Ranks,
     distinct_columns,
     log_spectrum,
+    orthonormaliser,
     soft_clip,
 )
 
@@ -104,7 +104,7 @@ def trials_verdict(nearby: Nearby, x: Tensor, centre: Tensor) -> Verdict:
     at, moved = nearby.paired(torch.stack([nearby.theta, centre.expand_as(nearby.theta)], 1)).T
     weights = (moved - at).double().nan_to_num(-math.inf).clamp(max=3).softmax(0)
     rows = torch.cat([nearby.x, x])[:, distinct_columns(nearby.x)[:MAX_TRIAL_COLUMNS]]
-    known = nearby.fit.reading.num_conditions
+    known = nearby.fit.num_conditions
     shares = ndtr(torch.stack([Ranks.fit(column[: len(weights)])(column) for column in rows.T], 1))
     waves = (
         math.pi * torch.arange(1, NUM_TRIAL_WAVES + 1).to(shares)[:, None] * shares[:, None]

@@ -1,14 +1,14 @@
 """The simulations made near a posterior, on which its surrogate is tested."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from sbi_semple.inputs import TrainingData
-from sbi_semple.likelihood import ExpertFactor, subsample
+from sbi_semple.likelihood import Factor, crossed_log_prob, subsample
 from sbi_semple.methods import AutomaticSurrogate
 from sbi_semple.sampling import LogDensity
 
@@ -67,29 +67,23 @@ class Nearby:
 
     @cached_property
     def _encoded(self) -> list[Tensor]:
-        table = self.fit.reading(self.x)
-        return [
-            f.encode(table).unflatten(0, (-1, len(self.x))).transpose(0, 1)
-            for f in self.fit.factors
-        ]
+        return [_by_simulation(factor, self.x) for factor in self.fit.factors]
 
     def paired(self, theta: Tensor) -> Tensor:
         """Each simulation's log likelihood at its own sets of parameters `(n, m, L)`."""
         pairs = zip(self.fit.factors, self._encoded, strict=True)
-        return torch.stack([f.log_prob(theta, rows).sum(1) for f, rows in pairs]).sum(0)
+        return torch.stack([crossed_log_prob(f, theta, r[:, None])[:, 0] for f, r in pairs]).sum(0)
 
     def crossed(self, theta: Tensor, count: int, x: Tensor) -> Tensor:
         """The log likelihood of `count` simulations, then of rows `x`, at parameters `(m, L)`."""
-        total, table = 0.0, self.fit.reading(x)
+        count = min(count, max(MIN_NEARBY, MAX_NEARBY_VALUES // 10 // self.fit.cost(x[:1])))
+        total = theta.new_zeros(())
         for factor, rows in zip(self.fit.factors, self._encoded, strict=True):
-            rows = torch.cat(
-                [rows[:count], factor.encode(table).unflatten(0, (-1, len(x))).transpose(0, 1)]
-            )
-            one = (
-                replace(factor, members=factor.members[:1])
-                if isinstance(factor, ExpertFactor)
-                else factor
-            )
-            scores = one.log_prob(theta[None], rows.flatten(0, 1)[None])[0]
-            total = total + scores.unflatten(0, rows.shape[:2]).sum(1)
-        return torch.as_tensor(total).nan_to_num(-1e30)
+            rows = torch.cat([rows[:count], _by_simulation(factor, x)])
+            total = total + crossed_log_prob(factor.quick(), theta[None], rows[None])[0]
+        return total.nan_to_num(-1e30)
+
+
+def _by_simulation(factor: Factor, x: Tensor) -> Tensor:
+    """Encoded rows, shape `(n, items, ·)`."""
+    return factor.encode(x).unflatten(0, (-1, len(x))).transpose(0, 1)

@@ -15,7 +15,6 @@ from sbi_semple.checks.precision import (
     precision_verdict,
     shared_variance,
     variant_changes,
-    variant_weight,
 )
 from sbi_semple.checks.report import Report
 from sbi_semple.checks.shape import shape_verdict
@@ -40,14 +39,14 @@ def _errors(individuals: Individuals, theta: Tensor, hyper: Tensor, nearby: Near
     common = (
         shared_variance(fit, nearby.num_inside, 1) + LOCAL_COEFFICIENTS * count / nearby.num_inside
     )
-    variance = torch.full_like(hyper[0], common if fit.members else 0.0)
+    variance = torch.full_like(hyper[0], common if fit.experts else 0.0)
     scores = (hyper - hyper.mean(0)) / hyper.std(0).clamp_min(1e-300)
     for stack in (stack for stack in individuals.stacks if stack.factor.variants()):
         changes = variant_changes(stack.factor, lambda each: stack.log_prob(theta, each).sum(0))  # noqa: B023
         products = (changes - changes.mean(1, keepdim=True))[..., None] * scores
         # The draws' own noise would pass for a shift.
         squares = products.mean(1).square() - products.var(1) / len(scores)
-        variance += variant_weight(stack.factor) * squares.sum(0).clamp_min(0)
+        variance += stack.factor.variant_weight * squares.sum(0).clamp_min(0)
     return variance.sqrt() * (hyper != hyper[0]).any(0)
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.checks.report import Finding, Verdict
-from sbi_semple.likelihood import VARIANT_STEP, ExpertFactor, Factor, summed_log_prob
+from sbi_semple.likelihood import Factor, summed_log_prob
 from sbi_semple.methods import AutomaticSurrogate
 
 # A mean is in doubt when its error exceeds this many posterior SDs.
@@ -28,13 +28,7 @@ def shifts(changes: Tensor, draws: Tensor) -> Tensor:
 def variant_changes(factor: Factor, log_prob: Callable[[Factor], Tensor]) -> Tensor:
     """Changes `(S, n)` of a factor's log likelihood whose effects add up to the fit's variance."""
     values = torch.stack([log_prob(variant) for variant in factor.variants()])
-    return (values - log_prob(factor)) / (1 if isinstance(factor, ExpertFactor) else VARIANT_STEP)
-
-
-def variant_weight(factor: Factor) -> float:
-    """What the sum of those effects' squares is multiplied by."""
-    count = len(factor.variants())
-    return (count - 1) / count if isinstance(factor, ExpertFactor) else 1 / count
+    return (values - log_prob(factor)) / factor.variant_step
 
 
 def shared_variance(fit: AutomaticSurrogate, num_inside: float, num_trials: int) -> float:
@@ -42,26 +36,25 @@ def shared_variance(fit: AutomaticSurrogate, num_inside: float, num_trials: int)
 
     It is that of a regression on the simulations that one expert sees, and adds up over trials.
     """
-    if not fit.members:
-        return 0.0
-    summary, dim = fit.reading.summary, fit.members[0].mean.shape[1]
-    pieces = fit.members[0].pieces
-    rows = max(num_inside, fit.selection.num_simulations / pieces)
-    # Slopes are the less certain, the more of the simulations crowd into the posterior.
-    slopes = dim * min(1.0, num_inside / rows)
-    regression = (min(pieces, LOCAL_COEFFICIENTS) + slopes) * num_trials / rows
-    return regression + (0.0 if summary is None else SUMMARY_NOISE_FACTOR * summary.noise)
+    total = SUMMARY_NOISE_FACTOR * sum(summary.noise for summary in fit.summaries)
+    for experts in fit.experts:
+        dim, pieces = experts.members[0].mean.shape[1], experts.members[0].pieces
+        rows = max(num_inside, fit.selection.num_simulations / pieces)
+        # Slopes are the less certain, the more of the simulations crowd into the posterior.
+        slopes = dim * min(1.0, num_inside / rows)
+        total += (min(pieces, LOCAL_COEFFICIENTS) + slopes) * num_trials / rows
+    return total
 
 
 def variance_of_means(
     fit: AutomaticSurrogate, x: Tensor, draws: Tensor, num_inside: float
 ) -> Tensor:
     """The squared error of each mean of `draws` given trials `x`, in its posterior variance."""
-    theta, table = fit.standardised(fit.z(draws)), fit.reading(x)
+    theta = fit.standardised(fit.z(draws))
     total = torch.full_like(draws[0], shared_variance(fit, num_inside, len(x)))
     for factor in fit.factors:
-        changes = variant_changes(factor, lambda each: summed_log_prob([each], table)(theta))
-        total += variant_weight(factor) * shifts(changes, draws).square().sum(0)
+        changes = variant_changes(factor, lambda each: summed_log_prob([each], x)(theta))
+        total += factor.variant_weight * shifts(changes, draws).square().sum(0)
     return total * (draws != draws[0]).any(0)
 
 

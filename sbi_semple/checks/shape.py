@@ -31,8 +31,8 @@ def shape_verdict(nearby: Nearby, num_rows: int) -> Verdict:
     up, down = nearby.paired(theta[:, None] + torch.cat([steps, -steps])).nan_to_num().chunk(2, 1)
     scores = (up - down).double()
     scores = (scores / (scores.abs().mean(0) + 1e-12)).clamp(-SCORE_RANGE, SCORE_RANGE)
-    known = nearby.x[:, nearby.x.shape[1] - nearby.fit.reading.num_conditions :]
-    inputs = whitened(torch.cat([theta, known.float()], 1))
+    known = nearby.x[:, nearby.x.shape[1] - nearby.fit.num_conditions :]
+    inputs = whitened(torch.cat([theta.double(), known], 1))
     frequencies = chance.randn(inputs.shape[1], NUM_WAVES).to(inputs) * FREQUENCY
     waves = (inputs @ frequencies + 2 * math.pi * chance.rand(NUM_WAVES).to(inputs)).cos().double()
     worst = 0.0

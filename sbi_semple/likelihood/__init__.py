@@ -1,67 +1,64 @@
-"""Densities of summaries given parameters: the experts, their search, and factors."""
+"""Densities of a table's columns given parameters: laws, experts, and the choice among them."""
 
-from sbi_semple.likelihood.bases import Covariates, Polynomials, orthonormaliser
-from sbi_semple.likelihood.chain import LawChain, LawFit
+from sbi_semple.likelihood.bases import BASES, Covariates, Expansion, Polynomials, by_relevance
+from sbi_semple.likelihood.chain import Chain, LawFit
 from sbi_semple.likelihood.coverage import Coverage, Region, subsample
-from sbi_semple.likelihood.expansion import Expansion
+from sbi_semple.likelihood.experts.factor import ExpertFactor
+from sbi_semple.likelihood.experts.fitting import Candidate, Effort, Fitter
+from sbi_semple.likelihood.experts.model import Experts, Gates
+from sbi_semple.likelihood.experts.refine import CHECK_EVERY
+from sbi_semple.likelihood.experts.search import FIRST_SIZE, SIZES, Search
 from sbi_semple.likelihood.factors import (
     BLOCK_PAIRS,
-    CLEAR,
-    MAX_LEAD,
-    VARIANT_STEP,
-    ExpertFactor,
     Factor,
-    advantage,
-    contrast,
+    crossed_log_prob,
     paired_log_prob,
     summed_log_prob,
 )
-from sbi_semple.likelihood.fitting import Candidate, Effort, Fitter
-from sbi_semple.likelihood.laws import Density, Law, MassFunction
-from sbi_semple.likelihood.levels import Levels
-from sbi_semple.likelihood.model import Experts, Gates
-from sbi_semple.likelihood.refine import CHECK_EVERY
-from sbi_semple.likelihood.search import FIRST_SIZE, MAX_TIE, SIZES, Search
-from sbi_semple.likelihood.separate import Separate, SeparateFit
+from sbi_semple.likelihood.families import FAMILIES, Categorical, Family, Levels, Transformed
+from sbi_semple.likelihood.families.categorical import contrasts_of
+from sbi_semple.likelihood.law import Law
 from sbi_semple.likelihood.table import Table
+from sbi_semple.likelihood.tournament import contrast, crossed, grouped, winner
 from sbi_semple.likelihood.validity import Validity
 
 __all__ = [
+    "BASES",
     "BLOCK_PAIRS",
     "CHECK_EVERY",
-    "CLEAR",
+    "FAMILIES",
     "FIRST_SIZE",
-    "MAX_LEAD",
-    "MAX_TIE",
     "SIZES",
-    "VARIANT_STEP",
     "Candidate",
+    "Categorical",
+    "Chain",
     "Covariates",
     "Coverage",
-    "Density",
     "Effort",
     "Expansion",
     "ExpertFactor",
     "Experts",
     "Factor",
+    "Family",
     "Fitter",
     "Gates",
     "Law",
-    "LawChain",
     "LawFit",
     "Levels",
-    "MassFunction",
     "Polynomials",
     "Region",
     "Search",
-    "Separate",
-    "SeparateFit",
     "Table",
+    "Transformed",
     "Validity",
-    "advantage",
+    "by_relevance",
     "contrast",
-    "orthonormaliser",
+    "contrasts_of",
+    "crossed",
+    "crossed_log_prob",
+    "grouped",
     "paired_log_prob",
     "subsample",
     "summed_log_prob",
+    "winner",
 ]

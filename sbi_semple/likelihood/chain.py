@@ -1,166 +1,237 @@
-"""A table's columns as a chain of laws: all discrete parts first, then each continuous column."""
+"""A table's columns as a chain of laws, each given the conditions and the columns before it."""
 
+import copy
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 
-from sbi_semple.gllim import cholesky
-from sbi_semple.inputs import robust_location_scale
 from sbi_semple.kernels import chance
-from sbi_semple.likelihood.bases import Covariates, Polynomials
-from sbi_semple.likelihood.factors import paired_log_prob
-from sbi_semple.likelihood.laws import Density, MassFunction, with_labels
-from sbi_semple.likelihood.levels import Levels
-from sbi_semple.likelihood.penalised import Penalised
+from sbi_semple.likelihood.bases import Basis, Covariates, Polynomials, Terms, by_relevance
+from sbi_semple.likelihood.families import FAMILIES, Family, Levels, Sample
+from sbi_semple.likelihood.law import Law, with_labels
+from sbi_semple.likelihood.solver import ROWS_PER_WEIGHT, Rows, Solver
 from sbi_semple.likelihood.table import Table
-from sbi_semple.likelihood.transformation import NUM_SLOPES
-from sbi_semple.summaries import MAX_RANKED, Ranks, lattice_steps
+from sbi_semple.likelihood.tournament import CLEAR, winner
+from sbi_semple.summaries import FALSE_ALARM_RATE, LeastSquares
 
-# How often groups may enter: to choose between two forms, and to finish one.
-TRIAL_GROWTHS = 1
-MAX_GROWTHS = 4
-TRIAL_ROWS = 5_000
-# Until a law is chosen, it is fitted to at most this many rows.
-DRAFT_ROWS = 12_000
-START_STEPS = 4
-# With more labels, a second softmax would take the weights that the first one needs.
-MAX_MIXED_LEVELS = 4
+# The rows and the entries of groups: to choose a family, to choose a likelihood, and to finish.
+# A term that these last rows cannot show gains under a nat in any observation of 4,000 values.
+TRIAL, DRAFT, FINAL = (4_000, 2), (12_000, 4), (40_000, 4)
+
+
+# From a table's rows, the columns that need a law and those that have one.
+BasisMaker = Callable[[Tensor, list[int], list[int]], tuple[Basis, Terms]]
+
+
+@dataclass(frozen=True)
+class Bases:
+    """The functions that the rival laws of some columns share."""
+
+    table: Table
+    levels: tuple[Levels, ...]
+    polynomials: Polynomials
+    covariates: Basis
+    terms: Terms
+
+    def at(self, rows: Tensor, used: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Both bases at these rows, a function a row; of the covariates perhaps only some."""
+        covariates = self.covariates if used is None else self.covariates.restricted(used)
+        g = covariates(with_labels(self.table.values[rows], self.levels))
+        return self.polynomials(self.table.theta[rows].float()).T.contiguous(), g.T.contiguous()
+
+    @cached_property
+    def first(self) -> tuple[Tensor, Tensor]:
+        """Both at the rows of a trial."""
+        return self.at(self.table.train[: TRIAL[0]])
+
+    def regress(self, y: Tensor, applies: Tensor) -> tuple[Tensor, float]:
+        """Weights `(F, G)` of a robust regression on the simplest terms, and its noise's scale."""
+        (f, g), degrees, orders = self.first, self.polynomials.degrees[:, None], self.terms.orders
+        simple = (degrees <= 1) & (orders <= 1)
+        if simple.sum() > min(len(y), TRIAL[0]) / ROWS_PER_WEIGHT:
+            simple = degrees + orders <= int(
+                len(y) >= ROWS_PER_WEIGHT * (degrees + orders <= 1).sum() / 4
+            )
+        i, j = simple.nonzero().T
+        design, residual = (f[i] * g[j]).T[applies], y - y.median()
+        for _ in range(4):
+            scale = 1.5 * residual.abs().median() + 1e-3 * residual.abs().mean() + 1e-9
+            trust = 1 / (1 + (residual / (3 * scale)).square())
+            fitted = LeastSquares(design, weights=trust.float())(y.clamp(-1e15, 1e15))
+            residual = y - design.double() @ fitted
+        return f.new_zeros(len(f), len(g)).index_put_((i, j), fitted.float()), float(scale)
 
 
 class LawFit:
-    """One law while it is fitted to rows of a table."""
+    """One law while it is fitted.
 
-    def __init__(self, law: MassFunction | Density, table: Table, start: Tensor) -> None:
-        self.law, self.table, self._values = law, table, table.values
-        self._used = torch.ones_like(self._values[:, 0], dtype=torch.bool)
-        if isinstance(law, Density):
-            self._used, self._values = (
-                law.applies(table.values),
-                _spread(table.values, law.column, law.step),
-            )
-        degrees, orders = law.polynomials.degrees, law.covariates.orders
-        self._fit = Penalised(law.outputs(), degrees, orders, start)
+    Attributes:
+        distant: The rows beyond the table's own from which it learns.
+    """
 
-    def _encoded(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        rows = rows[self._used[rows]]
-        return self.law.polynomials(self.table.theta[rows].float()), self.law.encode(
-            self._values[rows]
+    def __init__(self, family: Family, start: Tensor, bases: Bases) -> None:
+        self.family, self.bases, self.table = family, bases, bases.table
+        self.solver = Solver(family, bases.polynomials.terms, bases.terms, start)
+        self.distant = self.table.train[:0]
+
+    def improve(
+        self, rows: Tensor, growths: int, known: tuple[Tensor, Tensor] | None = None
+    ) -> None:
+        """Fit to these rows, at which the bases may be `known`."""
+        y, _, applies = self.family.encode(self.table.values[rows], spread=True)
+        present = None if growths else self.solver.used()[1]
+        parts = [y, *(known or self.bases.at(rows, present))]
+        if applies.any():
+            parts = parts if applies.all() else [part[:, applies] for part in parts]
+            self.solver.improve(Rows(parts[0], parts[1], parts[2], present), growths)
+
+    def law(self, variants: bool = False) -> Law:
+        (f, g), bases = self.solver.used(), self.bases
+        polynomials, covariates = bases.polynomials.restricted(f), bases.covariates.restricted(g)
+        return Law(
+            self.family, bases.levels, polynomials, covariates, self.solver.weights(variants)
         )
 
-    def improve(self, rows: Tensor, growths: int) -> None:
-        f, encoded = self._encoded(rows)
-        g = encoded[:, : len(self.law.covariates.orders)]
-        if len(f):
-            self._fit.improve(partial(self.law.score, encoded), f, g, growths)
-        self.law = replace(self.law, weights=self._fit.weights()[None])
+    def held_out(self) -> Tensor:
+        """The log probability of each held-out row, which can lose only so much."""
+        law, table = self.law(), self.table
+        with chance.stream(0):  # Every rival is judged with the same spread of counts.
+            rows = law.encode(table.values[table.held], spread=True)
+        scores = law.log_prob(table.theta[table.held].float()[:, None], rows[:, None]).flatten()
+        return scores.nan_to_num(-1e9, -1e9, -1e9).clamp_min(
+            scores.nanmedian().nan_to_num(0, 0, 0) - 20
+        )
 
-    def held_out(self) -> float:
-        """The mean log probability of the held-out rows, each of which can lose only so much."""
-        held = self.table.held
-        scores = paired_log_prob([self.law], self.table.theta[held], self._values[held])
-        return float(scores.nan_to_num(-1e9).clamp_min(scores.nanmedian() - 20).mean())
+    def widened(self) -> "LawFit":
+        """This law or, if that is no worse, one that also learns from the distant simulations."""
+        if not len(self.table.distant):
+            return self
+        wide = copy.copy(self)
+        wide.solver, wide.distant = copy.deepcopy(self.solver), self.table.distant
+        wide.improve(self.table.widened().train[: DRAFT[0]], 1)
+        return (wide, self)[winner([wide.held_out(), self.held_out()], CLEAR / 2)]
 
-    def finish(self) -> MassFunction | Density:
-        """The law of all rows, with its variants."""
-        self.improve(self.table.order, MAX_GROWTHS * (len(self.table.train) > DRAFT_ROWS))
-        return replace(self.law, weights=self._fit.with_variants())
+    def finish(self, thorough: bool) -> Law:
+        """The law of all rows, with its variants. Unless `thorough`, no further term is sought."""
+        rows = torch.cat([self.table.order, self.distant])
+        if thorough and len(self.table.train) > DRAFT[0]:
+            self.improve(rows[: FINAL[0]], FINAL[1])
+        self.improve(rows if thorough else rows[: FINAL[0]], 0)
+        return self.law(variants=True)
 
-
-def _spread(table: Tensor, column: int, step: float) -> Tensor:
-    """Values on a grid spread over their cells."""
-    if step:
-        table = table.clone()
-        table[:, column] += step * (chance.rand_like(table[:, column]) - 0.5)
-    return table
-
-
-def _start(
-    f: Tensor, g: Tensor, degrees: Tensor, orders: Tensor, y: Tensor
-) -> tuple[Tensor, float]:
-    """Weights `(F, G)` of a robust regression on the simplest terms, and its residuals' scale."""
-    i, j = (degrees[:, None] + orders <= 1).nonzero()[: max(1, len(y) // 20)].T
-    design, weights = (f[:, i] * g[:, j]).double(), torch.ones_like(y)
-    residual = y - y.median()
-    for _ in range(START_STEPS):
-        scale = 1.5 * residual.abs().median() + 1e-3 * residual.abs().mean() + 1e-9
-        weights = 1 / (1 + (residual / (3 * scale)).square())
-        gram = design.T @ (design * weights[:, None]) + 1e-6 * torch.eye(len(i)).to(design)
-        fitted = torch.cholesky_solve(design.T @ (weights * y)[:, None], cholesky(gram))[:, 0]
-        residual = y - design @ fitted
-    return f.new_zeros(f.shape[1], g.shape[1]).index_put_((i, j), fitted.float()), float(scale)
+    def surprises(self) -> Tensor:
+        """Each column's gradient by its first output at the rows of a trial, shape `(D, n)`."""
+        law, rows = self.law(), self.table.train[: TRIAL[0]]
+        g, y = law.encode(self.table.values[rows])[:, :-2].tensor_split([law.weights.shape[4]], 1)
+        natural = law.natural(self.table.theta[rows].float()[:, None], g[:, None]).flatten(2)
+        return (self.family.modes.mT.to(y) @ self.family.score(natural, y.T)[1])[:, 0]
 
 
-class LawChain:
-    """Fits a table's laws in turn, each given the conditions and all that came before.
+class Chain:
+    """Fits a table's laws in turn.
+
+    Args:
+        table: The simulations.
+        basis: Makes the functions of what is known; by default, `Covariates` of all that tells.
 
     Attributes:
         fits: The laws so far.
         done: The columns that they model.
     """
 
-    def __init__(self, table: Table, levels: Sequence[Levels]) -> None:
-        self.table, self.levels = table, tuple(levels)
-        self._polynomials = Polynomials.fit(table.theta[table.order[:MAX_RANKED]])
-        self._given, self.fits = table.conditions, list[LawFit]()
-        for count in range(1, len(levels) + 1):
-            self._add_mass_function(count)
-        self.done = [each.column for each in levels if not each.continuous]
-        self.extend([each.column for each in levels if each.continuous])
+    def __init__(self, table: Table, basis: BasisMaker | None = None) -> None:
+        self.table, self.fits, self.done = table, list[LawFit](), list[int]()
+        self._basis = basis or self._covariates
+        self._polynomials = Polynomials.fit(table.theta[table.order[: DRAFT[0]]])
+        self._labelled = list[Levels]()
+        self._lines = self._polynomials(table.theta[table.train[: DRAFT[0]]].float())
+        self._lines = self._lines[:, self._polynomials.degrees <= 1]
 
-    def _add_mass_function(self, count: int) -> None:
-        table, levels = self.table, self.levels[:count]
-        values = table.values[table.order]
-        covariates = Covariates.fit(with_labels(values, levels), self._given)
-        options = []
-        for mixed in (False, True)[: 1 + (len(levels[-1]) <= MAX_MIXED_LEVELS)]:
-            law = MassFunction(levels, self._polynomials, covariates, torch.empty(0), mixed)
-            start = law.start(self._polynomials(table.theta[:1].float()), law.encode(values))
-            options.append(LawFit(law, table, start))
-            options[-1].improve(table.train[:DRAFT_ROWS], MAX_GROWTHS)
-        self.fits.append(max(options, key=LawFit.held_out))
-        self._given = [*self._given, table.values.shape[1] + count - 1]
+    def _covariates(
+        self, values: Tensor, columns: list[int], done: list[int]
+    ) -> tuple[Basis, Terms]:
+        """Functions of all conditions, and of the other known columns that tell anything."""
+        table, width = self.table, self.table.values.shape[1]
+        given = [*table.conditions, *done, *range(width, values.shape[1])]
+        if len(given) > 1:
+            order, telling = by_relevance(values[:, columns], values[:, given], self._lines)
+            # The test sees only a level and a spread, so the next few get a chance as well.
+            given = [
+                given[k]
+                for rank, k in enumerate(order)
+                if rank < telling + 2 or k < table.num_conditions
+            ]
+        return Covariates.fit(values, given)
 
-    def extend(self, columns: list[int]) -> None:
-        """Add the densities of these columns."""
-        for column in columns:
-            options = [self._density(column, ranked) for ranked in (False, True)]
-            for option in options:
-                option.improve(self.table.train[:TRIAL_ROWS], TRIAL_GROWTHS)
-            self.fits.append(max(options, key=LawFit.held_out))
-            self.fits[-1].improve(self.table.train[:DRAFT_ROWS], MAX_GROWTHS)
-            self._given, self.done = [*self._given, column], [*self.done, column]
+    def bases(self, columns: list[int]) -> Bases:
+        """The functions for the laws of these columns."""
+        table, levels = self.table, tuple(self._labelled)
+        values = with_labels(table.values[table.train[: DRAFT[0]]], levels)
+        return Bases(table, levels, self._polynomials, *self._basis(values, columns, self.done))
 
-    def _density(self, column: int, ranked: bool) -> LawFit:
-        table, polynomials = self.table, self._polynomials
-        unit = table.values.new_tensor([0.0, 1.0])
-        law = Density(self.levels, polynomials, None, torch.empty(0), column, None, unit, 0.0)  # type: ignore[arg-type]
-        rows = table.order[law.applies(table.values[table.order])][:MAX_RANKED]
-        step = float(lattice_steps(table.values[rows, column, None]))
-        labelled = with_labels(table.values[rows], self.levels)
-        covariates, values = (
-            Covariates.fit(labelled, self._given),
-            _spread(labelled, column, step)[:, column],
+    def _best(self, columns: list[int], levels: list[Levels]) -> list[LawFit]:
+        """The best laws that cover these columns: one, or those of their labels and of the rest."""
+        bases, train = self.bases(columns), self.table.train
+        shape = (len(bases.polynomials.degrees), len(bases.terms.orders))
+        sample = Sample(self.table.values[train[: TRIAL[0]]], columns, levels, shape, bases.regress)
+        fits = [LawFit(*offer, bases) for kind in FAMILIES for offer in kind.offers(sample)]
+        count = max(TRIAL[0] // 8, round(TRIAL[0] * min(1, 8 / len(columns))))
+        for fit in fits if len(fits) > 1 else []:
+            fit.improve(
+                train[:count], TRIAL[1], (bases.first[0][:, :count], bases.first[1][:, :count])
+            )
+        scores = {fit: fit.held_out() for fit in fits}
+
+        def best(covers: str) -> list[LawFit]:
+            rivals = [fit for fit in fits if fit.family.covers == covers]
+            return [rivals[winner([scores[fit] for fit in rivals], CLEAR / 2)]] if rivals else []
+
+        options = [laws for laws in (best("all"), best("labels") + best("rest")) if laws]
+        totals = [torch.stack([scores[fit] for fit in laws]).sum(0) for laws in options]
+        chosen, known = (
+            options[winner(totals, CLEAR / 2)],
+            bases.first if len(train) <= TRIAL[0] else bases.at(train[: DRAFT[0]]),
         )
-        ranks = Ranks.fit(values) if ranked else None
-        values = values if ranks is None else ranks(values)
-        centre, scale = robust_location_scale(values[:, None])
-        f, g = polynomials(table.theta[rows].float()), covariates(labelled)
-        location, noise = _start(
-            f, g, polynomials.degrees, covariates.orders, (values - centre) / scale
-        )
-        start = f.new_zeros(3 + NUM_SLOPES, *location.shape)
-        width = replace(law, ranks=ranks).width
-        start[2 * ranked], start[1, 0, 0], start[3, 0, 0] = (
-            location / noise,
-            math.log(width),
-            -math.log(width),
-        )
-        scaling = torch.cat([centre, scale * noise])
-        law = replace(
-            law, covariates=covariates, weights=start[None], ranks=ranks, scaling=scaling, step=step
-        )
-        return LawFit(law, table, start)
+        for fit in chosen:
+            fit.improve(train[: DRAFT[0]], DRAFT[1], known)
+        return chosen
+
+    def add(self, column: int, levels: Levels | None = None) -> None:
+        """Add the law of one column, given all before it."""
+        self.fits += self._best([column], [] if levels is None else [levels])
+        self.done.append(column)
+        if levels is not None and (levels.continuous or levels.tie is not None):
+            self._labelled.append(levels)
+
+    def add_discrete(self, levels: Sequence[Levels], most: int, widen: bool) -> None:
+        """Add one law for columns that are independent, and up to `most` for those that are not."""
+        if len(levels) < 2:
+            return self.add(levels[0].column, levels[0]) if levels else None
+        (fit,) = self._best([each.column for each in levels], list(levels))
+        linked = _linked(fit.surprises(), self._lines[: TRIAL[0]])[:most]
+        if linked:
+            free = [each for k, each in enumerate(levels) if k not in linked]
+            (fit,) = self._best([each.column for each in free], free)
+        self.fits.append(fit.widened() if widen else fit)
+        self.done += fit.family.columns
+        for k in sorted(linked):
+            self.add(levels[k].column, levels[k])
+        return None
+
+
+def _linked(surprises: Tensor, lines: Tensor) -> list[int]:
+    """The columns whose surprises go with an earlier one's at some `θ`, the most clearly first."""
+    count = min(surprises.shape[1], max(TRIAL[0] // 4, TRIAL[0] * 30**2 // len(surprises) ** 2))
+    own, lines = surprises[:, :count], lines[:count, : 1 + math.isqrt(count)]
+    statistics = sum(
+        ((own * line) @ own.T).square() / ((own * line).square() @ own.square().T + 1e-9)
+        for line in lines.T
+    )
+    strongest = torch.as_tensor(statistics).tril(-1).amax(1)
+    limit = chdtri(lines.shape[1], 10 * FALSE_ALARM_RATE / len(own) ** 2)
+    return [k for k in strongest.argsort(descending=True).tolist() if strongest[k] > limit]

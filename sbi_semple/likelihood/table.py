@@ -1,6 +1,7 @@
 """Simulations as a fit sees them, with the rows that are held out to judge it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from sbi_semple.kernels import chance
 from sbi_semple.likelihood.coverage import subsample
+from sbi_semple.likelihood.factors import BLOCK_PAIRS
 
 MAX_HELD_OUT = 2_000
 HELD_OUT_SHARE = 0.2
@@ -22,6 +24,7 @@ class Table:
         order: The rows in use, shuffled.
         held: Those that judge fits. They are from the latest simulations.
         train: The others.
+        num_context: How many of the conditions, from the first, a reading has made.
         distant: Valid rows that are left out because they are far from the posterior.
     """
 
@@ -32,6 +35,7 @@ class Table:
     held: Tensor
     train: Tensor
     distant: Tensor
+    num_context: int = 0
 
     @classmethod
     def split(
@@ -66,6 +70,11 @@ class Table:
         return list(range(self.values.shape[1] - self.num_conditions))
 
     @property
+    def num_given(self) -> int:
+        """The number of the user's own conditions."""
+        return self.num_conditions - self.num_context
+
+    @property
     def conditions(self) -> list[int]:
         return list(range(self.values.shape[1] - self.num_conditions, self.values.shape[1]))
 
@@ -91,17 +100,27 @@ class Table:
         return replace(self, order=order, train=train, distant=self.distant[:0])
 
     def with_values(self, values: Tensor) -> "Table":
-        """Other values for the same simulations: one item of each, then perhaps a second."""
-        starts = torch.arange(0, len(values), len(self.theta), device=values.device)[:, None]
-        order, held, train = (
-            (rows + starts).flatten() for rows in (self.order, self.held, self.train)
-        )
-        return Table(
-            self.theta.repeat(len(starts), 1),
-            values,
-            self.num_conditions,
-            order,
-            held,
-            train,
-            self.distant[:0],
-        )
+        """Other values for the same simulations."""
+        return replace(self, values=values)
+
+    def itemised(
+        self, read: Callable[[Tensor], Tensor], items: int, num_context: int, most: int
+    ) -> "Table":
+        """A table of about `most` rows, drawn from the `items` that `read` makes of each row."""
+
+        def some(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
+            # Reading costs as much for one item as for all, but items of one θ say less together.
+            rows, values, owners = rows[: max(count // 32, math.ceil(count / items))], [], []
+            for block in rows.split(max(1, BLOCK_PAIRS // items)):
+                kept = chance.randperm(len(block) * items, rows.device)
+                kept = kept[: math.ceil(count * len(block) / len(rows))]
+                values.append(read(self.values[block])[kept])
+                owners.append(block[kept % len(block)])
+            return self.theta[torch.cat(owners)], torch.cat(values)
+
+        held, train = some(self.held, min(most // 4, 4 * MAX_HELD_OUT)), some(self.train, most)
+        order = chance.randperm(len(held[0]) + len(train[0]), self.order.device)
+        theta, values = map(torch.cat, zip(held, train, strict=True))
+        is_held = order < len(held[0])
+        rows = (order, order[is_held], order[~is_held], order[:0])
+        return Table(theta, values, num_context + self.num_conditions, *rows, num_context)

@@ -15,9 +15,9 @@ from torch.nn.functional import logsigmoid
 from sbi_semple.gllim import Features, Mixture, in_blocks, run_em
 from sbi_semple.inputs import robust_location_scale
 from sbi_semple.kernels import chance
-from sbi_semple.likelihood.corrections import gates_of, local_frames, shift_gates
+from sbi_semple.likelihood.experts.corrections import gates_of, local_frames, shift_gates
+from sbi_semple.likelihood.experts.model import Gates, augment, log_sum_exp
 from sbi_semple.likelihood.lbfgs import descend
-from sbi_semple.likelihood.model import Gates, augment, log_sum_exp
 
 CLASSIFIER_SIZES = (1, 2, 4, 8)
 MAX_ROWS = 50_000

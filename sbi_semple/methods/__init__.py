@@ -5,8 +5,9 @@ from sbi_semple.methods.batched import batch_size, draw_batch, suits_batches
 from sbi_semple.methods.drafts import MANY_TRIALS
 from sbi_semple.methods.fitted import AutomaticSurrogate
 from sbi_semple.methods.individuals import Individuals
+from sbi_semple.methods.parts import Part
 from sbi_semple.methods.published import TARGETS, Published, PublishedSurrogate
-from sbi_semple.methods.reading import Reading
+from sbi_semple.methods.readings import Columns, Items
 from sbi_semple.methods.refits import Refits, fits_of
 from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
 from sbi_semple.methods.target import Target
@@ -17,11 +18,13 @@ __all__ = [
     "TARGETS",
     "Automatic",
     "AutomaticSurrogate",
+    "Columns",
     "Individuals",
+    "Items",
     "Occasion",
+    "Part",
     "Published",
     "PublishedSurrogate",
-    "Reading",
     "Refits",
     "Selection",
     "Surrogate",

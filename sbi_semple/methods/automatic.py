@@ -10,17 +10,18 @@ from sbi_semple.inputs import Prior, TrainingData, robust_location_scale
 from sbi_semple.kernels import chance
 from sbi_semple.likelihood import (
     CHECK_EVERY,
-    Coverage,
     Effort,
     Region,
     Table,
     Validity,
-    paired_log_prob,
     subsample,
 )
 from sbi_semple.methods.choosing import Chooser
 from sbi_semple.methods.describing import describe
+from sbi_semple.methods.drafts import MANY_TRIALS, laws_afforded
+from sbi_semple.methods.finishing import Workshop
 from sbi_semple.methods.fitted import AutomaticSurrogate
+from sbi_semple.methods.readings import Menu
 from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
 
 EFFORTS = {
@@ -36,8 +37,8 @@ FIRST_SHARE = 0.75
 MIN_LATEST_ROWS = 30
 # Earlier simulations are kept down to this many nats beyond the edge of the latest ones.
 FOCUS_MARGIN = 4.0
-# The least likely of this many simulations is what an observation is held against.
-COVERAGE_ROWS = 2_000
+# With this many rows for each item of an observation, their shared law errs by about 0.1 SD.
+ROWS_PER_ITEM = 500
 # Without noise, each round would thin the posterior until nothing could sample or store it. So the
 # parameters are blurred by this share of their spread, and by this many steps of their precision.
 BLUR_SHARE = 1e-3
@@ -100,42 +101,41 @@ class Automatic:
             table = table.at_most(most + most // 3, most // 3)
         hidden = not occasion.show_progress
         with tqdm(desc="Fitting", unit=" models", disable=hidden, delay=1, leave=False) as bar:
-            chooser = Chooser(
+            shop = Workshop(
                 self.num_components, self.covariance, self.reduce_x, effort, before, bar.update
             )
-            structure = self.structure if self.may_summarise else "vector"
-            draft, suits_trials = chooser.draft(table, data, structure, occasion)
-            chosen = chooser.finish(draft)
+            structure = self.structure if self.may_summarise or shop.flexible else "vector"
+            menu = Menu(table, data, structure, ROWS_PER_ITEM // (1 + 3 * occasion.interim))
+            # Whoever gives conditions has trials, though a trainer is not told how many.
+            num_trials = max(occasion.num_trials, MANY_TRIALS * (data.num_conditions > 0))
+            chosen = Chooser(shop, table, menu, num_trials, self.may_summarise).choose()
+            # Rows that a draft set aside as enormous count as failures.
+            used, first = (near & data.valid).clone(), chosen.drafts[0]
+            if first.offer.reading.items == 1:
+                used.index_fill_(0, table.order, False).index_fill_(0, first.table.order, True)
+            region = Region.around(region.density, data.theta[used])
+            finished = [shop.finish(draft, region) for draft in chosen.drafts]
 
-        rows, values, experts = draft.table.order, draft.table.values, chosen.experts
-        # Rows that the draft set aside as enormous count as failures.
-        used = (near & data.valid).index_fill_(0, table.order, draft.reading.repeats is not None)
-        used.index_fill_(0, rows % len(near), True)
-        some = rows[:COVERAGE_ROWS]
-        scores = paired_log_prob(chosen.factors, draft.table.theta[some], values[some])
-        if experts is not None:  # Coverage is judged in the experts' own units.
-            scores -= experts.representation(values[some])[1]
+        parts = tuple(each.part for each in finished)
         inputs = torch.cat([data.theta, data.x[:, table.conditions]], 1)
         judged = (
             subsample(near.nonzero()[:, 0], 2 * effort.search_rows) if occasion.interim else near
         )
-        description = describe(draft.reading, chosen.laws, experts, self.covariance)
+        score = sum(each.score * each.part.reading.items for each in finished)
+        curve = finished[0].curve if len(parts) == 1 else []
+        curve = [[size, value * parts[0].reading.items] for size, value in curve]
+        description = describe(parts, self.covariance, chosen.beaten)
+        only_laws = not any(part.experts for part in parts)
+        too_wide = first.table.values.shape[1] > laws_afforded(MANY_TRIALS)
         return AutomaticSurrogate(
             coordinates=prior.coordinates,
             shift=shift,
             scale=scale,
-            reading=draft.reading,
-            laws=chosen.laws,
-            representation=experts.representation if experts else None,
-            inputs=experts.inputs if experts else None,
-            members=experts.members if experts else (),
-            joint=chosen.best.joint if chosen.best else None,
-            size=chosen.best.size if chosen.best else 0,
+            parts=parts,
+            joint=finished[0].joint if len(parts) == 1 else None,
             validity=Validity.fit(inputs[judged], used[judged]),
-            coverage=Coverage.of(
-                Region.around(region.density, data.theta[used]), values[rows], scores
-            ),
+            region=region,
             guarded=not bool(near.all()) or int(data.rounds.min()) > 0,
-            suits_trials=suits_trials,
-            selection=Selection(description, int(used.sum()), chosen.score, chosen.curve),
+            suits_trials=num_trials >= MANY_TRIALS or only_laws or too_wide or not shop.flexible,
+            selection=Selection(description, int(used.sum()), score, curve),
         )

@@ -1,165 +1,127 @@
-"""Choosing among drafts of a likelihood, and finishing the winner."""
+"""The tournament: first for each part of `x`, and then among whole likelihoods."""
 
-import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
-from sbi_semple.inputs import TrainingData
-from sbi_semple.likelihood import (
-    FIRST_SIZE,
-    SIZES,
-    Candidate,
-    Density,
-    Effort,
-    ExpertFactor,
-    Experts,
-    Factor,
-    Fitter,
-    MassFunction,
-    Search,
-    Separate,
-    Table,
-    advantage,
-)
-from sbi_semple.methods.drafts import MANY_TRIALS, MAX_CHAINED, Draft, best_draft, drafts_of
-from sbi_semple.methods.fitted import AutomaticSurrogate
-from sbi_semple.methods.reading import Reading, readings
-from sbi_semple.methods.surrogate import Occasion
+from sbi_semple.likelihood import Table, contrast, grouped, winner
+from sbi_semple.methods.describing import sketch
+from sbi_semple.methods.drafts import Draft, drafts_of
+from sbi_semple.methods.finishing import Workshop
+from sbi_semple.methods.parts import kind_of
+from sbi_semple.methods.readings import Menu, Offer
 
-# A reading of x that won near the posterior stands for another proposal, and for the result too
-# if it won on this many simulations.
+# A choice that won near the posterior stands for another proposal, and for the result too if it
+# won on this many simulations.
 SETTLING_ROWS = 8_000
-# More experts than the search ever tries are worth their time only with this many rows each.
-ROWS_PER_EXTRA_EXPERT = 600
-# Members share the rows out, since their average then errs as little as a fit to all. But each
-# gets this many for a weight, or it would overfit.
-ROWS_PER_WEIGHT = 12
-# A trend's gain in precision matters to a proposal only with fewer rows than this.
-FEW_ROWS = 2_000
-MAX_MEMBER_VALUES = 20_000_000
 
 
 @dataclass(frozen=True)
-class Chosen:
-    """Finished factors, with the search's best experts, the held-out score and each size's."""
+class Entry:
+    """Drafts whose product is a likelihood, and the best rivals that they have beaten."""
 
-    laws: tuple[MassFunction | Density | Separate, ...]
-    experts: ExpertFactor | None
-    best: Candidate | None
-    score: float
-    curve: list[list[float]]
+    drafts: tuple[Draft, ...]
+    beaten: tuple[str, ...] = ()
 
-    @property
-    def factors(self) -> list[Factor]:
-        return [*self.laws] if self.experts is None else [*self.laws, self.experts]
+    @classmethod
+    def product(cls, entries: Iterable["Entry"]) -> "Entry":
+        entries = list(entries)
+        return cls(sum((e.drafts for e in entries), ()), sum((e.beaten for e in entries), ()))
 
 
-@dataclass(frozen=True)
 class Chooser:
-    """One round's choices, under the user's settings and after the fit `before`."""
+    """One round's choice.
 
-    num_components: int | None
-    covariance: str | None
-    reduce_x: bool
-    effort: Effort
-    before: AutomaticSurrogate | None
-    on_fit: Callable[[], object]
+    Args:
+        workshop: Fits the experts, under the user's settings.
+        table: The simulations.
+        menu: Their readings.
+        num_trials: How many an observation has.
+        may_summarise: Whether summaries may take the place of values.
+    """
 
-    @property
-    def _usual_size(self) -> int:
-        return self.before.size if self.before and self.before.members else FIRST_SIZE
-
-    @property
-    def _flexible(self) -> bool:
-        """Whoever names a number of experts or their covariance asks for experts."""
-        return self.num_components is None and self.covariance is None
-
-    def _probe(self, table: Table, given: list[int]) -> tuple[Search, Candidate, Candidate | None]:
-        search = Search(Fitter(table, given, self.covariance, self.effort, self.on_fit))
-        # One proposal keeps the representation of the last, if that was chosen near the posterior.
-        before, like = self.before, None
-        if before and before.guarded and before.representation and not self.effort.members:
-            same = torch.equal(before.representation.columns, search.fitter.columns)
-            like = before.representation if same else None
-        probe = search.representation(self.num_components or self._usual_size, self.reduce_x, like)
-        favoured = before is not None and any(member.is_additive for member in before.members)
-        return search, probe, search.additive(probe, favoured) if self._flexible else None
-
-    def draft(
-        self, table: Table, data: TrainingData, structure: str, occasion: Occasion
-    ) -> tuple[Draft, bool]:
-        """The best draft, and whether all that suit many trials were among those compared."""
-        before, interim = self.before, occasion.interim
-        last = before.reading if before else Reading()
-        settled = (
-            before is not None
-            and before.guarded
-            and (interim or before.selection.num_simulations >= SETTLING_ROWS)
+    def __init__(
+        self, workshop: Workshop, table: Table, menu: Menu, num_trials: int, may_summarise: bool
+    ) -> None:
+        self._workshop, self._table, self._menu = workshop, table, menu
+        self._num_trials, self._may_summarise = num_trials, may_summarise
+        before, self._interim = workshop.before, not workshop.effort.members
+        self._kinds = {kind_of(part.reading) for part in before.parts} if before else set()
+        self._settled = before is not None and before.guarded
+        self._settled &= self._interim or bool(
+            before and before.selection.num_simulations >= SETTLING_ROWS
         )
-        many_trials = occasion.num_trials >= MANY_TRIALS or data.num_conditions > 0
-        many_items = last.repeats is not None and len(last.repeats) >= MANY_TRIALS
+        self._only_laws = self._interim and before is not None and not before.experts
+        longest = max((len(block.columns) for block in menu.blocks), default=1)
+        self._held, self._scores = grouped(table.held, longest), dict[Draft, Tensor]()
 
-        def each() -> Iterator[Draft]:
-            for reading, rows in readings(table, data, structure, last, settled):
-                many = many_trials or (many_items and reading.repeats is not None)
-                yield from drafts_of(reading, rows, many, self._probe, self._flexible)
+    def _wanted(self, kind: str) -> bool:
+        return not self._settled or kind in self._kinds
 
-        drafts = [next(others := each())]
-        # A proposal can stay with exact laws that have won before.
-        if not (interim and before and not before.members and drafts[0].search is None):
-            drafts += others
-        best = best_draft(drafts, table, last)
-        chained = any(draft.search is None for draft in drafts)
-        too_wide = best.table.values.shape[1] > MAX_CHAINED
-        return best, many_trials or chained or too_wide or not self._flexible
+    def _contrast(self, entry: Entry) -> Tensor:
+        for draft in entry.drafts:
+            if draft not in self._scores:
+                self._scores[draft] = draft.crossed(self._held)
+        return contrast(torch.stack([self._scores[draft] for draft in entry.drafts]).sum(0))
 
-    def finish(self, draft: Draft) -> Chosen:
-        """Fit the draft's factors to all rows."""
-        laws = tuple(fit.finish() for fit in draft.laws)
-        score = sum(fit.held_out() for fit in draft.laws)
-        if draft.search is None or draft.probe is None:
-            return Chosen(laws, None, None, score, [])
-        search, fitter = draft.search, draft.search.fitter
-        best, tried = self._sized(search, draft.probe, self._usual_size)
-        if draft.additive is not None and advantage(draft.additive.held_out, best.held_out) > 0:
-            best = replace(draft.additive, joint=best.joint, size=best.size)
-        elif self._flexible and not laws and (self.effort.members or len(fitter.train) < FEW_ROWS):
-            best = search.trend(best) or best
-        experts = replace(fitter.factor(best), members=self._members(fitter, best))
-        curve = [[float(size), fit.score] for size, fit in tried.items()]
-        return Chosen(laws, experts, best, score + best.score, curve)
+    def _best(self, entries: list[Entry]) -> Entry:
+        """Laws for all columns come first, which assume least, then other models of the values.
 
-    def _sized(
-        self, search: Search, probe: Candidate, usual: int
-    ) -> tuple[Candidate, dict[int, Candidate]]:
-        """The best noise and size for the probe's representation, and all sizes tried."""
-        judged = bool(probe.experts.varying_parts)
-        probe = search.noise(probe) if judged else probe
-        if self.num_components is None:
-            tried = search.sizes(probe, usual)
-        else:
-            tried = {self.num_components: search.resize(probe, self.num_components)}
-        best = search.best_size(tried, usual)
-        # Fewer experts, or more rows, can show varying noise that the probe did not.
-        return best if judged else search.noise(best), tried
+        Among the rest, the last round's kind does: where the simulations hardly vary a parameter,
+        the contrast misses what is lost about it.
+        """
+        if len(entries) == 1:
+            return entries[0]
 
-    def _members(self, fitter: Fitter, best: Candidate) -> tuple[Experts, ...]:
-        """Fits of the best form from different starts."""
-        size, effort, order = best.size, fitter.effort, fitter.table.order
-        if not effort.members:
-            return (best.experts,)
-        if best.finish is not None:
-            return (best.finish(),)
-        count = effort.members if size > 1 else 1
-        if self.num_components is None and size > 2:
-            # The search may have seen fewer rows; more of them carry more experts.
-            growth = len(order) / (len(fitter.train) + len(fitter.table.held))
-            most = min(2 * SIZES[-1], max(SIZES[-1], len(order) // ROWS_PER_EXTRA_EXPERT))
-            size = min(most, round(size * math.sqrt(growth)))
-        weights = size * best.experts.num_parameters / len(best.experts)
-        num_rows = max(math.ceil(len(order) / count), round(ROWS_PER_WEIGHT * weights))
-        most = max(100_000, MAX_MEMBER_VALUES // (size * best.experts.mean.shape[1]))
-        parts = [order.roll(k * len(order) // count)[: min(num_rows, most)] for k in range(count)]
-        return tuple(fitter.finals(best, size, parts))
+        def rank(entry: Entry) -> tuple[bool, ...]:
+            loses, first = any(draft.loses for draft in entry.drafts), entry.drafts[0]
+            kinds = {kind_of(draft.offer.reading) for draft in entry.drafts}
+            return loses, loses and kinds != self._kinds, kinds != {"whole"} or bool(first.search)
+
+        entries = sorted(entries, key=rank)
+        scores = list(map(self._contrast, entries))
+        best = entries.pop(index := winner(scores))
+        del scores[index]
+        second = max(zip(scores, entries, strict=True), key=lambda pair: float(pair[0].mean()))[1]
+        return Entry(best.drafts, (" and ".join(map(sketch, second.drafts)), *best.beaten))
+
+    def _entries(self, offer: Offer) -> list[Entry]:
+        entries, shop = [], self._workshop
+        for draft in drafts_of(offer, self._num_trials, shop.probe, shop.flexible):
+            entries.append(Entry((draft,)))
+            if self._only_laws and draft.search is None:  # For a proposal, proven laws will do.
+                break
+        return entries
+
+    def _by_parts(self) -> tuple[list[Entry], bool]:
+        """Likelihoods that read the long parts, and whether the plain columns stand no chance."""
+        menu, blocks, parts = self._menu, self._menu.blocks, list[Entry]()
+        summaries = self._may_summarise and self._wanted("summaries")
+        favoured = "summaries" in self._kinds or len(blocks) + len(menu.loose) > 1
+        for block in blocks:
+            offers = [offer for offer in menu.exact(block) if self._wanted(kind_of(offer.reading))]
+            if summaries and menu.summarise(block, favoured):
+                offers.append(menu.columns([block], menu.loose[:0]))
+            if not (entries := [entry for offer in offers for entry in self._entries(offer)]):
+                return [], False
+            parts.append(self._best(entries))
+        if len(menu.loose):
+            parts.append(self._best(self._entries(menu.columns([], menu.loose))))
+        entries = [Entry.product(parts)]
+        if summaries and len(parts) > 1:  # Parts may depend on each other beyond θ.
+            entries += self._entries(menu.columns(blocks, menu.loose))
+        return entries, any(block.decisive for block in blocks)
+
+    def choose(self) -> Entry:
+        """The best draft of a likelihood."""
+        menu, entries, alone = self._menu, list[Entry](), False
+        if menu.blocks and (not self._settled or self._kinds != {"whole"}):
+            entries, alone = self._by_parts()
+        has_items = any(kind_of(d.offer.reading) == "items" for e in entries for d in e.drafts)
+        if not (alone or has_items) and self._wanted("items") and (offers := menu.repeats()):
+            entries.insert(0, Entry.product(self._best(self._entries(offer)) for offer in offers))
+        if not entries or (self._wanted("whole") and not alone):
+            entries += self._entries(menu.whole())
+        return self._best(entries)

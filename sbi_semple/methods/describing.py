@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
-from sbi_semple.likelihood import Density, ExpertFactor, Law, MassFunction, Separate
-from sbi_semple.methods.reading import Reading
+from sbi_semple.likelihood import ExpertFactor, Family
+from sbi_semple.methods.drafts import Draft
+from sbi_semple.methods.parts import Part
+from sbi_semple.methods.readings import Reading
 
 
 def _describe_experts(factor: ExpertFactor, covariance: str | None) -> str:
@@ -19,21 +21,36 @@ def _describe_experts(factor: ExpertFactor, covariance: str | None) -> str:
     return f"{count}, {noise}, on {factor.representation.description}"
 
 
-def describe(
-    reading: Reading,
-    laws: Sequence[Law | Separate],
-    experts: ExpertFactor | None,
-    covariance: str | None,
-) -> str:
-    """The factors, and what they were fitted to."""
-    masses = [law.levels[-1].column for law in laws if isinstance(law, MassFunction)]
-    densities = [law.column for law in laws if isinstance(law, Density)]
-    parts = [f"probabilities for column(s) {masses}"] * bool(masses)
-    parts += [
-        f"independent probabilities for {len(law.columns)} columns"
-        for law in laws
-        if isinstance(law, Separate)
+def _joined(reading: Reading, families: Sequence[Family], experts: str) -> str:
+    columns = dict[str, list[int]]()
+    for family in families:
+        if len(family.columns) == 1:
+            columns.setdefault(family.name, []).extend(family.columns)
+    parts = [
+        f"independent {family.name} for {len(family.columns)} columns"
+        for family in families
+        if len(family.columns) > 1
     ]
-    parts += [f"spline densities for column(s) {densities}"] * bool(densities)
-    parts += [] if experts is None else [_describe_experts(experts, covariance)]
-    return " of ".join(filter(None, [" and ".join(parts), reading.description]))
+    parts += [f"{name} for column(s) {own}" for name, own in columns.items()]
+    return " of ".join(
+        filter(None, [" and ".join(filter(None, [*parts, experts])), reading.description])
+    )
+
+
+def sketch(draft: Draft) -> str:
+    """A draft's kind of model."""
+    experts = "" if draft.probe is None else f"experts on {draft.probe.representation.description}"
+    return _joined(draft.offer.reading, [fit.family for fit in draft.laws], experts)
+
+
+def describe(parts: Sequence[Part], covariance: str | None, beaten: Sequence[str]) -> str:
+    """The model of each part of `x`, and what came second."""
+    texts = [
+        _joined(
+            part.reading,
+            [law.family for law in part.laws],
+            _describe_experts(part.experts, covariance) if part.experts else "",
+        )
+        for part in parts
+    ]
+    return "; ".join(texts) + f" (second: {'; '.join(beaten)})" * bool(beaten)

@@ -1,76 +1,68 @@
-"""The default method's fit: a reading of `x`, the factors that model it, and where they hold."""
+"""The default method's fit: the parts that model `x`, and where they hold."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from sbi_semple.gllim import Mixture
 from sbi_semple.inputs import Coordinates
 from sbi_semple.likelihood import (
-    MAX_LEAD,
-    Coverage,
-    Density,
     ExpertFactor,
-    Experts,
-    Factor,
-    MassFunction,
-    Separate,
+    Region,
     Validity,
     summed_log_prob,
 )
-from sbi_semple.methods.reading import MAX_SHORT_VALUES, Reading
+from sbi_semple.methods.parts import Bound, Part, kind_of
+from sbi_semple.methods.readings import MAX_SHORT_VALUES, Columns
 from sbi_semple.methods.surrogate import Selection, Surrogate
 from sbi_semple.sampling import InCoordinates, LogDensity, Proposal
-from sbi_semple.summaries import Representation
+from sbi_semple.summaries import Learned
 
-# Conditions may pass the simulated range by this share of it, as a larger design's extremes do.
-CONDITION_SLACK = 0.02
 CHECKED_DRAWS = 200
 
 
 @dataclass(frozen=True, repr=False)
 class AutomaticSurrogate(Surrogate):
-    """Laws and an average of mixtures of experts, over `(z − shift) / scale` and a table.
+    """A product of parts, over `(z − shift) / scale`.
 
     Attributes:
         coordinates: The map from `θ` to `z`; None if they are the same.
-        laws: The factors that model one column each.
-        representation: What the `members` model, given `inputs`; None if the laws leave nothing.
-        joint: One EM fit, whose closed-form posterior starts the sampler.
-        size: The number of experts that the search chose.
+        joint: For a lone part with experts, an EM fit whose posterior starts the sampler.
+        region: Where the simulations are.
         guarded: Whether part of the prior has no simulations in the fit.
         suits_trials: Whether a fit for many trials would have had no other choice.
-        max_lead: The nats by which one of the members may exceed the others.
     """
 
     coordinates: Coordinates | None
     shift: Tensor
     scale: Tensor
-    reading: Reading
-    laws: tuple[MassFunction | Density | Separate, ...]
-    representation: Representation | None
-    inputs: Representation | None
-    members: tuple[Experts, ...]
+    parts: tuple[Part, ...]
     joint: Mixture | None
-    size: int
     validity: Validity
-    coverage: Coverage
+    region: Region
     guarded: bool
     suits_trials: bool
     selection: Selection
-    max_lead: float = MAX_LEAD
+
+    @cached_property
+    def factors(self) -> list[Bound]:
+        """Those of all parts, on flat rows of `x`."""
+        return [Bound(part.reading, factor) for part in self.parts for factor in part.factors]
 
     @property
-    def factors(self) -> list[Factor]:
-        if self.representation is None:
-            return [*self.laws]
-        return [
-            *self.laws,
-            ExpertFactor(self.representation, self.inputs, self.members, self.max_lead),
-        ]
+    def experts(self) -> list[ExpertFactor]:
+        return [part.experts for part in self.parts if part.experts]
+
+    @property
+    def num_conditions(self) -> int:
+        return self.parts[0].reading.num_conditions
+
+    @property
+    def summaries(self) -> list[Learned]:
+        readings = [part.reading for part in self.parts if isinstance(part.reading, Columns)]
+        return [summary for reading in readings for _, summary in reading.summaries]
 
     @property
     def num_parameters(self) -> int:
@@ -78,12 +70,17 @@ class AutomaticSurrogate(Surrogate):
 
     @property
     def discards_data(self) -> bool:
-        reduced = self.representation is not None and self.representation.rotation is not None
-        return reduced or self.reading.summary is not None or self.reading.skips_columns
+        reduced = any(experts.representation.rotation is not None for experts in self.experts)
+        return reduced or any(part.reading.discards_data for part in self.parts)
 
     @property
     def has_closed_form(self) -> bool:
-        return not self.laws and self.reading.repeats is None
+        return (
+            self.joint is not None and not self.parts[0].laws and self.parts[0].reading.items == 1
+        )
+
+    def cost(self, x: Tensor) -> int:
+        return len(x) * max(part.reading.items for part in self.parts)
 
     def z(self, theta: Tensor) -> Tensor:
         """The parameters in the fit's coordinates."""
@@ -94,8 +91,8 @@ class AutomaticSurrogate(Surrogate):
         return ((z - self.shift) / self.scale).float()
 
     def likelihood_at(self, x: Tensor) -> LogDensity:
-        log_prob = summed_log_prob(self.factors, self.reading(x))
-        log_success = self.validity.summed(x[:, x.shape[1] - self.reading.num_conditions :])
+        log_prob = summed_log_prob(self.factors, x)
+        log_success = self.validity.summed(x[:, x.shape[1] - self.num_conditions :])
 
         def log_likelihood(theta: Tensor) -> Tensor:
             z = self.z(theta)
@@ -104,56 +101,36 @@ class AutomaticSurrogate(Surrogate):
         return log_likelihood
 
     def num_modelled(self, x: Tensor) -> int:
-        return (
-            len(self.coverage.low)
-            if self.reading.summary is None
-            else min(x.shape[1], MAX_SHORT_VALUES)
-        )
+        if self.summaries:
+            return min(x.shape[1], MAX_SHORT_VALUES)
+        return sum(len(part.coverage.low) - part.reading.num_context for part in self.parts)
 
     def accept(self, x: Tensor) -> None:
-        if self.laws and self.reading.repeats is None:
-            last = self.laws[-1]
-            for levels in last.levels() if isinstance(last, Separate) else last.levels:
-                levels.check(x)
+        for law in self.parts[0].laws if kind_of(self.parts[0].reading) == "whole" else ():
+            law.family.accept(x)
 
     def guard(self, theta: Tensor) -> Tensor | float:
-        return self.coverage.region.guard(self.z(theta)) if self.guarded else 0.0
+        return self.region.guard(self.z(theta)) if self.guarded else 0.0
 
     def over_theta(self, mixture: Mixture) -> Proposal:
         return mixture if self.coordinates is None else InCoordinates(mixture, self.coordinates)
 
     def loosened(self, draw: Callable[[], Tensor]) -> Surrogate:
-        region = self.coverage.region
-        if not self.guarded or not region.holds_back(self.z(draw())):
+        if not self.guarded or not self.region.holds_back(self.z(draw())):
             return self
-        return replace(self, coverage=replace(self.coverage, region=region.widened()))
+        return replace(self, region=self.region.widened())
 
     @cached_property
     def _swapped(self) -> Mixture | None:
         return None if self.joint is None else self.joint.swap(len(self.shift))
 
     def posterior_at(self, x: Tensor) -> Mixture:
-        if self._swapped is None or self.representation is None:
-            return self.coverage.region.density
-        known = self.factors[-1].encode(self.reading(x[None]))[0, :-1].double()
+        if self._swapped is None:
+            return self.region.density
+        known = self.factors[-1].encode(x[None])[0, :-1].double()
         return self._swapped.given(known).affine(self.shift, self.scale)
 
     def concerns(self, x: Tensor, draws: Tensor) -> list[str]:
-        table, draws, found = self.reading(x).clone(), self.z(draws), []
-        known = slice(table.shape[1] - self.reading.num_conditions, None)
-        low, high = self.coverage.low[known], self.coverage.high[known]
-        inside = table[:, known].clamp(low, high)
-        if (
-            (table[:, known] - inside).abs() > CONDITION_SLACK * (high - low) + 1e-6 * inside.abs()
-        ).any():
-            found.append(
-                f"Some conditions lie outside the simulated range, {low.tolist()} to "
-                f"{high.tolist()}, so the result cannot be trusted. Add simulations at them."
-            )
-        table[:, known] = inside
-        theta = self.standardised(draws[:CHECKED_DRAWS])[None]
-        scores = sum(f.log_prob(theta, f.encode(table)[None])[0] for f in self.factors)
-        best = torch.as_tensor(scores).amax(1)
-        if self.representation is not None:
-            best = best - self.representation(table)[1]
-        return found + self.coverage.concerns(table, draws, best, self.guarded)
+        theta = self.standardised((draws := self.z(draws))[:CHECKED_DRAWS])
+        found = (text for p in self.parts for text in p.concerns(x, theta, draws, self.guarded))
+        return list(dict.fromkeys(found))

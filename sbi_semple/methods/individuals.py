@@ -27,7 +27,10 @@ class Stack:
 
     @classmethod
     def of(cls, fit: AutomaticSurrogate, factor: Factor, table: Tensor, owners: Tensor) -> "Stack":
-        labelled = torch.cat([owners[:, None].float(), factor.encode(table)], 1)
+        encoded = factor.encode(table)
+        labelled = torch.cat(
+            [owners.repeat(len(encoded) // len(owners))[:, None].float(), encoded], 1
+        )
         rows, counts = labelled.unique(dim=0, return_counts=True)
         members, sizes = rows[:, 0].long().unique_consecutive(return_counts=True)
         steps = torch.arange(int(sizes.max()), device=sizes.device)
@@ -58,13 +61,17 @@ class Successes:
 
     fit: AutomaticSurrogate
     num_parameters: int = 0
+    variant_step: float = 1.0
+    variant_weight: float = 0.0
 
     def encode(self, table: Tensor) -> Tensor:
-        return table[:, table.shape[1] - self.fit.reading.num_conditions :].float()
+        known = table[:, table.shape[1] - self.fit.num_conditions :]
+        return (known - self.fit.validity.shift[len(self.fit.shift) :]).float()
 
     def log_prob(self, theta: Tensor, rows: Tensor) -> Tensor:
         shape, z = (*rows.shape[:2], theta.shape[1], -1), self.fit.shift + self.fit.scale * theta
-        inputs = torch.cat([z[:, None].expand(shape), rows[:, :, None].double().expand(shape)], 3)
+        known = rows + self.fit.validity.shift[len(self.fit.shift) :]
+        inputs = torch.cat([z[:, None].expand(shape), known[:, :, None].expand(shape)], 3)
         return self.fit.validity.log_prob(inputs.flatten(0, 2)).view(shape[:3])
 
     def variants(self) -> list[Factor]:
@@ -82,9 +89,8 @@ class Individuals:
         self.surrogate, self.x, self.owners, self.stacks = surrogate, x, owners, list[Stack]()
         self.sizes = owners.bincount(minlength=count)
         for gaps, fit, index in fits_of(surrogate, x):
-            table = fit.reading(rows := gaps(x[index]) if gaps else x[index])
-            repeated = owners[index].repeat(len(table) // len(index))
-            self.stacks += [Stack.of(fit, factor, table, repeated) for factor in fit.factors]
+            rows = gaps(x[index]) if gaps else x[index]
+            self.stacks += [Stack.of(fit, factor, rows, owners[index]) for factor in fit.factors]
             if fit.validity.gates is not None:
                 self.stacks.append(Stack.of(fit, Successes(fit), rows, owners[index]))
 

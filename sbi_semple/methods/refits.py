@@ -50,6 +50,9 @@ class Patchwork(Surrogate):
     def has_closed_form(self) -> bool:
         return False
 
+    def cost(self, x: Tensor) -> int:
+        return sum(fit.cost(rows) for fit, rows in self.parts(x))
+
     def accept(self, x: Tensor) -> None:
         for fit, rows in self.parts(x):
             fit.accept(rows)

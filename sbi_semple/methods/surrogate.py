@@ -73,6 +73,10 @@ class Surrogate(ABC):
         """How many values of a row the fit has to tell apart."""
         return x.shape[1]
 
+    def cost(self, x: Tensor) -> int:
+        """How many rows one evaluation of these trials takes."""
+        return len(x)
+
     def accept(self, x: Tensor) -> None:  # noqa: B027
         """Raise if the fit can say nothing about these trials."""
 

@@ -87,7 +87,7 @@ class Target:
                 log_density,
                 self._start,
                 self.prior.space,
-                len(self.x),
+                self.surrogate.cost(self.x),
                 self.rough or self._once,
                 self._once,
             )

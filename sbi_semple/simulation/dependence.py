@@ -56,15 +56,19 @@ def _past(values: Tensor) -> Tensor:
     return torch.cat([*lagged[:2], torch.as_tensor(average)], 1)
 
 
-def rows_depend(inputs: Tensor, x: Tensor) -> bool:
-    """Whether results follow from the rows before, in simulations at independent `inputs`."""
+def rows_depend(inputs: Tensor, x: Tensor, sessions: int = 1) -> bool:
+    """Whether results follow from the rows before, in simulations at independent `inputs`.
+
+    The rows of each of some equally long `sessions` may share parameters, and so be alike.
+    """
     inputs, x = (_ranks(part[:MAX_TESTED_ROWS]) for part in (inputs, x))
     # A prior may order its draws, and then nothing can be told.
     if _largest(inputs, _past(inputs)) > DEPENDENCE_LIMIT / 1.5:
         return False
     surprises = _surprises(inputs, x)
     crossed = (surprises[:, :, None] * inputs[:, None]).flatten(1)
-    own = torch.cat([surprises, surprises.abs(), crossed], 1)
+    own = torch.cat([surprises, surprises.abs(), crossed], 1).unflatten(0, (sessions, -1))
+    own = (own - own.mean(1, keepdim=True)).flatten(0, 1)
     return (
         _largest(own, _past(torch.cat([inputs, surprises, surprises.abs()], 1))) > DEPENDENCE_LIMIT
     )

@@ -15,16 +15,19 @@ from sbi_semple.simulation.probe import Probe
 SESSION_ROWS, SESSION_TRIES = 32, 5
 # A batch pays for each of its rows, and its first round is tested as well.
 BATCH_ROWS, BATCH_TRIES = 4, 1
-# Counts use varying randomness, and can use the same amount twice by chance. So it takes this
-# many calls that all use the same.
-CONFIRMATIONS = 3
+# Counts use varying randomness, which shifts that of later rows and can add up to the same amount
+# by chance. So calls at this many other inputs must all use the same amount, and the change must
+# show again under one of this many other seeds.
+CONFIRMATIONS, OTHER_SEEDS = 4, 2
 
 
 def _rows(theta: Tensor, known: Tensor) -> Tensor:
     return torch.cat([theta[: -known.shape[1]].expand(len(known), -1), known], 1)
 
 
-def _same(first: Traced, second: Traced, rows: slice) -> bool:
+def _same(first: Traced | None, second: Traced | None, rows: slice) -> bool:
+    if first is None or second is None:
+        return False
     one, other = first.x.values[rows], second.x.values[rows]
     return one.shape == other.shape and torch.allclose(one, other, rtol=1e-4, equal_nan=True)
 
@@ -47,30 +50,41 @@ def refuse_sessions(probe: Probe, convention: Convention, design: Design) -> Non
     )
     seen = list[tuple[Tensor, Tensor]]()
 
-    def changed(theta: Tensor, known: Tensor, rows: slice) -> Traced | None:
+    def call(theta: Tensor, known: Tensor, seed: int = 0) -> Traced | None:
+        return probe.attempt(convention, _rows(theta, known), seed)
+
+    def changed(known: Tensor, rows: slice) -> Tensor:
         # The most distant conditions, since a draw could be the same again.
         other, distances = known.clone(), torch.cdist(known[rows], some := design.draw(size))
         other[rows] = some[distances.argmax(1)]
-        return probe.attempt(convention, _rows(theta, other))
+        return other
+
+    def differ(first: Traced | None, second: Traced | None, rows: slice) -> bool:
+        alike = first is not None and second is not None and first.position == second.position
+        return alike and not _same(first, second, rows)
 
     for theta in probe.theta[:tries]:
-        if not probe.affords((3 + CONFIRMATIONS) * (1 if session else size)):
+        if not probe.affords((4 + CONFIRMATIONS + 2 * OTHER_SEEDS) * (1 if session else size)):
             break
-        if (base := probe.attempt(convention, _rows(theta, known := design.draw(size)))) is None:
+        if (base := call(theta, known := design.draw(size))) is None:
             return
         seen.append((known, base.x.values - base.x.values.nanmean(0)))
-        if (first := changed(theta, known, early)) is None or _same(base, first, late):
+        if not differ(base, call(theta, other := changed(known, early)), late):
             continue
-        again = probe.attempt(convention, _rows(theta, known))
-        others = [first, *(changed(theta, known, early) for _ in range(CONFIRMATIONS - 1))]
-        comparable = all(each and each.position == base.position for each in others)
-        if not (comparable and again and _same(base, again, slice(None))):
-            continue
-        # Code for one trial can mix a table by accident, but not in the direction of time alone.
-        if not session or ((after := changed(theta, known, late)) and _same(base, after, early)):
+        others = (call(each, design.draw(size)) for each in probe.theta[-CONFIRMATIONS:])
+        seeds = range(1, 1 + OTHER_SEEDS)
+        if (
+            all(each is not None and each.position == base.position for each in others)
+            and _same(base, call(theta, known), slice(None))
+            and any(differ(call(theta, known, s), call(theta, other, s), late) for s in seeds)
+            # Code for one trial can mix a table by accident, but not in time's direction alone.
+            and (not session or _same(base, call(theta, changed(known, late)), early))
+        ):
             raise ValueError(DEPENDENT_ROWS)
-    if session and seen and rows_depend(*map(torch.cat, zip(*seen, strict=True))):
-        raise ValueError(DEPENDENT_ROWS)
+    if session and seen:
+        known, values = map(torch.cat, zip(*seen, strict=True))
+        if rows_depend(known, values, len(seen)):
+            raise ValueError(DEPENDENT_ROWS)
 
 
 def takes_only_sessions(probe: Probe, design: Design) -> bool:

@@ -48,7 +48,7 @@ def own_generators(simulator: Any) -> list[Any]:
 
 def _reseed(generator: Any, seed: int, restore: ExitStack) -> None:
     # Only a constructor sets the seed from which NumPy spawns other generators.
-    initialise = type(generator).__init__
+    initialise: Any = type(generator).__init__
     if isinstance(generator, np.random.Generator):
         _reseed(generator.bit_generator, seed, restore)
     elif isinstance(generator, np.random.BitGenerator):

@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.storage.migrations import migrate
+from sbi_semple.storage.retired import RETIRED
 from sbi_semple.storage.schema import RECORDS, VERSION
 
 FORMAT = "sbi-semple"
@@ -111,6 +112,9 @@ def _decode(
         return tuple(map(decode, node["tuple"]))
     if "dict" in node:
         return {key: decode(item) for key, item in node["dict"].items()}
+    if node["type"] in RETIRED:
+        names, build = RETIRED[node["type"]]
+        return build(**{name: decode(node["fields"][name]) for name in names})
     binding, fields = bindings[node["type"]], node["fields"]
     values = {binding.attribute(key): decode(fields[key]) for key in RECORDS[node["type"]]}
     return binding.cls(**values)

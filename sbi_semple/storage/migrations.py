@@ -46,12 +46,33 @@ _ADDED_IN_3: dict[str, dict[str, Any]] = {
 }
 
 
+def _record(name: str, **fields: Any) -> dict[str, Any]:
+    return {"type": name, "fields": fields}
+
+
+def _as_part(old: dict[str, Any]) -> dict[str, Any]:
+    """A surrogate's one reading and its factors."""
+    read, experts = old["reading"]["fields"], None
+    if read["repeats"] is None:
+        summaries = [] if read["summary"] is None else [{"tuple": [None, read["summary"]]}]
+        reading = _record("Columns", **read, summaries={"tuple": summaries}, kept=None)
+    else:
+        reading = _record("Items", **read)
+    if old["representation"] is not None:
+        names = ("representation", "inputs", "members", "max_lead")
+        experts = _record("ExpertFactor", **{name: old[name] for name in names})
+    kept = {name: old[name] for name in ("laws", "size", "coverage")}
+    return _record("Part", reading=reading, experts=experts, **kept)
+
+
 def _to_4(name: str, fields: dict[str, Any]) -> dict[str, Any]:
-    if name != "Layout":
-        return fields
-    kinds = {"dict": {"": "int64"}}
-    whole = {"type": "Coding", "fields": {"kinds": kinds, "origins": {"dict": {}}}}
-    return fields | {"coding": whole if fields["whole"] else None, "index": None}
+    if name == "AutomaticSurrogate":
+        region = fields["coverage"]["fields"]["region"]
+        return fields | {"parts": {"tuple": [_as_part(fields)]}, "region": region}
+    if name == "Layout":
+        whole = _record("Coding", kinds={"dict": {"": "int64"}}, origins={"dict": {}})
+        return fields | {"coding": whole if fields["whole"] else None, "index": None}
+    return fields | {"origin": 0.0} if name == "Learned" else fields
 
 
 # `STEPS[v]` maps a record's name and fields in version `v` to its fields in version `v + 1`.

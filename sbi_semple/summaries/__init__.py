@@ -1,11 +1,19 @@
 """From `x` to the values that a likelihood models."""
 
-from sbi_semple.summaries.kinds import KINDS, STRUCTURES, Axes
+from sbi_semple.summaries.kinds import KINDS, MIN_LENGTH, STRUCTURES, Axes, order_matters
 from sbi_semple.summaries.learned import Learned, Lesson, features_of, whitened
+from sbi_semple.summaries.linear import (
+    LeastSquares,
+    covariance_root,
+    evidence_update,
+    gram_matrix,
+    orthonormaliser,
+    residuals,
+)
 from sbi_semple.summaries.pooling import MAX_CHANNELS, VALUE_RANGE, Channels, Groups
 from sbi_semple.summaries.ranks import MAX_RANKED, Ranks, soft_clip
-from sbi_semple.summaries.reduction import Representation, informative_columns
-from sbi_semple.summaries.regression import Regression, Ridge, gram_matrix
+from sbi_semple.summaries.reduction import FALSE_ALARM_RATE, Representation, informative_columns
+from sbi_semple.summaries.regression import Regression, Ridge
 from sbi_semple.summaries.repeats import find_repeats
 from sbi_semple.summaries.sample import SampleFeatures
 from sbi_semple.summaries.series import Profile, SeriesFeatures, log_spectrum
@@ -18,15 +26,18 @@ from sbi_semple.summaries.warp import (
 )
 
 __all__ = [
+    "FALSE_ALARM_RATE",
     "KINDS",
     "MAX_CHANNELS",
     "MAX_RANKED",
+    "MIN_LENGTH",
     "STRUCTURES",
     "VALUE_RANGE",
     "Axes",
     "Channels",
     "Groups",
     "Learned",
+    "LeastSquares",
     "Lesson",
     "Profile",
     "Ranks",
@@ -36,14 +47,19 @@ __all__ = [
     "SampleFeatures",
     "SeriesFeatures",
     "Warp",
+    "covariance_root",
     "distinct_columns",
+    "evidence_update",
     "features_of",
     "find_repeats",
     "gram_matrix",
     "informative_columns",
     "lattice_steps",
     "log_spectrum",
+    "order_matters",
+    "orthonormaliser",
     "outlier_rows",
+    "residuals",
     "soft_clip",
     "theta_basis",
     "whitened",

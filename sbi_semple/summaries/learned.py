@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from sbi_semple.gllim import cholesky, invert
 from sbi_semple.kernels import chance, in_threads
 from sbi_semple.summaries.kinds import KINDS, Axes, Featuriser, order_matters
+from sbi_semple.summaries.linear import LeastSquares, residuals
 from sbi_semple.summaries.pooling import BLOCK_POSITIONS, Groups
 from sbi_semple.summaries.ranks import soft_clip
 from sbi_semple.summaries.regression import Regression, Ridge
@@ -50,14 +51,14 @@ def whitened(values: Tensor) -> Tensor:
 
 
 def features_of(
-    featuriser: Featuriser, axes: Axes, x: Tensor, rows: Tensor
+    featuriser: Featuriser, axes: Axes, x: Tensor, rows: Tensor, origin: Tensor | float = 0.0
 ) -> tuple[Tensor, Tensor]:
     """The features `(n, P)` of some `rows` of `x`, and the group of each."""
     size = max(1, BLOCK_POSITIONS // (axes.length * axes.channels))
 
     def parts(block: Tensor) -> Groups:
         values, rest = axes.split(x[block])
-        return [*featuriser(values), rest.clamp(-1e30, 1e30).float()]
+        return [*featuriser(values), (rest - origin).clamp(-1e30, 1e30).float()]
 
     groups = torch.tensor([part.shape[1] for part in parts(rows[:1])], device=x.device)
     result = x.new_empty(len(rows), int(groups.sum()), dtype=torch.float32)
@@ -89,13 +90,6 @@ def _curves(means: Tensor) -> Tensor:
     return torch.cat([means.new_ones(len(means), 1), means, _products(bounded), bounded**3], 1)
 
 
-def _regressed(values: Tensor, known: Tensor) -> Tensor:
-    """The least-squares weights."""
-    gram = known.double().T @ known.double()
-    gram.diagonal().mul_(1 + 1e-6)
-    return torch.cholesky_solve((known.T @ values).double(), cholesky(gram)).float()
-
-
 def _second_features(means: Tensor, context: Tensor, units: Tensor) -> Groups:
     """What bends the means: each other, and their context. That comes first, in its groups."""
     bounded, context = soft_clip(means, 3.0), soft_clip(context, 3.0)
@@ -118,6 +112,7 @@ class Learned:
         second: From those to the final means and the spreads, less `carry`.
         carry: What the first means add to those.
         noise: The share of the means' error that comes from fitting them.
+        origin: What is taken off the columns beside the structured ones, before they are rounded.
     """
 
     axes: Axes
@@ -129,6 +124,7 @@ class Learned:
     second: Regression
     carry: Tensor
     noise: float
+    origin: Tensor | float
 
     @property
     def description(self) -> str:
@@ -137,7 +133,7 @@ class Learned:
 
     def __call__(self, x: Tensor) -> Tensor:
         def block(rows: Tensor) -> Tensor:
-            features = features_of(self.featuriser, self.axes, x, rows)[0]
+            features = features_of(self.featuriser, self.axes, x, rows, self.origin)[0]
             means, context, mirrors = self.first(features).split(list(self.sizes), 1)
             context = context - _curves(means) @ self.explained
             final = self.second(torch.cat(_second_features(means, context, self.units), 1))
@@ -177,12 +173,15 @@ class Lesson:
         )
         self.axes, self.x, self.rows, self.theta = axes, x, rows, theta
         self._features = torch.empty(0, device=x.device)
+        self._origin = axes.split(x[rows[:PILOT_ROWS]])[1].median(0).values
 
     def _ridge(self, count: int) -> tuple[Ridge, Tensor]:
         """A regression on the first `count` rows, whose features are computed once."""
         rows = self.rows[:count]
         if len(fresh := rows[len(self._features) :]):
-            features, self._groups = features_of(self.featuriser, self.axes, self.x, fresh)
+            features, self._groups = features_of(
+                self.featuriser, self.axes, self.x, fresh, self._origin
+            )
             self._features = torch.cat([self._features.to(features), features])
         return Ridge(self._features[:count], self._groups), whitened(self.theta[rows])
 
@@ -208,7 +207,7 @@ class Lesson:
         beside = self.x.shape[1] - self.axes.length * self.axes.channels
         components = _components(ridge, penalties, _curves(means), min(beside, NUM_BESIDE))
         context = ridge.values @ components
-        explained = _regressed(context, _curves(means))
+        explained = LeastSquares(_curves(means).double())(context)
         context -= _curves(means) @ explained
         inputs = (
             1
@@ -245,6 +244,7 @@ class Lesson:
             bending.regression(torch.cat([second @ final, spread_weights], 1)),
             pad(axes.T @ final, (0, spreads.shape[1])),
             noise,
+            self._origin,
         )
         held_out = torch.cat([predicted @ final, spreads, mirrors], 1)
         errors = pad(
@@ -272,7 +272,7 @@ def _blurred(summaries: Tensor, errors: Tensor, leverage: float) -> Tensor:
 def _components(ridge: Ridge, penalties: Tensor, known: Tensor, num_beside: int) -> Tensor:
     """Weights of the useful features' components beyond `known`, and of unstructured columns."""
     scale = (penalties.min() / penalties[ridge.groups]).sqrt()
-    gram = ridge.gram - ((ridge.values.T @ known) @ _regressed(ridge.values, known)).double()
+    gram = ridge.gram - ((ridge.values.T @ known) @ LeastSquares(known)(ridge.values)).double()
     count = min(sum(COMPONENT_GROUPS), len(gram))
     variances, axes = chance.leading_axes(gram * scale * scale[:, None] / len(known), count, 2)
     weights = (scale[:, None] * axes / (variances + 1e-4 * variances[0] + 1e-12).sqrt()).float()
@@ -284,7 +284,7 @@ def _squares(residual: Tensor, means: Tensor) -> Tensor:
     """The residuals' whitened products, less what the means say about them."""
     squares = soft_clip(_products(whitened(residual)), 4.0)
     known = torch.cat([_curves(means), soft_clip(means, 3.0) ** 4], 1)
-    return whitened(squares - known @ _regressed(squares, known))
+    return whitened(residuals(squares, known.double()))
 
 
 def _spreads(

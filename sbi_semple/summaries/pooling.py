@@ -8,16 +8,15 @@ Values come as `(simulations, channels, positions)` in float32.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_semple.gllim import cholesky
 from sbi_semple.inputs import robust_location_scale
 from sbi_semple.kernels import Floats, as_array, chance, clip, compiled, f32, fast_exp, fast_log
+from sbi_semple.summaries.linear import LeastSquares
 from sbi_semple.summaries.ranks import MAX_RANKED, Ranks, soft_clip
 
 # Features as a list of groups, each `(simulations, size, positions)` or `(simulations, size)`.
@@ -76,19 +75,10 @@ class Channels:
         return torch.stack(scores, 1)
 
 
-def _solve(design: Tensor, weighted: Tensor) -> Callable[[Tensor], Tensor]:
-    gram = (weighted @ design.T).double()
-    gram.diagonal().add_(PILOT_RIDGE * gram.diagonal() + 1e-6)
-    tril = cholesky(gram)
-    return lambda target: torch.cholesky_solve((weighted @ target).double()[:, None], tril)[
-        :, 0
-    ].float()
-
-
 def fit_pilot(target: Tensor, context: Tensor) -> Tensor:
     """Weights `(2, B)` on a context `(n, B, T)`, for the mean and log scale of `target`."""
     design, target = context.transpose(0, 1).flatten(1), target.flatten()
-    regress = _solve(design, design)
+    regress = LeastSquares(design.T, PILOT_RIDGE * design.square().sum(1) + 1e-6)
     size = (target - regress(target) @ design).abs()
     log_scale = design.new_zeros(len(design))
     log_scale[0] = size.mean().clamp_min(1e-3).log()
@@ -97,7 +87,8 @@ def fit_pilot(target: Tensor, context: Tensor) -> Tensor:
         log_scale += regress((size / scale).clamp(max=10) - 1)
     log_scale[0] += 0.5 * math.log(math.pi / 2)
     weights = (log_scale @ design).clamp(-MAX_PILOT_LOG_SCALE, MAX_PILOT_LOG_SCALE).mul(-2).exp()
-    return torch.stack([_solve(design, design * weights)(target), log_scale])
+    regress = LeastSquares(design.T, PILOT_RIDGE * design.square() @ weights + 1e-6, weights)
+    return torch.stack([regress(target), log_scale])
 
 
 @compiled

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_semple.gllim import cholesky, invert
 from sbi_semple.inputs import robust_location_scale
 from sbi_semple.kernels import Floats, as_array, clip, compiled, f32, fast_log
+from sbi_semple.summaries.linear import covariance_root, evidence_update, gram_matrix
 
 EVIDENCE_STEPS = 8
 # A group with fewer effective coefficients than this explains nothing, and is dropped.
@@ -50,12 +50,6 @@ def standardised(features: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
     return torch.from_numpy(result).to(features)
 
 
-def gram_matrix(rows: Tensor) -> Tensor:
-    """`rowsᵀ rows` in float64. NumPy uses the symmetry, and so takes half of torch's time."""
-    array = rows.cpu().numpy()
-    return torch.from_numpy(array.T @ array).to(rows.device, torch.float64)
-
-
 class Ridge:
     """Regressions on features `(n, P)` whose `groups` `(P,)` number from zero.
 
@@ -76,12 +70,11 @@ class Ridge:
 
     def _covariance(self, active: Tensor, penalties: Tensor) -> Tensor:
         """An inverse Cholesky factor of the weights' precision."""
-        precision = self.gram.index_select(0, active).index_select(1, active)
-        precision.diagonal().add_(penalties[self.groups[active]])
-        return invert(cholesky(precision))
+        gram = self.gram.index_select(0, active).index_select(1, active)
+        return covariance_root(gram, penalties[self.groups[active]])
 
     def _penalties(self, targets: Tensor, allowed: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        """The features that matter and each group's penalty, by MacKay's (1992) fixed point."""
+        """The features that matter and each group's penalty."""
         count, size = len(targets), int(self.groups.max()) + 1
         cross, total = (self.values.T @ targets).double(), targets.double().square().sum(0)
         active = (allowed & self.scale.isfinite()).nonzero()[:, 0]
@@ -96,10 +89,11 @@ class Ridge:
                 0
             )
             noise = residual.maximum(MIN_PENALTY * total) / (count - shares.sum()).clamp_min(1)
-            effective = groups.bincount(shares, size)
-            squares = groups.bincount((weights.square() / noise).mean(1), size)
-            updated = (effective / squares.clamp_min(1e-30)).clamp_min(MIN_PENALTY * count)
-            penalties = torch.where(effective > 0, updated, penalties)
+            squares = (weights.square() / noise).mean(1)
+            updated, effective = evidence_update(root, squares, penalties, groups)
+            penalties = torch.where(
+                effective > 0, updated.clamp_min(MIN_PENALTY * count), penalties
+            )
             active = active[effective[groups] > MIN_EFFECTIVE]
         return active, penalties
 

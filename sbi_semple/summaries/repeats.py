@@ -13,6 +13,8 @@ from sbi_semple.summaries.warp import distinct_columns, theta_basis
 # The chance that two columns with one law are taken to differ.
 DIFFERENCE_RATE = 1e-5
 MAX_REPEATED_COLUMNS = 64
+# The search ends after this many columns that have no like, since each costs a test of all.
+MAX_LONE_COLUMNS = 6
 
 
 def _dependence(values: Tensor, basis: Tensor) -> Tensor:
@@ -23,7 +25,7 @@ def _dependence(values: Tensor, basis: Tensor) -> Tensor:
 
 
 def _classes(x: Tensor, basis: Tensor) -> list[Tensor] | None:
-    """Sets of equally many columns that share their law given `θ`; None if a column has no like."""
+    """Sets of equally many columns that share their law given `θ`; None if they are a minority."""
     left, classes = torch.arange(x.shape[1], device=x.device), list[Tensor]()
     limit = float(chdtri(2 * basis.shape[1], DIFFERENCE_RATE))
     while len(left):
@@ -32,13 +34,15 @@ def _classes(x: Tensor, basis: Tensor) -> list[Tensor] | None:
         alike = _dependence(gaps[0], basis) + _dependence(gaps[1], basis) < limit
         classes.append(left[alike])
         left = left[~alike]
-        if not 1 < len(classes[-1]) == len(classes[0]):
+        if sum(len(each) == 1 for each in classes) > min(x.shape[1] / 2, MAX_LONE_COLUMNS):
             return None
-    return classes
+    size = max(map(len, classes))
+    classes = [each for each in classes if len(each) == size]
+    return classes if size > 1 and 2 * size * len(classes) >= x.shape[1] else None
 
 
-def find_repeats(x: Tensor, theta: Tensor) -> Tensor | None:
-    """Columns `(r, m)` of `r` items with the same law, which hold all that tells `θ`; or None.
+def find_repeats(x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Columns `(r, m)` of `r` items with the same law, and the others that tell `θ`; or None.
 
     Whether the items are independent is for held-out simulations to judge.
     """
@@ -64,4 +68,5 @@ def find_repeats(x: Tensor, theta: Tensor) -> Tensor | None:
             members, residual = members[order], residual[:, order]
         items.append(members)
         residuals.append(residual)
-    return torch.stack(items, 1)
+    repeats = torch.stack(items, 1)
+    return repeats, columns[~torch.isin(columns, repeats)]

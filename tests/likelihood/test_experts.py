@@ -21,14 +21,14 @@ from problems import (
 )
 from sbi_semple.gllim.em import run_em
 from sbi_semple.gllim.features import Features
-from sbi_semple.likelihood.corrections import Corrections, Noise
 from sbi_semple.likelihood.coverage import WIDENING
-from sbi_semple.likelihood.fitting import Candidate
+from sbi_semple.likelihood.experts.corrections import Corrections, Noise
+from sbi_semple.likelihood.experts.fitting import Candidate
+from sbi_semple.likelihood.experts.model import Columns, augment
+from sbi_semple.likelihood.experts.objective import Objective
+from sbi_semple.likelihood.experts.refine import refine
+from sbi_semple.likelihood.experts.search import Search
 from sbi_semple.likelihood.lbfgs import descend
-from sbi_semple.likelihood.model import Columns, augment
-from sbi_semple.likelihood.objective import Objective
-from sbi_semple.likelihood.refine import refine
-from sbi_semple.likelihood.search import Search
 from sbi_semple.summaries.reduction import Representation, informative_columns
 from sbi_semple.summaries.warp import Warp, lattice_steps, theta_basis
 

@@ -4,31 +4,15 @@ import math
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 from torch import distributions as d
 
 from problems import fitted
 from sbi_semple import SeMPLE
 from sbi_semple.gllim.mixture import LOG_2PI
-from sbi_semple.likelihood.transformation import NUM_SLOPES, transformed_score
 
 PRIOR = d.Uniform(-torch.ones(2), torch.ones(2))
 AT = torch.tensor([[0.3, -0.2]])
-
-
-@given(st.integers(0, 10**6))
-def test_the_transformation_is_a_density_with_its_gradient(seed):
-    outputs = 0.5 * torch.randn(4 + NUM_SLOPES, 1, generator=torch.Generator().manual_seed(seed))
-    steps = torch.linspace(-30, 30, 60_001).double()
-    density = transformed_score(outputs.expand(-1, len(steps)), steps.sinh().float())[0].exp()
-    assert float((density * steps.cosh()).sum()) / 1000 == pytest.approx(1, abs=2e-3)
-    y, nudges = torch.full((len(outputs),), 0.4), 0.01 * torch.eye(len(outputs))
-    up, down = (transformed_score(outputs + sign * nudges, y)[0] for sign in (1, -1))
-    torch.testing.assert_close(
-        transformed_score(outputs, y[:1])[1][:, 0], (up - down) / 0.02, atol=0.03, rtol=0.02
-    )
 
 
 def test_a_choice_between_two_continuous_columns_gets_its_probability():
@@ -93,7 +77,7 @@ def test_a_steep_curve_above_a_floor_gets_its_probability():
     theta, level = PRIOR.sample((12_000,)), 3 * torch.rand(12_000) - 1.5
     inference = SeMPLE(PRIOR, seed=0, show_progress_bars=False)
     inference.append_simulations(theta, chance(theta, level).bernoulli(), conditions=level).train()
-    assert inference.engine.state.surrogate.laws[0].mixed
+    assert inference.engine.state.surrogate.parts[0].laws[0].family.mixed
     posterior, at = inference.build_posterior(), PRIOR.sample((300,))
     for level in (-0.5, 0.4):
         posterior.set_default_x([[1.0]], conditions=[level])

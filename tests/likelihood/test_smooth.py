@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from torch import distributions as d
 
 from problems import fitted
-from sbi_semple.likelihood.additive import Additive, _score
-from sbi_semple.likelihood.factors import MAX_LEAD, _without_spikes
-from sbi_semple.likelihood.model import Columns, augment
-from sbi_semple.likelihood.trend import fit_trend
+from sbi_semple.likelihood.experts.additive import Additive, _score
+from sbi_semple.likelihood.experts.factor import MAX_LEAD, _without_spikes
+from sbi_semple.likelihood.experts.model import Columns, augment
+from sbi_semple.likelihood.experts.trend import fit_trend
 
 
 def columns(theta, y):

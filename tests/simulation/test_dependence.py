@@ -3,9 +3,12 @@
 import numpy as np
 import pytest
 import torch
+from torch.distributions import Gamma, Poisson
 
 from problems import PRIOR
 from sbi_semple import SeMPLEWarning, infer
+from sbi_semple.inputs import Design
+from sbi_semple.simulation import Conditioned, Probe, refuse_sessions
 
 OPTIONS = {"seed": 0, "show_progress_bars": False, "num_rounds": 1, "check": False}
 CUES = np.random.default_rng(0).normal(size=40)
@@ -72,3 +75,15 @@ def test_a_single_observation_gets_a_warning():
     sticky = Sticky()
     with pytest.warns(SeMPLEWarning, match="depends on the previous ones"):
         infer(lambda theta: sticky(theta, 1.0), PRIOR, [0.0], 500, batched=False, **OPTIONS)
+
+
+@pytest.mark.parametrize("batched", [True, False])
+@pytest.mark.parametrize("law", [Poisson, lambda rate: Gamma(rate, 1.0)])
+def test_varying_use_of_randomness_is_never_taken_for_dependence(law, batched):
+    design = Design.read(CUES)
+    simulator = Conditioned(lambda t, c: law((t[..., 0] + c).exp()).sample(), design, torch.float32)
+    for _ in range(60):
+        rows = torch.cat([PRIOR.sample((12,)).double(), design.draw(12)], 1)
+        probe = Probe(simulator, rows, 1000)
+        refuse_sessions(probe, probe.convention(batched), design)
+        assert probe.spent > 5

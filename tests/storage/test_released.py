@@ -11,7 +11,7 @@ from sbi.utils import BoxUniform
 
 import sbi_semple.storage.migrations as migrations
 from sbi_semple import PopulationPosterior, SeMPLE, SeMPLEPosterior, infer
-from sbi_semple.likelihood.model import Gates
+from sbi_semple.likelihood.experts.model import Gates
 from sbi_semple.storage.archive import Binding, read_file, write_file
 from sbi_semple.storage.schema import RECORDS
 from sbi_semple.study.saving import BINDINGS

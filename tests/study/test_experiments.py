@@ -23,7 +23,8 @@ from problems import (
     trainer,
 )
 from sbi_semple import SeMPLEPosterior, SeMPLEWarning, infer, plots
-from sbi_semple.likelihood.factors import advantage, paired_log_prob
+from sbi_semple.likelihood.factors import paired_log_prob
+from sbi_semple.likelihood.tournament import advantage
 from sbi_semple.summaries.kinds import STRUCTURES
 
 QUIET = {"show_progress_bars": False, "seed": 0}

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from problems import assert_moments, fitted
 from sbi_semple import SeMPLE, SeMPLEPosterior, SeMPLEWarning
 from sbi_semple.inputs.seeds import seeded
+from sbi_semple.methods.readings import Menu
 from sbi_semple.summaries.kinds import KINDS, Axes, order_matters
 from sbi_semple.summaries.learned import Lesson, whitened
 from sbi_semple.summaries.repeats import find_repeats
@@ -73,7 +74,8 @@ def test_a_rows_own_parameters_do_not_leak_into_its_summary(kind):
 
 
 @pytest.mark.filterwarnings("ignore::sbi_semple.SeMPLEWarning")
-def test_summaries_are_saved_and_survive_failed_and_exploding_runs(kind):
+def test_summaries_are_saved_and_survive_failed_and_exploding_runs(kind, monkeypatch):
+    monkeypatch.setattr(Menu, "exact", lambda *_: ())
     theta = PRIOR.sample((600,))
     x = SIMULATORS[kind](theta)
     x[0, 3], x[1], x[2, -1] = math.nan, 1e200 * x[1].double(), 1e30
@@ -146,7 +148,7 @@ def test_repeated_items_are_found_among_shuffled_and_useless_columns():
     second = theta[:, 1:] + theta[:, :1] * first + 0.5 * noise
     order = torch.randperm(10)
     x = torch.cat([first + theta[:, :1], second, torch.randn(1500, 4)], 1)[:, order]
-    items = order[find_repeats(x, whitened(theta).double())].sort(1).values
+    items = order[find_repeats(x, whitened(theta).double())[0]].sort(1).values
     assert sorted(items.tolist()) == [[0, 3], [1, 4], [2, 5]]
     assert find_repeats(theta + 0.3 * torch.randn_like(theta), whitened(theta).double()) is None
 

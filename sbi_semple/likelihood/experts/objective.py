@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbi_semple.kernels import Floats, as_array, in_threads
-from sbi_semple.likelihood.fused import (
+from sbi_semple.likelihood.experts.fused import (
     LANES,
     Block,
     Form,
@@ -18,7 +18,7 @@ from sbi_semple.likelihood.fused import (
     pack_runs,
     sparse_value_and_gradient,
 )
-from sbi_semple.likelihood.model import Columns
+from sbi_semple.likelihood.experts.model import Columns
 
 # An expert this many nats behind a row's best one is left out for that row.
 ACTIVE_MARGIN = 7.0

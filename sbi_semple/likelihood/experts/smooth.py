@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sbi_semple.likelihood.additive import Additive
 from sbi_semple.likelihood.coverage import subsample
-from sbi_semple.likelihood.fitting import Candidate, Fitter
-from sbi_semple.likelihood.model import Columns, Experts
-from sbi_semple.likelihood.refine import refine
-from sbi_semple.likelihood.trend import around, fit_trend
+from sbi_semple.likelihood.experts.additive import Additive
+from sbi_semple.likelihood.experts.fitting import Candidate, Fitter
+from sbi_semple.likelihood.experts.model import Columns, Experts
+from sbi_semple.likelihood.experts.refine import refine
+from sbi_semple.likelihood.experts.trend import around, fit_trend
 from sbi_semple.summaries import Representation
 
 # Rows for a first fit, and for the last, beyond which a few hundred weights gain nothing.

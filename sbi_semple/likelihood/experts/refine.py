@@ -6,10 +6,10 @@ import numpy as np
 
 from sbi_semple.gllim import Mixture
 from sbi_semple.kernels import Floats, as_array
-from sbi_semple.likelihood.corrections import Corrections, Noise
+from sbi_semple.likelihood.experts.corrections import Corrections, Noise
+from sbi_semple.likelihood.experts.model import Columns, Experts, log_prob_of
+from sbi_semple.likelihood.experts.objective import Objective
 from sbi_semple.likelihood.lbfgs import descend
-from sbi_semple.likelihood.model import Columns, Experts, log_prob_of
-from sbi_semple.likelihood.objective import Objective
 
 CHECK_EVERY = 5
 # Stop when a step gains less than this much total log likelihood, or this much a row.

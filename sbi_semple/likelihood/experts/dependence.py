@@ -4,7 +4,7 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from sbi_semple.likelihood.model import Columns, Experts, linear
+from sbi_semple.likelihood.experts.model import Columns, Experts, linear
 
 # The chance that a score test finds dependence on θ where there is none. The second rate
 # is for correlations, and is shared among all pairs of columns.

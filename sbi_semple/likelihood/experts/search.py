@@ -7,10 +7,10 @@ from itertools import chain
 
 from torch import Tensor
 
-from sbi_semple.likelihood.corrections import Noise
-from sbi_semple.likelihood.factors import CLEAR, advantage, contrast
-from sbi_semple.likelihood.fitting import Candidate, Fitter, Form
-from sbi_semple.likelihood.smooth import additive_candidate, trend_candidate
+from sbi_semple.likelihood.experts.corrections import Noise
+from sbi_semple.likelihood.experts.fitting import Candidate, Fitter, Form
+from sbi_semple.likelihood.experts.smooth import additive_candidate, trend_candidate
+from sbi_semple.likelihood.tournament import CLEAR, contrast, crossed, grouped, winner
 from sbi_semple.summaries import Representation, Warp, informative_columns, theta_basis
 
 SIZES = (1, 2, 4, 8, 16, 32, 64)
@@ -28,8 +28,6 @@ MAX_WARP_VALUES = 60_000
 MAX_REDUCED_VALUES = 2_000_000
 MIN_LEVELS = 5
 ROWS_PER_DIMENSION = 6
-# A difference of this many nats a row is no tie, however few the rows.
-MAX_TIE = 0.05
 # An additive expert has weights for each pair of values and for each parameter. Experts can tile
 # two parameters, and a lone linear one this few nats behind them leaves little to gain.
 MAX_ADDITIVE_VALUES = 4
@@ -37,8 +35,6 @@ ADDITIVE_DIMS = range(3, 13)
 NEARLY_LINEAR = 0.15
 # Further curves rarely make up for a first fit that is this many nats a row behind.
 HOPELESS = 0.1
-# The best of several mixtures leads a trend by this many standard errors through luck alone.
-TREND_DOUBT = 1.0
 
 
 class Search:
@@ -67,7 +63,7 @@ class Search:
                 return self._probes([same], size)[0]
         fits = [] if too_long else self._probes(whole, size)
         if len(fits) == 2:
-            fits = [fits[advantage(fits[1].held_out, fits[0].held_out) > CLEAR]]
+            fits = [fits[winner([fit.held_out for fit in fits])]]
         base = fits[0].representation if fits else whole[0]
         if reduce:
             fits += self._probes(self._reduced(base, x, theta), size)
@@ -165,10 +161,9 @@ class Search:
         ):
             return None
         trend = trend_candidate(fitter, best)
-        if advantage(best.held_out, trend.held_out) > TREND_DOUBT:
-            return None
-        # With skewed data, a better mean can still give a worse posterior.
-        return None if advantage(self._chances(best), self._chances(trend)) > TREND_DOUBT else trend
+        # With skewed data, a better mean can still give a worse posterior, so both scores judge.
+        scores = (lambda fit: fit.held_out, self._chances)
+        return None if any(winner([of(trend), of(best)], CLEAR / 2) for of in scores) else trend
 
     @staticmethod
     def best_size(tried: dict[int, Candidate], usual: int) -> Candidate:
@@ -180,23 +175,20 @@ class Search:
         ties = [
             fit
             for size, fit in tried.items()
-            if best.size < size <= usual
-            and best.score - fit.score < MAX_TIE
-            and advantage(best.held_out, fit.held_out) < CLEAR
+            if best.size < size <= usual and not winner([fit.held_out, best.held_out])
         ]
         return ties[-1] if ties else best
 
     def _chances(self, fit: Candidate) -> Tensor:
         if fit not in self._contrasts:
             table, factors = self.fitter.table, [self.fitter.factor(fit)]
-            self._contrasts[fit] = contrast(factors, table.theta, table.values, table.held)
+            held = grouped(table.held)
+            scores = crossed(factors, table.theta[held], table.values[held.flatten()])
+            self._contrasts[fit] = contrast(scores)
         return self._contrasts[fit]
 
-    def _contrast(self, fit: Candidate) -> float:
-        return float(self._chances(fit).mean())
-
     def _most_telling(self, fits: list[Candidate]) -> Candidate:
-        return fits[0] if len(fits) == 1 else max(fits, key=self._contrast)
+        return fits[0] if len(fits) == 1 else fits[winner(list(map(self._chances, fits)), 0)]
 
     def _warped(self, x: Tensor, theta: Tensor, try_logs: bool) -> list[Representation]:
         """The plain columns and, if any of them is better off with a logarithm, those too."""

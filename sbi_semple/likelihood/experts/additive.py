@@ -1,30 +1,30 @@
 """One expert whose means, scales and correlations are sums of curves in single parameters.
 
 Tiling many parameters takes many experts, each with weights of its own. Where each part of the
-noise follows a few parameters, a few curves do better. They enter as in `penalised.py`.
+noise follows a few parameters, a few curves do better. They enter as in `solver.py`.
 """
 
-from functools import partial
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sbi_semple.gllim import LOG_2PI, cholesky
-from sbi_semple.likelihood.bases import orthonormaliser
-from sbi_semple.likelihood.expansion import Expansion, monomials
-from sbi_semple.likelihood.fused import MAX_LOG_SCALE
-from sbi_semple.likelihood.model import Columns, Experts, Gates
-from sbi_semple.likelihood.penalised import MAX_COMPLEXITY, Output, Penalised
+from sbi_semple.gllim import LOG_2PI
+from sbi_semple.likelihood.bases import Terms
+from sbi_semple.likelihood.bases.expansion import Expansion, monomials
+from sbi_semple.likelihood.experts.corrections import MAX_TAILS, MIN_TAILS
+from sbi_semple.likelihood.experts.fused import MAX_LOG_SCALE
+from sbi_semple.likelihood.experts.model import Columns, Experts, Gates
+from sbi_semple.likelihood.families import Likelihood, Output
+from sbi_semple.likelihood.solver import MAX_COMPLEXITY, Rows, Solver
+from sbi_semple.summaries import LeastSquares, orthonormaliser
 
 # Each parameter's curves come in these numbers of bumps, at its quantiles.
 BUMP_COUNTS = (2, 5, 10)
 BASIS_ROWS = 4_000
 # Overlapping bumps are nearly dependent. With larger weights, their sum is rough in float32.
 MAX_WEIGHT = 1_000.0
-# One over the degrees of freedom lies between these, by a logit that starts here.
-MIN_TAILS, MAX_TAILS = 0.002, 0.7
-START_LOGIT = -2.0
 # The level of an inner scale can be traded for that of an outer one, so it is held near zero.
 INNER_SD = 0.05
 
@@ -69,7 +69,7 @@ def _basis(a: Tensor) -> tuple[Expansion, Tensor, Tensor, Tensor]:
 
 
 def _score(y: Tensor, pairs: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's log density, and its gradient by the outputs, in the order of `Additive`."""
+    """Each row's log density, and its gradient by the outputs."""
     dim, tails = len(y), _tails(outputs[-1, 0].double())
     mean, logs, links = outputs[:-1].tensor_split([dim, 3 * dim])
     bounded = logs.clamp(-MAX_LOG_SCALE, MAX_LOG_SCALE)
@@ -90,33 +90,56 @@ def _score(y: Tensor, pairs: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
     return float(constant) - bounded.sum(0) - float(half + dim / 2) * decay, torch.cat(gradient)
 
 
+@dataclass(frozen=True)
+class _Student(Likelihood):
+    """The noise of `model.py` for `dim` values, in its means, `S`, `V`, `C` and tails."""
+
+    dim: int
+    pairs: Tensor
+
+    @property
+    def outputs(self) -> list[Output]:
+        # The first column's inner scale would only repeat its outer one.
+        sds = [3.0] * 2 * self.dim + [0.0] + [INNER_SD] * (self.dim - 1)
+        sds += [3.0] * self.pairs.shape[1]
+        return [*(Output(1, 0, sd) for sd in sds), Output(1, MAX_COMPLEXITY, 3.0)]
+
+    def log_prob(self, natural: Tensor, y: Tensor) -> Tensor:
+        return self.score(natural, y)[0]
+
+    def score(self, natural: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        log_prob, gradient = _score(y[0], self.pairs, natural[0])
+        return log_prob[None], gradient[None]
+
+
 class Additive:
-    """The fit. Its outputs are the means, `S`, `V` and `C` of `model.py`, and the tails."""
+    """The fit."""
 
     def __init__(self, data: Columns) -> None:
-        self._expansion, self._mixing, degrees, families = _basis(data.a)
+        self._expansion, self._mixing, degrees, groups = _basis(data.a)
         f, y, dim = self._functions(data), data.y.T.double(), len(data.y)
         self._pairs = torch.tril_indices(dim, dim, -1, device=y.device)
-        linear = f[:, degrees <= 1].double()
-        slopes = torch.cholesky_solve(linear.T @ y, cholesky(linear.T @ linear))
+        linear = f[degrees <= 1].T.double()
+        slopes = LeastSquares(linear)(y)
         self._scale = (y - linear @ slopes).square().mean(0).sqrt().clamp_min(1e-6).float()[:, None]
-        start = f.new_zeros(3 * dim + self._pairs.shape[1] + 1, len(degrees), 1)
-        start[:dim, degrees <= 1, 0] = slopes.T.float() / self._scale
-        start[-1, 0] = START_LOGIT
-        # The first column's inner scale would only repeat its outer one.
-        sds = [3.0] * 2 * dim + [0.0] + [INNER_SD] * (dim - 1) + [3.0] * self._pairs.shape[1]
-        outputs = [*(Output(1, 0, sd) for sd in sds), Output(1, MAX_COMPLEXITY, 3.0)]
-        self._fit = Penalised(outputs, degrees, degrees[:1], start, families)
+        start = f.new_zeros(1, 3 * dim + self._pairs.shape[1] + 1, len(degrees), 1)
+        start[0, :dim, degrees <= 1, 0] = slopes.T.float() / self._scale
+        start[0, -1, 0] = -2.0  # The logit of the tails: some twelve degrees of freedom.
+        terms = Terms(degrees, groups), Terms.constant(degrees)
+        self._solver = Solver(_Student(dim, self._pairs), *terms, start)
 
     def _functions(self, data: Columns) -> Tensor:
-        return self._expansion(data.a).T @ self._mixing
+        return self._mixing.T @ self._expansion(data.a)
 
     def improve(self, data: Columns, growths: int) -> Experts:
         """Go on fitting, to these rows."""
-        f, score = self._functions(data), partial(_score, data.y / self._scale, self._pairs)
-        self._fit.improve(score, f, f[:, :1], growths)
-        outputs, dim = self._fit.weights()[..., 0], len(self._scale)
-        maps, size = outputs[:-1] @ self._mixing.T, len(data.a)
+        f, dim = self._functions(data), len(self._scale)
+        self._solver.improve(Rows((data.y / self._scale)[None], f, f[:1]), growths)
+        outputs, mixing = (
+            self._solver.weights()[0, 0, :, :, 0],
+            self._mixing[:, self._solver.used()[0]],
+        )
+        maps, size = outputs[:-1] @ mixing.T, len(data.a)
         used = pad(maps[:, size:].any(0), (size, 0), value=True)
         mean, outer, inner, links = maps[None, :, used].tensor_split([dim, 2 * dim, 3 * dim], 1)
         return Experts(

@@ -21,10 +21,10 @@ from sbi_semple.gllim import (
 )
 from sbi_semple.inputs import sorted_columns
 from sbi_semple.kernels import chance, together
-from sbi_semple.likelihood.corrections import Noise
-from sbi_semple.likelihood.factors import ExpertFactor
-from sbi_semple.likelihood.model import Columns, Experts, augment
-from sbi_semple.likelihood.refine import CHECK_EVERY, refine
+from sbi_semple.likelihood.experts.corrections import Noise
+from sbi_semple.likelihood.experts.factor import ExpertFactor
+from sbi_semple.likelihood.experts.model import Columns, Experts, augment
+from sbi_semple.likelihood.experts.refine import CHECK_EVERY, refine
 from sbi_semple.likelihood.table import Table
 from sbi_semple.summaries import Representation, Warp, distinct_columns, lattice_steps
 

@@ -15,8 +15,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sbi_semple.gllim import cholesky, invert
-from sbi_semple.likelihood.expansion import Expansion, monomials
-from sbi_semple.likelihood.model import Columns, Experts, Gates
+from sbi_semple.likelihood.bases.expansion import Expansion, monomials
+from sbi_semple.likelihood.experts.model import Columns, Experts, Gates
+from sbi_semple.summaries import LeastSquares
 
 BENDS = (0.01, 0.04, 0.15, 0.6, 2.5)
 DECAYS = (0.05, 0.25)
@@ -54,8 +55,8 @@ def fit_trend(data: Columns, num_near: int) -> tuple[Expansion, Tensor, Tensor]:
         trust = (1 + (bend * decay ** (top - 1) * distance ** (top + 1)) ** 2).rsqrt()[:, None]
         rows = trust * (design if bend else design[:, :size])
         penalties = counts / (bend * decay ** (degrees - 2.0)) ** 2 if bend else counts[:0]
-        root = invert(cholesky(rows.T @ rows + pad(penalties, (size, 0), value=1e-9).diag()))
-        weights = root.T @ (root @ (rows.T @ (trust * y)))
+        regression = LeastSquares(rows, pad(penalties, (size, 0), value=1e-9))
+        weights, root = regression(trust * y), regression.root
         leverage = (rows[:num_near] @ root.T).square().sum(1, keepdim=True).clamp(max=0.99)
         residual = (y[:num_near] - design[:num_near, : len(weights)] @ weights) / (1 - leverage)
         fits.append((pad(weights.T, (0, design.shape[1] - len(weights))), residual.T.float()))

@@ -7,6 +7,10 @@ slope of `h` is a quadratic spline with coefficients `exp(β)`, which adds any s
 outputs holds `(m, s, a, b, β)`.
 """
 
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +19,8 @@ from torch import Tensor
 
 from sbi_semple.gllim import LOG_2PI
 from sbi_semple.kernels import Floats, as_array, clip, compiled, f32, fast_exp, fast_log, inlined
+from sbi_semple.likelihood.families.continuous import Continuous
+from sbi_semple.likelihood.families.family import Family, Output, Sample
 
 NUM_SLOPES = 15
 KNOT_SPACING = 0.5
@@ -100,19 +106,60 @@ def _evaluate(outputs: Floats, y: Floats, log_prob: Floats, gradient: Floats) ->
                 row[i], bend[i] = slopes[j - 1, i] * (bend[i] - later), later
 
 
-def transformed_score(
-    outputs: Tensor, y: Tensor, with_gradient: bool = True
-) -> tuple[Tensor, Tensor]:
-    """The log density of values `(n,)` under outputs `(4 + NUM_SLOPES, n)`, and its gradient."""
-    log_prob = np.empty(len(y), np.float32)
-    gradient = np.empty(outputs.shape if with_gradient else (0, 0), np.float32)
-    _evaluate(as_array(outputs), as_array(y), log_prob, gradient)
-    return torch.from_numpy(log_prob).to(y), torch.from_numpy(gradient).to(y)
+@dataclass(frozen=True)
+class Transformed(Continuous):
+    """That density, on a column's plain values or on their normal scores."""
 
+    @classmethod
+    def offers(cls, sample: Sample) -> Iterator[tuple[Family, Tensor]]:
+        for family, mean in cls.located(sample, False, True):
+            start = mean.new_zeros(3 + NUM_SLOPES, *mean.shape)
+            start[0 if family.ranks is None else 2] = mean
+            start[1, 0, 0], start[3, 0, 0] = math.log(family.width), -math.log(family.width)
+            yield family, start[None]
 
-def transformed_log_prob(outputs: Tensor, y: Tensor) -> Tensor:
-    """The same density, which autograd can differentiate once."""
-    log_prob, gradient = transformed_score(outputs, y, outputs.requires_grad)
-    if outputs.requires_grad:
-        return log_prob + (gradient * (outputs - outputs.detach())).sum(0)
-    return log_prob
+    @property
+    def name(self) -> str:
+        return "spline densities"
+
+    @property
+    def width(self) -> float:
+        """The residual SDs over which the asinh starts linear. For normal scores it stays so."""
+        return 2.0 if self.ranks is None else 300.0
+
+    @property
+    def outputs(self) -> list[Output]:
+        free = self.ranks is None
+        johnson = [(1, 0, 10.0 * free), (1, 3, 1.0 * free), (1, 0, 10.0), (1, 0, 3.0)]
+        spline = [(2, 1, 1.0), (4, 2, 1.0), (NUM_SLOPES - 7, 4, 0.5)]
+        return list(map(Output._make, johnson + spline))
+
+    @cached_property
+    def modes(self) -> Tensor:
+        place = (torch.arange(NUM_SLOPES) + 0.5) / NUM_SLOPES
+        waves = (math.pi * torch.arange(1, NUM_SLOPES) * place[:, None]).cos()
+        # Rough modes get less room. `a` is in units of `v`, whose start is a stretched `u`.
+        waves = waves / torch.arange(1, NUM_SLOPES).sqrt()
+        johnson = torch.tensor([1.0, 1.0, 1 / self.width, 1.0]).diag()
+        return torch.block_diag(johnson, waves).float()[None]
+
+    def _evaluated(self, natural: Tensor, y: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
+        natural, y = torch.broadcast_tensors(natural[0], y)
+        log_prob = np.empty(y[0].numel(), np.float32)
+        gradient = np.empty((len(natural), len(log_prob)) if with_gradient else (0, 0), np.float32)
+        _evaluate(
+            as_array(natural).reshape(len(natural), -1), as_array(y[0]).ravel(), log_prob, gradient
+        )
+        shape = natural.shape if with_gradient else (0,)
+        return torch.from_numpy(log_prob).to(y).view_as(y[:1]), torch.from_numpy(gradient).to(
+            y
+        ).view(1, *shape)
+
+    def score(self, natural: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        return self._evaluated(natural, y, True)
+
+    def log_prob(self, natural: Tensor, y: Tensor) -> Tensor:
+        log_prob, gradient = self._evaluated(natural, y, natural.requires_grad)
+        if natural.requires_grad:  # Autograd can then differentiate it once.
+            return log_prob + (gradient * (natural - natural.detach())).sum(1)
+        return log_prob

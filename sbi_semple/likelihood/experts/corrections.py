@@ -17,9 +17,9 @@ from torch import Tensor
 
 from sbi_semple.gllim import LOG_2PI, Mixture, invert, log_det
 from sbi_semple.kernels import Floats, as_array
-from sbi_semple.likelihood.dependence import find_dependence
-from sbi_semple.likelihood.fused import Terms
-from sbi_semple.likelihood.model import Columns, Experts, Gates
+from sbi_semple.likelihood.experts.dependence import find_dependence
+from sbi_semple.likelihood.experts.fused import Terms
+from sbi_semple.likelihood.experts.model import Columns, Experts, Gates
 
 # Prior standard deviations of the corrections, in whitened coordinates.
 GATE_SD = 1.0

@@ -14,14 +14,13 @@ ATOM_EXCESS = 6
 ATOM_SHARE = 0.1
 MIN_ATOM_SHARE = 0.002
 MAX_ATOMS = 12
-# Values this near, in relative terms, differ only by float32's rounding.
-SAME_VALUE = 3e-7
 # A count that was never simulated is no surprise beside a level as rare as this.
 RARE_SHARE = 0.02
 
 
 def _same(first: Tensor, second: Tensor) -> Tensor:
-    return (first - second).abs() <= SAME_VALUE * second.abs()
+    """Whether they are equal, or one is the other as float32 holds it."""
+    return (first == second) | (first.float() == second) | (second.float() == first)
 
 
 def _tally(values: Tensor) -> tuple[Tensor, Tensor]:

@@ -20,8 +20,14 @@ from torch.nn.functional import hardtanh, pad
 
 from sbi_semple.gllim import LOG_2PI, log_det
 from sbi_semple.kernels import Floats, as_array, in_threads
-from sbi_semple.likelihood.expansion import Expansion
-from sbi_semple.likelihood.fused import DENSE_ROWS, MAX_LOG_SCALE, Form, Terms, dense_log_prob
+from sbi_semple.likelihood.bases.expansion import Expansion
+from sbi_semple.likelihood.experts.fused import (
+    DENSE_ROWS,
+    MAX_LOG_SCALE,
+    Form,
+    Terms,
+    dense_log_prob,
+)
 
 BLOCK_VALUES = 500_000
 # This many blocks of rows take long enough to be worth handing to a thread.

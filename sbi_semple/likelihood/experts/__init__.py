@@ -1,0 +1,1 @@
+"""The mixture of experts: the model, its fit, its smooth rivals and the search among them."""

@@ -1,0 +1,65 @@
+"""The one rule by which models are chosen, and the score that compares any two of them."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from sbi_semple.likelihood.factors import Factor, crossed_log_prob
+
+CONTRAST_GROUP = 32
+MAX_CONTRAST_ROWS = 1_500
+# A lead of this many standard errors is not noise, and one of this many nats a row is no tie.
+CLEAR = 2.0
+MAX_TIE = 0.05
+
+
+def advantage(first: Tensor, second: Tensor) -> float:
+    """By how many standard errors the first row-wise scores beat the second."""
+    gain = (first - second).nan_to_num(0.0, 50.0, -50.0)
+    return float(gain.mean() / (gain.std() / math.sqrt(len(gain)) + 1e-9))
+
+
+def winner(scores: Sequence[Tensor], margin: float = CLEAR) -> int:
+    """The index of the best row-wise scores, among rivals in order of preference.
+
+    A later one takes the lead only by `margin` standard errors, or by more than a tie.
+    """
+    best = 0
+    for index, rival in enumerate(scores[1:], 1):
+        if (rival - scores[best]).mean() > MAX_TIE or advantage(rival, scores[best]) > margin:
+            best = index
+    return best
+
+
+def grouped(held: Tensor, items: int = 1) -> Tensor:
+    """Held-out simulations in groups `(M, size)`; fewer if each has many `items` to evaluate."""
+    size, most = (
+        min(CONTRAST_GROUP, len(held)),
+        MAX_CONTRAST_ROWS * min(1, 2 * CONTRAST_GROUP / items),
+    )
+    count = min(len(held), max(int(most), MAX_CONTRAST_ROWS // 4))
+    return held[: count // size * size].view(-1, size)
+
+
+def crossed(factors: Sequence[Factor], theta: Tensor, table: Tensor) -> Tensor:
+    """In each group `(M, size, L)`, each simulation's log likelihood at each one's parameters.
+
+    The table may hold several items of each simulation, the first of all and then the second.
+    """
+    scores = theta.new_zeros(*theta.shape[:2], theta.shape[1], dtype=torch.float32)
+    for factor in factors:
+        rows = factor.encode(table).unflatten(0, (-1, *theta.shape[:2])).permute(1, 2, 0, 3)
+        scores += crossed_log_prob(factor, theta.float(), rows)
+    return scores
+
+
+def contrast(scores: Tensor) -> Tensor:
+    """From `crossed` scores, each simulation's log chance of picking its own parameters.
+
+    Unlike the likelihood, this compares models of different summaries. A row's loss is bounded.
+    """
+    return (
+        scores.log_softmax(2).diagonal(dim1=1, dim2=2).flatten().nan_to_num(-20.0).clamp_min(-20.0)
+    )

@@ -1,0 +1,51 @@
+"""What all readings have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Reading(ABC):
+    """A map from flat rows of `x` to a table. Conditions pass through as the last columns."""
+
+    num_conditions: int
+
+    @abstractmethod
+    def __call__(self, x: Tensor) -> Tensor:
+        """The table. With several `items`, the first of all rows comes before any second."""
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """What the table holds, in a user's words; empty for all of `x` as it is."""
+
+    @property
+    def items(self) -> int:
+        """The table's rows for each row of `x`."""
+        return 1
+
+    @property
+    def num_context(self) -> int:
+        """The columns before the conditions that are known, and not modelled."""
+        return 0
+
+    @property
+    def discards_data(self) -> bool:
+        """Whether the table's likelihood is not that of the values that were read."""
+        return False
+
+    def with_conditions(self, values: Tensor, x: Tensor) -> Tensor:
+        """Values `(items, n, ·)` as a table, each row followed by its simulation's conditions."""
+        conditions = x[:, x.shape[1] - self.num_conditions :].expand(len(values), -1, -1)
+        return (torch.cat([values, conditions], 2) if self.num_conditions else values).flatten(0, 1)
+
+
+def place_of(columns: Tensor) -> str:
+    """Some columns of `x`, as a user would index them."""
+    low, high, count = int(columns.min()), int(columns.max()) + 1, columns.numel()
+    if high - low == count:
+        return f"x[{low}]" if count == 1 else f"x[{low}:{high}]"
+    return f"{count} columns of x[{low}:{high}]"
