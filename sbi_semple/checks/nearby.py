@@ -76,7 +76,7 @@ class Nearby:
 
     def crossed(self, theta: Tensor, count: int, x: Tensor) -> Tensor:
         """The log likelihood of `count` simulations, then of rows `x`, at parameters `(m, L)`."""
-        count = min(count, max(MIN_NEARBY, MAX_NEARBY_VALUES // 10 // self.fit.cost(x[:1])))
+        count = min(count, max(MIN_NEARBY, MAX_NEARBY_VALUES // 2 // self.fit.cost(x[:1])))
         total = theta.new_zeros(())
         for factor, rows in zip(self.fit.factors, self._encoded, strict=True):
             rows = torch.cat([rows[:count], _by_simulation(factor, x)])

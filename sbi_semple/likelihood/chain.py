@@ -22,7 +22,8 @@ from sbi_semple.summaries import FALSE_ALARM_RATE, LeastSquares
 # The rows and the entries of groups: to choose a family, to choose a likelihood, and to finish.
 # A term that these last rows cannot show gains under a nat in any observation of 4,000 values.
 TRIAL, DRAFT, FINAL = (4_000, 2), (12_000, 4), (40_000, 4)
-
+# The search for terms costs in proportion to the known columns, of which few ever enter.
+MAX_KNOWN = 24
 
 # From a table's rows, the columns that need a law and those that have one.
 BasisMaker = Callable[[Tensor, list[int], list[int]], tuple[Basis, Terms]]
@@ -77,7 +78,7 @@ class LawFit:
     def __init__(self, family: Family, start: Tensor, bases: Bases) -> None:
         self.family, self.bases, self.table = family, bases, bases.table
         self.solver = Solver(family, bases.polynomials.terms, bases.terms, start)
-        self.distant = self.table.train[:0]
+        self.distant, self._polished = self.table.train[:0], False
 
     def improve(
         self, rows: Tensor, growths: int, known: tuple[Tensor, Tensor] | None = None
@@ -88,7 +89,9 @@ class LawFit:
         parts = [y, *(known or self.bases.at(rows, present))]
         if applies.any():
             parts = parts if applies.all() else [part[:, applies] for part in parts]
+            import os, time; t0 = time.process_time()  # DEBUG
             self.solver.improve(Rows(parts[0], parts[1], parts[2], present), growths)
+            if os.environ.get("DBG") in ("2", "3"): print(f"      {type(self.family).__name__} n={len(rows)} g={growths} G={len(parts[2])} P={len(self.solver.places)} {time.process_time() - t0:.2f}s")  # DEBUG
 
     def law(self, variants: bool = False) -> Law:
         (f, g), bases = self.solver.used(), self.bases
@@ -116,20 +119,38 @@ class LawFit:
         wide.improve(self.table.widened().train[: DRAFT[0]], 1)
         return (wide, self)[winner([wide.held_out(), self.held_out()], CLEAR / 2)]
 
-    def finish(self, thorough: bool) -> Law:
-        """The law of all rows, with its variants. Unless `thorough`, no further term is sought."""
-        rows = torch.cat([self.table.order, self.distant])
+    def _fit_all(self, rows: Tensor, thorough: bool) -> None:
         if thorough and len(self.table.train) > DRAFT[0]:
             self.improve(rows[: FINAL[0]], FINAL[1])
         self.improve(rows if thorough else rows[: FINAL[0]], 0)
+
+    def polish(self, thorough: bool) -> None:
+        """Fit to all training rows. Unless `thorough`, no further term is sought."""
+        if len(self.table.train) > DRAFT[0]:
+            self._fit_all(self.table.train, thorough)
+            self._polished = True
+
+    def finish(self, thorough: bool) -> Law:
+        """The law with its variants, from the held-out rows too unless they would add little."""
+        if not self._polished or (thorough and len(self.table.train) < FINAL[0]):
+            self._fit_all(torch.cat([self.table.order, self.distant]), thorough)
         return self.law(variants=True)
+
+    @property
+    def families(self) -> list[Family]:
+        return [self.family]
+
+    def at(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The natural parameters `(D, K, n)` and the values `(D, n)` at those rows that apply."""
+        encoded = (law := self.law()).encode(self.table.values[rows], spread=True)
+        rows, encoded = rows[applies := encoded[:, -1] > 0], encoded[applies]
+        g, y = encoded[:, :-2].tensor_split([law.weights.shape[4]], 1)
+        return law.natural(self.table.theta[rows].float()[:, None], g[:, None]).flatten(2), y.T
 
     def surprises(self) -> Tensor:
         """Each column's gradient by its first output at the rows of a trial, shape `(D, n)`."""
-        law, rows = self.law(), self.table.train[: TRIAL[0]]
-        g, y = law.encode(self.table.values[rows])[:, :-2].tensor_split([law.weights.shape[4]], 1)
-        natural = law.natural(self.table.theta[rows].float()[:, None], g[:, None]).flatten(2)
-        return (self.family.modes.mT.to(y) @ self.family.score(natural, y.T)[1])[:, 0]
+        natural, y = self.at(self.table.train[: TRIAL[0]])
+        return (self.family.modes.mT.to(y) @ self.family.score(natural, y)[1])[:, 0]
 
 
 class Chain:
@@ -161,10 +182,11 @@ class Chain:
         if len(given) > 1:
             order, telling = by_relevance(values[:, columns], values[:, given], self._lines)
             # The test sees only a level and a spread, so the next few get a chance as well.
+            most = min(telling + 2 + math.isqrt(table.num_context), MAX_KNOWN)
             given = [
                 given[k]
                 for rank, k in enumerate(order)
-                if rank < telling + 2 or k < table.num_conditions
+                if rank < most or table.num_context <= k < table.num_conditions
             ]
         return Covariates.fit(values, given)
 
@@ -179,12 +201,14 @@ class Chain:
         bases, train = self.bases(columns), self.table.train
         shape = (len(bases.polynomials.degrees), len(bases.terms.orders))
         sample = Sample(self.table.values[train[: TRIAL[0]]], columns, levels, shape, bases.regress)
-        fits = [LawFit(*offer, bases) for kind in FAMILIES for offer in kind.offers(sample)]
+        fits = list[LawFit]()
         count = max(TRIAL[0] // 8, round(TRIAL[0] * min(1, 8 / len(columns))))
-        for fit in fits if len(fits) > 1 else []:
-            fit.improve(
-                train[:count], TRIAL[1], (bases.first[0][:, :count], bases.first[1][:, :count])
-            )
+        first = bases.first[0][:, :count], bases.first[1][:, :count]
+        for offer in (offer for kind in FAMILIES for offer in kind.offers(sample)):
+            fits.append(fit := LawFit(*offer, bases))
+            fit.improve(train[:count], TRIAL[1], first)
+            if fit.family.suffices(*fit.at(train[:count])):
+                break
         scores = {fit: fit.held_out() for fit in fits}
 
         def best(covers: str) -> list[LawFit]:

@@ -38,6 +38,10 @@ class Law:
     weights: Tensor
 
     @property
+    def families(self) -> list[Family]:
+        return [self.family]
+
+    @property
     def num_parameters(self) -> int:
         return int(self.weights[0].count_nonzero())
 
@@ -61,14 +65,14 @@ class Law:
         return torch.cat([g, y.T, offset[:, None], torch.ones_like(g[:, :1])], 1) * applies[:, None]
 
     @cached_property
-    def _natural_weights(self) -> Tensor:
+    def natural_weights(self) -> Tensor:
         """Shape `(D, K, G, F)`."""
         modes = self.family.modes.to(self.weights)
         return torch.einsum("dko,dofg->dkgf", modes, self.weights[0]).contiguous()
 
     def natural(self, theta: Tensor, g: Tensor) -> Tensor:
         """The family's parameters `(D, K, M, T or 1, n)`, for contexts `(M, T, G)`."""
-        weights, f = self._natural_weights, self.polynomials(theta)
+        weights, f = self.natural_weights, self.polynomials(theta)
         if g.shape[2] > 1 and g.shape[1] * f.shape[1] < min(g.shape[1], f.shape[1]) + 16:
             pairs = (g[:, :, None, :, None] * f[:, None, :, None]).flatten(3)
             flat = weights.flatten(0, 1).flatten(1) @ pairs.flatten(0, 2).T

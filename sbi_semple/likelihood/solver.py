@@ -26,6 +26,9 @@ ROWS_PER_WEIGHT = 20
 MAX_COMPLEXITY = 6
 # The nats of marginal likelihood that a group must gain; about one useless group in 100 does.
 ENTRY_GAIN = 2.0
+# And this many for each weight. The gradients' outer product understates the curvature of functions
+# that few rows show, so large groups would otherwise enter by chance, and slow every later step.
+WEIGHT_COST = 0.3
 PRIOR_VARIANCES = np.logspace(-6, 0.5, 14)
 # All groups are screened as if their weights were uncorrelated. The best ones, up to this many
 # weights, then get the exact test, whose cost grows with the square.
@@ -98,6 +101,10 @@ class _Objective:
         return torch.stack(grams) * (count / design.shape[1])
 
 
+def _weight_cost(rows: Rows) -> float:
+    return WEIGHT_COST * min(1.0, CURVATURE_ROWS / rows.y.shape[-1])
+
+
 def _gains(information: Any, pull: Any) -> Any:
     """What uncorrelated weights add to the marginal likelihood, at each of `PRIOR_VARIANCES`."""
     variances = PRIOR_VARIANCES.astype(pull.dtype).reshape(-1, *[1] * pull.ndim)
@@ -105,20 +112,20 @@ def _gains(information: Any, pull: Any) -> Any:
     return 0.5 * (variances * pull**2 / growth - np.log(growth))
 
 
-def _entry(information: Any, pull: Any) -> tuple[float, float]:
+def _entry(information: Any, pull: Any, cost: float) -> tuple[float, float]:
     """The most that a group can add, and the variance that does it."""
     values, vectors = np.linalg.eigh(information)
-    gains = _gains(values, (pull[:, None] @ vectors)[:, 0]).sum((1, 2))
+    gains = _gains(values, (pull[:, None] @ vectors)[:, 0]).sum((1, 2)) - cost * pull.size
     return gains.max(), PRIOR_VARIANCES[gains.argmax()]
 
 
-def _entrants(information: Any, pull: Any, sizes: list[int], room: int) -> dict[int, float]:
+def _entrants(information: Any, pull: Any, sizes: list[int], room: int, cost: float) -> dict[int, float]:
     """Groups of these sizes that earn a place, in turn, with their variances."""
     ends = list(itertools.accumulate(sizes))
     left, chosen = {k: slice(end - sizes[k], end) for k, end in enumerate(ends)}, {}
     for _ in sizes:
         offers = {
-            k: _entry(information[:, i, i], pull[:, i]) for k, i in left.items() if sizes[k] <= room
+            k: _entry(information[:, i, i], pull[:, i], cost) for k, i in left.items() if sizes[k] <= room
         }
         left = {k: left[k] for k, (gain, _) in offers.items() if gain > ENTRY_GAIN}
         if not left:
@@ -222,9 +229,8 @@ class Solver:
             )
             own = by_output[:, self._members[0][k]].flatten(0, 1)
             pull = _triple(own, rows.f[f], rows.g[g])
-            gains = _gains(
-                as_array(_triple(own.square(), squares[0][f], squares[1][g])), as_array(pull)
-            )
+            information = _triple(own.square(), squares[0][f], squares[1][g])
+            gains = _gains(as_array(information), as_array(pull)) - _weight_cost(rows) / 2
             (fs, i), (gs, j) = (
                 t.groups[m].unique(return_inverse=True) for t, m in ((theta, f), (context, g))
             )
@@ -260,7 +266,7 @@ class Solver:
         most = min(2 * SHORTLIST, max(ROWS_PER_WEIGHT, rows.y.shape[-1] // ROWS_PER_WEIGHT))
         room = most - int(self.places[:, 1:].any(1).sum())
         entrants = _entrants(
-            as_array(information), as_array(pull), list(map(self._size, keys)), room
+            as_array(information), as_array(pull), list(map(self._size, keys)), room, _weight_cost(rows)
         )
         self._keys += [keys[k] for k in entrants]
         self.places, self._groups = self._expanded(self._keys)

@@ -13,6 +13,8 @@ from sbi_semple.likelihood.factors import BLOCK_PAIRS
 
 MAX_HELD_OUT = 2_000
 HELD_OUT_SHARE = 0.2
+# Reading costs about as much for one item as for all, but items of one θ say less together.
+ITEMS_TOGETHER = 32
 
 
 @dataclass(frozen=True)
@@ -104,18 +106,18 @@ class Table:
         return replace(self, values=values)
 
     def itemised(
-        self, read: Callable[[Tensor], Tensor], items: int, num_context: int, most: int
+        self, read: Callable[[Tensor, Tensor], Tensor], items: int, num_context: int, most: int
     ) -> "Table":
-        """A table of about `most` rows, drawn from the `items` that `read` makes of each row."""
+        """A table of about `most` rows, from those that `read(rows, places)` makes of `items`."""
 
         def some(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
-            # Reading costs as much for one item as for all, but items of one θ say less together.
-            rows, values, owners = rows[: max(count // 32, math.ceil(count / items))], [], []
-            for block in rows.split(max(1, BLOCK_PAIRS // items)):
-                kept = chance.randperm(len(block) * items, rows.device)
-                kept = kept[: math.ceil(count * len(block) / len(rows))]
-                values.append(read(self.values[block])[kept])
-                owners.append(block[kept % len(block)])
+            each = min(items, max(ITEMS_TOGETHER, math.ceil(count / len(rows))))
+            rows, values, owners = rows[: math.ceil(count / each)], [], []
+            # The simulations of a block give the same places, so there must be many blocks.
+            size = BLOCK_PAIRS // items if each == items else len(rows) * each // (8 * items)
+            for block in rows.split(max(1, min(size, 4 * BLOCK_PAIRS // items))):
+                values.append(read(block, chance.randperm(items, rows.device)[:each]))
+                owners.append(block.repeat(each))
             return self.theta[torch.cat(owners)], torch.cat(values)
 
         held, train = some(self.held, min(most // 4, 4 * MAX_HELD_OUT)), some(self.train, most)

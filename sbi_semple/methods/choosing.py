@@ -1,5 +1,7 @@
 """The tournament: first for each part of `x`, and then among whole likelihoods."""
 
+from sbi_semple.methods.screening import SCREEN_MARGIN, pilot_score
+from sbi_semple.methods.signals import SignalFit
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -11,11 +13,13 @@ from sbi_semple.methods.describing import sketch
 from sbi_semple.methods.drafts import Draft, drafts_of
 from sbi_semple.methods.finishing import Workshop
 from sbi_semple.methods.parts import kind_of
-from sbi_semple.methods.readings import Menu, Offer
+from sbi_semple.methods.readings import MAX_SCANNED_VALUES, Block, Items, Menu, Offer, Signal
 
 # A choice that won near the posterior stands for another proposal, and for the result too if it
 # won on this many simulations.
 SETTLING_ROWS = 8_000
+# A model that picks a simulation's own parameters out of 32 this surely makes a good proposal.
+PROPOSING_CONTRAST = -0.7
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,13 @@ class Entry:
     def product(cls, entries: Iterable["Entry"]) -> "Entry":
         entries = list(entries)
         return cls(sum((e.drafts for e in entries), ()), sum((e.beaten for e in entries), ()))
+
+
+def _pilot_score(offer: Offer) -> float:
+    reading, table = offer.reading, offer.simulations
+    count = offer.read(table.order[:1], table.order[:1] * 0).shape[1]
+    count -= reading.num_context + reading.num_conditions
+    return pilot_score(offer.read, reading.items, list(range(count)), count, table)
 
 
 class Chooser:
@@ -54,10 +65,14 @@ class Chooser:
             before and before.selection.num_simulations >= SETTLING_ROWS
         )
         self._only_laws = self._interim and before is not None and not before.experts
+        # For a proposal, a model of each value that has won once will do.
+        self._settled |= self._interim and bool(self._kinds) and not self._kinds & {"whole", "summaries"}
         longest = max((len(block.columns) for block in menu.blocks), default=1)
         self._held, self._scores = grouped(table.held, longest), dict[Draft, Tensor]()
 
     def _wanted(self, kind: str) -> bool:
+        import os  # DEBUG
+        if os.environ.get("ONLY"): return kind in os.environ["ONLY"]  # DEBUG
         return not self._settled or kind in self._kinds
 
     def _contrast(self, entry: Entry) -> Tensor:
@@ -82,6 +97,8 @@ class Chooser:
 
         entries = sorted(entries, key=rank)
         scores = list(map(self._contrast, entries))
+        import os, time  # DEBUG
+        if os.environ.get("DBG"): print(f"  t={time.process_time():.1f}", [(kind_of(e.drafts[0].offer.reading), round(float(s.mean()), 3)) for e, s in zip(entries, scores)])  # DEBUG
         best = entries.pop(index := winner(scores))
         del scores[index]
         second = max(zip(scores, entries, strict=True), key=lambda pair: float(pair[0].mean()))[1]
@@ -95,22 +112,80 @@ class Chooser:
                 break
         return entries
 
+    def _exact(self, offers: list[Offer]) -> list[Entry]:
+        """Of some readings of the same values, the best by a screen, and a favourite if it is close.
+
+        That is the last round's kind, or else the first, which assumes least.
+        """
+        offers = [o for o in offers if self._workshop.flexible or isinstance(o.reading, Items)]
+        signals = {o: SignalFit(o) for o in offers if isinstance(o.reading, Signal)}
+        offers = [offer for offer in offers if offer not in signals or signals[offer].moves]
+        if len(offers) > 1:
+            scores = {o: signals[o].pilot_score() if o in signals else _pilot_score(o) for o in offers}
+            import os, time  # DEBUG
+            if os.environ.get("DBG"): print(f"  t={time.process_time():.1f} screen", [(kind_of(o.reading), round(s - max(scores.values()), 1)) for o, s in scores.items()])  # DEBUG
+            best = max(offers, key=scores.__getitem__)
+            favourite = max(offers, key=lambda offer: kind_of(offer.reading) in self._kinds)
+            close = scores[best] - scores[favourite] < SCREEN_MARGIN * best.reading.cost
+            offers = [best, favourite] if close and favourite is not best else [best]
+        entries = list[Entry]()
+        for offer in offers:
+            if offer in signals:
+                signals[offer].add_laws()
+                entries.append(Entry((Draft(offer, offer.table, [signals[offer]]),)))
+            else:
+                entries += self._entries(offer)
+        return entries
+
+    def _polished(self, entry: Entry, thorough: bool) -> Entry:
+        for draft in entry.drafts:
+            self._scores.pop(draft, None)
+            for fit in draft.laws:
+                fit.polish(thorough)
+        return entry
+
+    def _summaries(self, block: Block, favoured: bool, quick: bool = False) -> list[Entry]:
+        menu = self._menu
+        learned = menu.summarise(block, favoured, quick)
+        return self._entries(menu.columns([block], menu.loose[:0])) if learned else []
+
+    def _part(self, block: Block, summaries: bool, favoured: bool) -> Entry | None:
+        """The best model of one block."""
+        entries = self._exact(list(self._menu.exact(block, self._wanted)))
+        if not entries and not summaries and self._settled:  # The blocks are not the last round's.
+            entries = self._exact(list(self._menu.exact(block, lambda _: True)))
+        if not entries:
+            entries = self._summaries(block, favoured) if summaries else []
+            return self._best(entries) if entries else None
+        # A law's error adds up over the values, so a draft of few rows would lose by it.
+        best = self._best([self._polished(entry, False) for entry in entries])
+        best = best if self._interim else self._polished(best, True)
+        # Beside a model of each value, so many columns are not worth a mixture of their own.
+        wide = block.columns.numel() > MAX_SCANNED_VALUES
+        own = float(self._contrast(best).mean())
+        if summaries and not (self._interim and wide and own > PROPOSING_CONTRAST):
+            quick = block.columns.shape[1] > 1 and "summaries" not in self._kinds
+            rivals = self._summaries(block, favoured or wide, quick)
+            if quick and self._best([best, *rivals]).drafts != best.drafts:
+                rivals = self._summaries(block, True)
+            best = self._best([best, *rivals])
+        block.decisive |= wide and not best.drafts[0].loses
+        return best
+
     def _by_parts(self) -> tuple[list[Entry], bool]:
         """Likelihoods that read the long parts, and whether the plain columns stand no chance."""
         menu, blocks, parts = self._menu, self._menu.blocks, list[Entry]()
         summaries = self._may_summarise and self._wanted("summaries")
         favoured = "summaries" in self._kinds or len(blocks) + len(menu.loose) > 1
         for block in blocks:
-            offers = [offer for offer in menu.exact(block) if self._wanted(kind_of(offer.reading))]
-            if summaries and menu.summarise(block, favoured):
-                offers.append(menu.columns([block], menu.loose[:0]))
-            if not (entries := [entry for offer in offers for entry in self._entries(offer)]):
+            if (part := self._part(block, summaries, favoured)) is None:
                 return [], False
-            parts.append(self._best(entries))
+            parts.append(part)
         if len(menu.loose):
             parts.append(self._best(self._entries(menu.columns([], menu.loose))))
         entries = [Entry.product(parts)]
-        if summaries and len(parts) > 1:  # Parts may depend on each other beyond θ.
+        if len(parts) > 1 and all(block.summary for block in blocks):
+            # Parts may depend on each other beyond θ.
             entries += self._entries(menu.columns(blocks, menu.loose))
         return entries, any(block.decisive for block in blocks)
 

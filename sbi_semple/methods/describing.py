@@ -40,7 +40,7 @@ def _joined(reading: Reading, families: Sequence[Family], experts: str) -> str:
 def sketch(draft: Draft) -> str:
     """A draft's kind of model."""
     experts = "" if draft.probe is None else f"experts on {draft.probe.representation.description}"
-    return _joined(draft.offer.reading, [fit.family for fit in draft.laws], experts)
+    return _joined(draft.offer.reading, [f for fit in draft.laws for f in fit.families], experts)
 
 
 def describe(parts: Sequence[Part], covariance: str | None, beaten: Sequence[str]) -> str:
@@ -48,7 +48,7 @@ def describe(parts: Sequence[Part], covariance: str | None, beaten: Sequence[str
     texts = [
         _joined(
             part.reading,
-            [law.family for law in part.laws],
+            [family for law in part.laws for family in law.families],
             _describe_experts(part.experts, covariance) if part.experts else "",
         )
         for part in parts

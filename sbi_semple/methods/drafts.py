@@ -1,5 +1,8 @@
 """Rough likelihoods of one table: laws, experts, or laws for some columns and then experts."""
 
+from sbi_semple.methods.discreteness import find_levels
+from sbi_semple.methods.signals import SignalFit
+from sbi_semple.methods.readings import Signal
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -15,9 +18,6 @@ MANY_TRIALS = 8
 # Each law costs about as much as a probe of experts, and is worth more the more trials its error
 # is multiplied by. So a table affords some laws for each further trial, up to a bound.
 LAWS_PER_TRIAL, MAX_LAWS = 6, 48
-# The most levels of a column that gets a mass function: beside others that have few, and for one
-# trial beside continuous ones.
-MAX_LEVELS, FEW_LEVELS = 64, 8
 
 Prober = Callable[[Offer, Table, list[int]], tuple[Search, Candidate, Candidate | None]]
 
@@ -28,7 +28,7 @@ class Draft:
 
     offer: Offer
     table: Table
-    laws: Sequence[LawFit] = ()
+    laws: Sequence[LawFit | SignalFit] = ()
     search: Search | None = None
     probe: Candidate | None = None
     additive: Candidate | None = None
@@ -52,42 +52,6 @@ class Draft:
         return crossed(factors, self.offer.simulations.theta[held], self.offer.at(held.flatten()))
 
 
-def _are_repeats(levels: Levels, table: Table) -> bool:
-    """Whether atoms are a noiseless simulator's answers to parameters equal but for the blur."""
-    if not levels.continuous or levels.tie is not None:
-        return False
-    theta, labels = table.theta[table.order], levels.labels(table.values[table.order])
-    spreads = [theta[labels == label].std(0).max() for label in range(len(levels.atoms))]
-    return bool(torch.stack(spreads).max() < 0.02)
-
-
-def _levels(table: Table, columns: list[int], many_trials: bool) -> list[Levels]:
-    """The columns that need a mass function."""
-    # A level that is rare near the posterior shows in the distant simulations.
-    values = table.values[torch.cat([table.order, table.distant])[:MAX_RANKED]].T.contiguous().T
-    given = table.conditions[len(table.conditions) - table.num_given :]
-
-    def find(most: int, every: bool) -> list[Levels]:
-        found = []
-        for column in columns:
-            levels = Levels.find(
-                values if every else values[: len(table.order)], column, given, most
-            )
-            if levels is not None and len(levels) > 1 and not _are_repeats(levels, table):
-                found.append(levels)
-            if every and (not found or found[-1].column != column or found[-1].continuous):
-                return []
-        return found
-
-    if every := find(MAX_LEVELS, True):
-        return every
-    if many_trials:
-        return find(MAX_LEVELS // 2, False)
-    # In a single row of counts, those that happen to be small are not worth a law each.
-    counts = torch.equal(values[:, columns], values[:, columns].round())
-    return [] if counts else find(FEW_LEVELS, False)
-
-
 def laws_afforded(num_trials: int) -> int:
     """How many columns may get a law of their own."""
     return min(MAX_LAWS, LAWS_PER_TRIAL * (num_trials - 1))
@@ -100,7 +64,7 @@ def drafts_of(offer: Offer, num_trials: int, probe: Prober, flexible: bool) -> I
     varying = (values != values[0]).any(0)[table.modelled].nonzero()[:, 0].tolist()
     summarised = isinstance(reading, Columns) and reading.discards_data
     if flexible and varying and not summarised:
-        levels = _levels(table, varying, trials >= MANY_TRIALS)
+        levels = find_levels(table, varying, trials >= MANY_TRIALS)
         # Where some columns need laws, it costs little more to go on.
         afforded = max(laws_afforded(trials), LAWS_PER_TRIAL * bool(levels))
         discrete = [each for each in levels if not each.continuous and each.tie is None]

@@ -89,6 +89,7 @@ class Workshop:
         """Fit the draft's factors to all rows, whose parameters lie in `region`."""
         score = sum(float(fit.held_out().mean()) for fit in draft.laws)
         laws = tuple(fit.finish(thorough=self.effort.members > 0) for fit in draft.laws)
+        cost = draft.offer.reading.cost // draft.offer.reading.items
         table, best, experts, tried = draft.table, None, None, dict[int, Candidate]()
         if (search := draft.search) is not None and draft.probe is not None:
             fitter, last = search.fitter, self._last(draft.offer)
@@ -100,7 +101,7 @@ class Workshop:
             ):
                 best = search.trend(best) or best
             experts = replace(fitter.factor(best), members=self._members(fitter, best))
-        values = table.values[some := table.order[:COVERAGE_ROWS]]
+        values = table.values[some := table.order[: COVERAGE_ROWS // math.isqrt(cost)]]
         scores = paired_log_prob([*laws, experts] if experts else laws, table.theta[some], values)
         if experts is not None:  # Coverage is judged in the experts' own units.
             scores -= experts.representation(values)[1]

@@ -1,5 +1,6 @@
 """The default method's fit: the parts that model `x`, and where they hold."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -80,7 +81,11 @@ class AutomaticSurrogate(Surrogate):
         )
 
     def cost(self, x: Tensor) -> int:
-        return len(x) * max(part.reading.items for part in self.parts)
+        return len(x) * max(part.reading.cost for part in self.parts)
+
+    def num_trials(self, x: Tensor) -> float:
+        # Unlike a trial, each of these values comes with every simulation.
+        return len(x) * math.sqrt(self.cost(x[:1]))
 
     def z(self, theta: Tensor) -> Tensor:
         """The parameters in the fit's coordinates."""
@@ -107,7 +112,7 @@ class AutomaticSurrogate(Surrogate):
 
     def accept(self, x: Tensor) -> None:
         for law in self.parts[0].laws if kind_of(self.parts[0].reading) == "whole" else ():
-            law.family.accept(x)
+            law.families[0].accept(x)
 
     def guard(self, theta: Tensor) -> Tensor | float:
         return self.region.guard(self.z(theta)) if self.guarded else 0.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sbi_semple.likelihood import Coverage, ExpertFactor, Factor, Law
+from sbi_semple.likelihood import Coverage, ExpertFactor, Factor, Law, SignalLaw
 from sbi_semple.methods.readings import Columns, Reading
 
 # Conditions may pass the simulated range by this share of it, as a larger design's extremes do.
@@ -64,7 +64,7 @@ class Part:
     """
 
     reading: Reading
-    laws: tuple[Law, ...]
+    laws: tuple[Law | SignalLaw, ...]
     experts: ExpertFactor | None
     size: int
     coverage: Coverage

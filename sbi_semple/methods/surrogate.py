@@ -77,6 +77,10 @@ class Surrogate(ABC):
         """How many rows one evaluation of these trials takes."""
         return len(x)
 
+    def num_trials(self, x: Tensor) -> float:
+        """How many trials these rows count as, when a proposal is widened to show their slope."""
+        return len(x)
+
     def accept(self, x: Tensor) -> None:  # noqa: B027
         """Raise if the fit can say nothing about these trials."""
 

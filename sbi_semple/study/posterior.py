@@ -215,7 +215,7 @@ class Posterior(Observer):
         observation, state = self.read(None), self.state
         if isinstance(state.method, Automatic):
             surrogate, rows = self.rows(observation)
-            plan = tempering(count, len(rows), surrogate.selection.num_simulations)
+            plan = tempering(count, surrogate.num_trials(rows), surrogate.selection.num_simulations)
             parts = [
                 (Target(surrogate, self.prior, rows, False, state.cache_seed, power, True), size)
                 for power, size in plan

@@ -20,7 +20,7 @@ WIDE_SHARE = 0.35
 WIDE_POWER = 0.35
 
 
-def tempering(count: int, num_trials: int, num_simulations: int) -> list[tuple[float, int]]:
+def tempering(count: int, num_trials: float, num_simulations: int) -> list[tuple[float, int]]:
     """Powers of the likelihood, and how many of `count` parameters to draw at each."""
     most = max(1.0, num_simulations / SIMULATIONS_PER_TRIAL) / num_trials
     if num_trials > 1:

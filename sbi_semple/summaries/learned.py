@@ -16,7 +16,7 @@ from sbi_semple.gllim import cholesky, invert
 from sbi_semple.kernels import chance, in_threads
 from sbi_semple.summaries.kinds import KINDS, Axes, Featuriser, order_matters
 from sbi_semple.summaries.linear import LeastSquares, residuals
-from sbi_semple.summaries.pooling import BLOCK_POSITIONS, Groups
+from sbi_semple.summaries.pooling import BLOCK_POSITIONS, MAX_CHANNELS, Groups
 from sbi_semple.summaries.ranks import soft_clip
 from sbi_semple.summaries.regression import Regression, Ridge
 
@@ -154,10 +154,11 @@ class Lesson:
         x: Their flat data.
         rows: The shuffled indices of those to learn from.
         broad: Shuffled indices of simulations from all rounds.
+        quick: Study only the channels' leading component closely. The cost grows as a cube.
     """
 
     def __init__(
-        self, structure: str, axes: Axes, theta: Tensor, x: Tensor, rows: Tensor, broad: Tensor
+        self, structure: str, axes: Axes, theta: Tensor, x: Tensor, rows: Tensor, broad: Tensor, quick: bool = False
     ) -> None:
         most = max(100, MAX_PILOT_VALUES // x.shape[1])
         pilot, broad = (
@@ -169,7 +170,7 @@ class Lesson:
                 "series" if order_matters(pilot, whitened(theta[rows[: len(pilot)]])) else "sample"
             )
         self.featuriser = KINDS[structure].fit(
-            pilot, axes.split(x[broad])[0], whitened(theta[broad])
+            pilot, axes.split(x[broad])[0], whitened(theta[broad]), 1 if quick else MAX_CHANNELS
         )
         self.axes, self.x, self.rows, self.theta = axes, x, rows, theta
         self._features = torch.empty(0, device=x.device)

@@ -48,15 +48,15 @@ class Channels:
     ranks: tuple[Ranks, ...]
 
     @classmethod
-    def fit(cls, x: Tensor) -> "Channels":
-        """From simulations `(n, T, C)`."""
+    def fit(cls, x: Tensor, most: int = MAX_CHANNELS) -> "Channels":
+        """From simulations `(n, T, C)`, with at `most` so many leading ones."""
         items = x.flatten(0, 1)
         items = items[chance.randint(len(items), (min(len(items), MAX_RANKED),), device=x.device)]
         channels = cls(*robust_location_scale(items), None, ())
         values = channels.scaled(items[None])
-        if x.shape[2] > MAX_CHANNELS:
+        if x.shape[2] > most:
             axes = torch.linalg.svd(values[0] - values[0].mean(1, keepdim=True), False)[0]
-            axes = axes[:, :MAX_CHANNELS].T
+            axes = axes[:, :most].T
             channels = replace(channels, axes=axes / (axes @ values[0]).std(1)[:, None].add(1e-6))
         return replace(channels, ranks=tuple(map(Ranks.fit, channels.leading(values)[0])))
 

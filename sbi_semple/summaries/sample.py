@@ -1,5 +1,6 @@
 """Features of an unordered sample: its quantiles, and how its items' features go together."""
 
+from sbi_semple.summaries.pooling import MAX_CHANNELS
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -54,9 +55,9 @@ class SampleFeatures:
     num_positional = 0
 
     @classmethod
-    def fit(cls, x: Tensor, broad: Tensor, theta: Tensor) -> "SampleFeatures":
+    def fit(cls, x: Tensor, broad: Tensor, theta: Tensor, most: int = MAX_CHANNELS) -> "SampleFeatures":
         """Adapt to simulations `x` from near the posterior."""
-        channels = Channels.fit(x)
+        channels = Channels.fit(x, most)
         values = channels.leading(channels.scaled(x[: math.ceil(PILOT_POSITIONS / x.shape[1])]))
         scores = channels.scores(values)
         later = range(1, values.shape[1])

@@ -22,6 +22,7 @@ from sbi_semple.summaries.context import (
     fill_context,
 )
 from sbi_semple.summaries.pooling import (
+    MAX_CHANNELS,
     PILOT_POSITIONS,
     VALUE_RANGE,
     Channels,
@@ -116,9 +117,9 @@ class SeriesFeatures:
     num_positional = 3
 
     @classmethod
-    def fit(cls, x: Tensor, broad: Tensor, theta: Tensor) -> "SeriesFeatures":
+    def fit(cls, x: Tensor, broad: Tensor, theta: Tensor, most: int = MAX_CHANNELS) -> "SeriesFeatures":
         """Adapt to simulations `x` from near the posterior, and `broad` ones made at `theta`."""
-        channels = Channels.fit(x)
+        channels = Channels.fit(x, most)
         values = channels.leading(in_blocks(channels.scaled, x, x[0].numel()))
         profile, some = Profile.fit(values), values[: math.ceil(PILOT_POSITIONS / x.shape[1])]
         starts = FIRST_CHANNEL_ROW + CHANNEL_ROWS * torch.arange(values.shape[1])[:, None]

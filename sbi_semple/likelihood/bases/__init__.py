@@ -1,5 +1,6 @@
 """Functions of `θ` and of what is known at a value. A law is linear in their products."""
 
+from sbi_semple.likelihood.bases.bumps import Bumps
 from sbi_semple.likelihood.bases.covariates import Covariates, by_relevance
 from sbi_semple.likelihood.bases.expansion import Expansion, monomials
 from sbi_semple.likelihood.bases.lines import Lines
@@ -9,14 +10,4 @@ from sbi_semple.likelihood.bases.terms import Basis, Terms
 # The bases of what is known at a value.
 BASES = (Covariates, Lines)
 
-__all__ = [
-    "BASES",
-    "Basis",
-    "Covariates",
-    "Expansion",
-    "Lines",
-    "Polynomials",
-    "Terms",
-    "by_relevance",
-    "monomials",
-]
+__all__ = ["BASES", "Basis", "Bumps", "Covariates", "Expansion", "Lines", "Polynomials", "Terms", "by_relevance", "monomials"]

@@ -27,6 +27,14 @@ MAX_WAVES = 11
 LOW_WAVES = 3
 # Fast waves and products are paid for only in this many of the most relevant columns.
 NUM_LEADING = 6
+# Enough values to place normal scores of up to 3.
+SCORED_ROWS = 2_000
+
+
+def _scores(values: Tensor) -> Tensor:
+    columns = (values - values[0]).T.clamp(-1e30, 1e30).float().contiguous()
+    step = math.ceil(len(values) / SCORED_ROWS)
+    return torch.stack([Ranks.fit(own[::step]).quickly(own) for own in columns], 1).clamp_(-3, 3)
 
 
 def by_relevance(values: Tensor, inputs: Tensor, theta: Tensor) -> tuple[list[int], int]:
@@ -35,10 +43,7 @@ def by_relevance(values: Tensor, inputs: Tensor, theta: Tensor) -> tuple[list[in
     What is forecast is the level and spread of `values`, and their slope in whitened `theta`,
     which starts with a constant.
     """
-    y, known = (
-        torch.stack([Ranks.fit(column)(column) for column in part.T], 1).clamp(-3, 3).float()
-        for part in (values[:, :NUM_LEADING], inputs)
-    )
+    y, known = (_scores(part) for part in (values[:, :NUM_LEADING], inputs))
     y = residuals(y, curves := torch.cat([theta, theta[:, 1:].square()], 1))
     targets = torch.cat([(y[:, :, None] * theta[:, None]).flatten(1), y.abs()], 1)
     both = residuals(torch.cat([known, known.abs(), targets], 1), curves)
@@ -66,7 +71,8 @@ def _catalogue(count: int) -> Tensor:
     rows += [(2, c, k, -1, 0) for k in low for c in columns] + [(2, i, 0, j, 0) for i, j in pairs]
     rows += [(3, c, k, -1, 0) for k in range(LOW_WAVES + 1, MAX_WAVES + 1) for c in columns]
     rows += [(3, i, k, j, 0) for k in low for i, j in pairs]
-    return torch.tensor(rows + [(3, j, k, i, 0) for k in low for i, j in pairs])
+    rows += [(3, j, k, i, 0) for k in low for i, j in pairs]
+    return torch.tensor(rows + [(2, c, 0, c, 0) for c in paired])
 
 
 @dataclass(frozen=True)
@@ -98,6 +104,9 @@ class Covariates:
         offered = (first < 2 * NUM_LEADING).logical_or(order < 2) & (
             first < NUM_LEADING
         ).logical_or(order < 3)
+        # Products come before the waves, which would span all of a square but its tails.
+        offered = offered.nonzero()[:, 0]
+        offered = offered[(2 * order - (second >= 0).long() * (order == 2))[offered].argsort(stable=True)]
         draft = cls(index, bounds, scaling, tuple(map(Ranks.fit, values.T)), index.float(), index)
         weights, kept = orthonormaliser(draft.raw(table, catalogue[offered]).T)
         mixing = weights.new_zeros(len(catalogue), len(kept)).index_put_((offered,), weights)
@@ -127,7 +136,8 @@ class Covariates:
     @cached_property
     def _needed(self) -> tuple[Tensor, Tensor]:
         needed = self.mixing.any(1)
-        return _catalogue(len(self.columns)).to(needed.device)[needed], self.mixing[needed]
+        catalogue = _catalogue(len(self.columns))[: len(needed)]  # Files may know only its start.
+        return catalogue.to(needed.device)[needed], self.mixing[needed]
 
     def __call__(self, table: Tensor) -> Tensor:
         """From rows of the table to `(n, G)` in float32."""

@@ -117,5 +117,9 @@ class Family(Likelihood):
     def encode(self, table: Tensor, spread: bool = False) -> Encoded:
         """The rows. If they are to be `spread`, a density gets values on a grid at random."""
 
+    def suffices(self, natural: Tensor, y: Tensor) -> bool:
+        """Whether it fits these values so well that no later family need be tried."""
+        return False
+
     def accept(self, table: Tensor) -> None:
         """Raise at a value that has no probability."""

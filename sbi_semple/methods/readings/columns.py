@@ -25,12 +25,12 @@ class Columns(Reading):
     def is_whole(self) -> bool:
         return not self.summaries and self.kept is None
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def at(self, x: Tensor, places: Tensor) -> Tensor:
         if self.is_whole:
-            return x
+            return x[None, :, : x.shape[1] - self.num_conditions]
         parts = [summary(x if taken is None else x[:, taken]) for taken, summary in self.summaries]
         parts += [] if self.kept is None else [x[:, self.kept]]
-        return self.with_conditions(torch.cat(parts, 1)[None], x)
+        return torch.cat(parts, 1)[None]
 
     @property
     def description(self) -> str:

@@ -19,8 +19,8 @@ class Items(Reading):
     repeats: Tensor
     skips_columns: bool = False
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.with_conditions(x[:, self.repeats].transpose(0, 1), x)
+    def at(self, x: Tensor, places: Tensor) -> Tensor:
+        return x[:, self.repeats[places]].transpose(0, 1)
 
     @property
     def description(self) -> str:

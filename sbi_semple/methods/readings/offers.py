@@ -1,7 +1,12 @@
 """Which readings are worth their cost, for each part of `x`."""
 
+from sbi_semple.methods.readings.field import Field
+from sbi_semple.methods.readings.series import Series
+from sbi_semple.methods.readings.signal import Signal
+from sbi_semple.methods.readings.spectrum import Spectrum
+from sbi_semple.summaries import KINDS, MIN_LENGTH
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -24,9 +29,22 @@ MIN_POOLED_GAIN, DECISIVE_POOLED_GAIN = 0.06, 0.25
 MAX_SHORT_VALUES = 64
 # The search for repeated columns in any order costs the square of this.
 MAX_SCANNED_VALUES = 150
+# Each channel needs a law, and each pair adds to its context. More are read as a grid.
+MAX_CHANNELS = 8
 
 
-@dataclass(frozen=True)
+def grid_of(shape: tuple[int, ...], forced: bool) -> Tensor | None:
+    """The columns `(height, width, channels)` of simulations of this shape, if they can be a grid."""
+    columns = torch.arange(math.prod(shape)).view(shape)
+    if not forced and len(shape) == 3 and shape[0] < shape[2]:
+        columns = columns.movedim(0, 2)
+    if columns.ndim < 2 or (not forced and min(columns.shape[:2]) <= MAX_CHANNELS):
+        return None
+    columns = columns.reshape(*columns.shape[:2], -1)
+    return columns if columns.shape[2] <= MAX_CHANNELS else None
+
+
+@dataclass(frozen=True, eq=False)
 class Offer:
     """A reading of some simulations.
 
@@ -49,9 +67,16 @@ class Offer:
             return simulations.with_values(
                 reading(simulations.values) if self.values is None else self.values
             )
-        # Beyond these bounds, more rows add little to a few items or cost too much for many.
-        most = min(max(self.effort * reading.items, 80 * self.effort), 400 * self.effort)
-        return simulations.itemised(reading, reading.items, reading.num_context, most)
+        most = self.num_rows(reading.items)
+        return simulations.itemised(self.read, reading.items, reading.num_context, most)
+
+    def read(self, rows: Tensor, places: Tensor) -> Tensor:
+        """The table of some items of some simulations."""
+        return self.reading(self.simulations.values[rows], places)
+
+    def num_rows(self, items: int) -> int:
+        """Those of a table of items. More would add little to a few, or cost too much for many."""
+        return self.effort * min(max(items, 80), 400)
 
     def at(self, rows: Tensor) -> Tensor:
         """The table of these simulations alone."""
@@ -72,6 +97,7 @@ class Block:
     summary: tuple[Tensor | None, Learned] | None = None
     held_out: Tensor = field(default_factory=lambda: torch.empty(0))
     decisive: bool = False
+    grid: Tensor | None = None
 
 
 class Menu:
@@ -100,7 +126,8 @@ class Menu:
 
     def _blocks(self, shape: tuple[int, ...]) -> list[Block]:
         table, width, auto = self._table, self._width, self._structure == "auto"
-        axes = Axes.of(shape, not auto) or (Axes(width, 1) if width > MAX_DATA_VALUES else None)
+        axes = Axes.of(shape, not auto or grid_of(shape, False) is not None)
+        axes = axes or (Axes(width, 1) if width > MAX_DATA_VALUES else None)
         if axes is None or not width:
             return []
         if auto and math.prod(shape) == width == axes.length:
@@ -109,7 +136,9 @@ class Menu:
             if found:
                 return [Block(columns, self._all[:0]) for columns in found]
         columns, beside = axes.split(self._all[None, :width])
-        return [Block(columns[0], beside[0], self._structure)]
+        grid = None if self._structure in KINDS else grid_of(shape, self._structure == "field")
+        structure = "series" if self._structure == "field" else self._structure
+        return [Block(columns[0], beside[0], structure, grid=grid)]
 
     def _offer(self, reading: Reading, values: Tensor | None = None) -> Offer:
         return Offer(reading, self._table, values, self._effort)
@@ -121,14 +150,14 @@ class Menu:
             block.structure = "series" if order_matters(x, theta) else "sample"
         return block.structure
 
-    def summarise(self, block: Block, favoured: bool) -> bool:
+    def summarise(self, block: Block, favoured: bool, quick: bool = False) -> bool:
         """Learn a block's summaries, if they are `favoured` or could tell more than its values."""
         table, structure = self._table, self.structure_of(block)
         taken = torch.cat([block.columns.flatten(), block.beside, self._all[self._width :]])
         whole = torch.equal(taken, self._all)
         x = table.values if whole else table.values[:, taken]
         lesson = Lesson(
-            structure, Axes(*block.columns.shape), table.theta, x, table.order, self._broad
+            structure, Axes(*block.columns.shape), table.theta, x, table.order, self._broad, quick
         )
         long = block.columns.numel() > MAX_SHORT_VALUES
         block.decisive = self._structure != "auto" or self._width > MAX_DATA_VALUES
@@ -158,10 +187,28 @@ class Menu:
         """All columns side by side."""
         return self.columns([], self._all[: self._width])
 
-    def exact(self, block: Block) -> Iterator[Offer]:
+    def exact(self, block: Block, wanted: Callable[[str], bool]) -> Iterator[Offer]:
         """The readings of a block that model each of its values."""
-        if self.structure_of(block) == "sample" and not len(block.beside):
-            yield self._offer(Items(self._known, block.columns))
+        if len(block.beside):
+            return
+        columns, grid, known = block.columns, block.grid, self._known
+        if self.structure_of(block) == "sample":
+            if wanted("items"):
+                yield self._offer(Items(known, columns))
+            return
+        x = self._table.values[self._table.order[: max(100, SCREENED_ROWS**2 // columns.numel())][:SCREENED_ROWS]]
+        line = columns if columns.shape[1] <= MAX_CHANNELS and self._structure != "field" else None
+        if (widest := line if grid is None else grid) is None:
+            return
+        if wanted("series") and line is not None:
+            yield self._offer(Series.fit(x, line, known))
+        if wanted("field") and grid is not None:
+            yield self._offer(Field.fit(x, grid, known))
+        if wanted("signal"):
+            yield self._offer(Signal(known, widest))
+        varies = (x[:, widest] != x[0, widest]).any(0).all(-1)
+        if wanted("spectrum") and (varies.all() or (grid is None and varies.sum() >= MIN_LENGTH)):
+            yield self._offer(Spectrum.fit(x, widest[varies] if grid is None else widest, known))
 
     def repeats(self) -> list[Offer]:
         """Items in any order, and the columns beside them; nothing if there are no such items."""

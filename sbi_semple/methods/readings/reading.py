@@ -14,8 +14,14 @@ class Reading(ABC):
     num_conditions: int
 
     @abstractmethod
-    def __call__(self, x: Tensor) -> Tensor:
-        """The table. With several `items`, the first of all rows comes before any second."""
+    def at(self, x: Tensor, places: Tensor) -> Tensor:
+        """The values and their context `(places, n, ·)` of some of each row's items."""
+
+    def __call__(self, x: Tensor, places: Tensor | None = None) -> Tensor:
+        """The table, in which the first item of all rows comes before any second."""
+        values = self.at(x, torch.arange(self.items, device=x.device) if places is None else places)
+        conditions = x[:, x.shape[1] - self.num_conditions :].expand(len(values), -1, -1)
+        return (torch.cat([values, conditions], 2) if self.num_conditions else values).flatten(0, 1)
 
     @property
     @abstractmethod
@@ -28,6 +34,11 @@ class Reading(ABC):
         return 1
 
     @property
+    def cost(self) -> int:
+        """How many times its laws are evaluated for each row of `x`."""
+        return self.items
+
+    @property
     def num_context(self) -> int:
         """The columns before the conditions that are known, and not modelled."""
         return 0
@@ -36,11 +47,6 @@ class Reading(ABC):
     def discards_data(self) -> bool:
         """Whether the table's likelihood is not that of the values that were read."""
         return False
-
-    def with_conditions(self, values: Tensor, x: Tensor) -> Tensor:
-        """Values `(items, n, ·)` as a table, each row followed by its simulation's conditions."""
-        conditions = x[:, x.shape[1] - self.num_conditions :].expand(len(values), -1, -1)
-        return (torch.cat([values, conditions], 2) if self.num_conditions else values).flatten(0, 1)
 
 
 def place_of(columns: Tensor) -> str:
