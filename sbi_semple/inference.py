@@ -60,9 +60,10 @@ class SeMPLE:
         summary_fn: Maps a batch of simulations `(n, ...)` to summaries `(n, m)`. It is applied
             to observations too.
         reduce_x: Whether the fit may reduce `x` where held-out simulations favour that.
-        structure: What one simulation is: a `"vector"`, a `"series"` whose first axis is time, or
-            a `"sample"` of unordered items. `"auto"` chooses on held-out simulations. With a
-            series or sample named, the results of `summary_fn` are kept beside learned summaries.
+        structure: What one simulation is: a `"vector"`, a `"series"` whose first axis is time, a
+            `"sample"` of unordered items, or a `"field"` whose first two axes are a grid. `"auto"`
+            chooses on held-out simulations. With one of the three named, the results of
+            `summary_fn` are kept beside learned summaries.
         allow_missing: Integrate out the NaN entries of an observation, as missing at random.
         check: Run `posterior.check()` on each observation that is sampled, and warn if it fails.
         device: Where to compute. Only the CPU is tested.

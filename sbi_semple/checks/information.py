@@ -51,7 +51,9 @@ def _rich(nearby: Nearby, x: Tensor) -> Groups:
         apart = len(nearby.x) >= 2 * len(x)
         others = axes.split(nearby.x[len(x) :])[0] if apart else values
         theta = nearby.theta[len(x) :] if apart else nearby.theta[: len(x)].roll(1, 0)
-        featuriser = SeriesFeatures.fit(values, others, theta, 1 if nearby.fit.cost(x[:1]) > 1 else 3)
+        featuriser = SeriesFeatures.fit(
+            values, others, theta, 1 if nearby.fit.cost(x[:1]) > 1 else 3
+        )
         features, labels = features_of(featuriser, axes, x, torch.arange(len(x), device=x.device))
         groups += features.split(labels.bincount().tolist(), 1)
     return groups

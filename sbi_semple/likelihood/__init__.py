@@ -1,11 +1,16 @@
 """Densities of a table's columns given parameters: laws, experts, and the choice among them."""
 
-from sbi_semple.likelihood.bases import Basis, Terms
-from sbi_semple.likelihood.solver import NUM_VARIANTS
-from sbi_semple.likelihood.lattice import neighbours, offsets
-from sbi_semple.likelihood.surface import Surface, SurfaceFit
-from sbi_semple.likelihood.signal import Backdrop, SignalLaw
-from sbi_semple.likelihood.bases import BASES, Bumps, Lines, Covariates, Expansion, Polynomials, by_relevance
+from sbi_semple.likelihood.bases import (
+    BASES,
+    Basis,
+    Bumps,
+    Covariates,
+    Expansion,
+    Lines,
+    Polynomials,
+    Terms,
+    by_relevance,
+)
 from sbi_semple.likelihood.chain import Chain, LawFit
 from sbi_semple.likelihood.coverage import Coverage, Region, subsample
 from sbi_semple.likelihood.experts.factor import ExpertFactor
@@ -22,9 +27,63 @@ from sbi_semple.likelihood.factors import (
 )
 from sbi_semple.likelihood.families import FAMILIES, Categorical, Family, Levels, Transformed
 from sbi_semple.likelihood.families.categorical import contrasts_of
+from sbi_semple.likelihood.lattice import neighbours, offsets
 from sbi_semple.likelihood.law import Law
+from sbi_semple.likelihood.signal import Backdrop, SignalLaw
+from sbi_semple.likelihood.solver import NUM_VARIANTS
+from sbi_semple.likelihood.surface import Surface, SurfaceFit
 from sbi_semple.likelihood.table import Table
 from sbi_semple.likelihood.tournament import contrast, crossed, grouped, winner
 from sbi_semple.likelihood.validity import Validity
 
-__all__ = ["BASES", "BLOCK_PAIRS", "CHECK_EVERY", "FAMILIES", "FIRST_SIZE", "NUM_VARIANTS", "SIZES", "Backdrop", "Basis", "Candidate", "Categorical", "Chain", "Covariates", "Coverage", "Effort", "Expansion", "ExpertFactor", "Experts", "Factor", "Family", "Fitter", "Gates", "Law", "LawFit", "Levels", "Polynomials", "Region", "Search", "SignalLaw", "Surface", "SurfaceFit", "Table", "Terms", "Transformed", "Validity", "by_relevance", "contrast", "contrasts_of", "crossed", "crossed_log_prob", "grouped", "neighbours", "offsets", "paired_log_prob", "subsample", "summed_log_prob", "winner"]
+__all__ = [
+    "BASES",
+    "BLOCK_PAIRS",
+    "CHECK_EVERY",
+    "FAMILIES",
+    "FIRST_SIZE",
+    "NUM_VARIANTS",
+    "SIZES",
+    "Backdrop",
+    "Basis",
+    "Bumps",
+    "Candidate",
+    "Categorical",
+    "Chain",
+    "Covariates",
+    "Coverage",
+    "Effort",
+    "Expansion",
+    "ExpertFactor",
+    "Experts",
+    "Factor",
+    "Family",
+    "Fitter",
+    "Gates",
+    "Law",
+    "LawFit",
+    "Levels",
+    "Lines",
+    "Polynomials",
+    "Region",
+    "Search",
+    "SignalLaw",
+    "Surface",
+    "SurfaceFit",
+    "Table",
+    "Terms",
+    "Transformed",
+    "Validity",
+    "by_relevance",
+    "contrast",
+    "contrasts_of",
+    "crossed",
+    "crossed_log_prob",
+    "grouped",
+    "neighbours",
+    "offsets",
+    "paired_log_prob",
+    "subsample",
+    "summed_log_prob",
+    "winner",
+]

@@ -89,9 +89,7 @@ class LawFit:
         parts = [y, *(known or self.bases.at(rows, present))]
         if applies.any():
             parts = parts if applies.all() else [part[:, applies] for part in parts]
-            import os, time; t0 = time.process_time()  # DEBUG
             self.solver.improve(Rows(parts[0], parts[1], parts[2], present), growths)
-            if os.environ.get("DBG") in ("2", "3"): print(f"      {type(self.family).__name__} n={len(rows)} g={growths} G={len(parts[2])} P={len(self.solver.places)} {time.process_time() - t0:.2f}s")  # DEBUG
 
     def law(self, variants: bool = False) -> Law:
         (f, g), bases = self.solver.used(), self.bases

@@ -1,4 +1,4 @@
-"""A signal in noise: each value has a law, given the level that `θ` sets there and the noise nearby.
+"""A signal in noise: each value has a law, given its level at `θ` and the noise nearby.
 
 What is known at a value then depends on `θ`, so it is computed for each pair of `θ` and `x`.
 """
@@ -130,7 +130,10 @@ class SignalLaw:
         for (level, spread), *laws in zip(
             self.others, *(law.variants() for law in self.laws), strict=True
         ):
-            level, spread = own.level.toward(level, VARIANT_STEP), own.spread.toward(spread, VARIANT_STEP)
+            level, spread = (
+                own.level.toward(level, VARIANT_STEP),
+                own.spread.toward(spread, VARIANT_STEP),
+            )
             variants.append(SignalLaw(replace(own, level=level, spread=spread), tuple(laws), ()))
         return variants
 
@@ -141,7 +144,10 @@ class SignalLaw:
         for law in self.laws:
             y, offset, applies = (v.view(len(table), -1) for v in law.family.encode(places))
             applies = applies & live[:, law.family.columns[0]]
-            parts, total = [*parts, y * applies, applies.to(y)], total + (offset * applies).sum(1, True)
+            parts, total = (
+                [*parts, y * applies, applies.to(y)],
+                total + (offset * applies).sum(1, True),
+            )
         return torch.cat([*parts, total.float(), self.backdrop.scaled(table)], 1)
 
     @cached_property
@@ -159,13 +165,17 @@ class SignalLaw:
 
     def _block(self, theta: Tensor, rows: Tensor) -> Tensor:
         size, count = len(self.backdrop.live), len(self.laws)
-        *parts, total, scaled = rows.tensor_split([size * k for k in range(1, 2 * count + 1)] + [2 * count * size + 1], 2)
+        *parts, total, scaled = rows.tensor_split(
+            [size * k for k in range(1, 2 * count + 1)] + [2 * count * size + 1], 2
+        )
         features = self.backdrop.features(theta, scaled)
         for k, (law, (weights, needs)) in enumerate(zip(self.laws, self._weights, strict=True)):
             y, applies = (part.permute(2, 0, 1)[..., None] for part in parts[2 * k : 2 * k + 2])
             own = features[law.family.columns[0]]
             known = {f: own[f]() for f in {f for each in needs for _, f in each}}
-            by_theta = torch.einsum("kgf,mnf->kgmn", weights, law.polynomials(theta))[:, :, None, :, None]
+            by_theta = torch.einsum("kgf,mnf->kgmn", weights, law.polynomials(theta))[
+                :, :, None, :, None
+            ]
             natural = []
             for by_feature, each in zip(by_theta, needs, strict=True):
                 natural.append(by_feature[0])

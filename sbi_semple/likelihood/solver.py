@@ -119,13 +119,17 @@ def _entry(information: Any, pull: Any, cost: float) -> tuple[float, float]:
     return gains.max(), PRIOR_VARIANCES[gains.argmax()]
 
 
-def _entrants(information: Any, pull: Any, sizes: list[int], room: int, cost: float) -> dict[int, float]:
+def _entrants(
+    information: Any, pull: Any, sizes: list[int], room: int, cost: float
+) -> dict[int, float]:
     """Groups of these sizes that earn a place, in turn, with their variances."""
     ends = list(itertools.accumulate(sizes))
     left, chosen = {k: slice(end - sizes[k], end) for k, end in enumerate(ends)}, {}
     for _ in sizes:
         offers = {
-            k: _entry(information[:, i, i], pull[:, i], cost) for k, i in left.items() if sizes[k] <= room
+            k: _entry(information[:, i, i], pull[:, i], cost)
+            for k, i in left.items()
+            if sizes[k] <= room
         }
         left = {k: left[k] for k, (gain, _) in offers.items() if gain > ENTRY_GAIN}
         if not left:
@@ -266,7 +270,11 @@ class Solver:
         most = min(2 * SHORTLIST, max(ROWS_PER_WEIGHT, rows.y.shape[-1] // ROWS_PER_WEIGHT))
         room = most - int(self.places[:, 1:].any(1).sum())
         entrants = _entrants(
-            as_array(information), as_array(pull), list(map(self._size, keys)), room, _weight_cost(rows)
+            as_array(information),
+            as_array(pull),
+            list(map(self._size, keys)),
+            room,
+            _weight_cost(rows),
         )
         self._keys += [keys[k] for k in entrants]
         self.places, self._groups = self._expanded(self._keys)

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 import torch
 from scipy import fft
 from torch import Tensor
-from torch.nn.functional import pad
 
 from sbi_semple.kernels import as_array, chance
 from sbi_semple.likelihood.bases import Bumps
@@ -39,6 +38,13 @@ class Surface:
     weights: Tensor
     patterns: Tensor
     mean: Tensor
+
+    @classmethod
+    def flat(cls, mean: Tensor) -> "Surface":
+        """One that ignores its inputs."""
+        return cls(
+            Bumps(*mean.new_zeros(2, 0)), mean.new_zeros(0, 0), mean.new_zeros(0, len(mean)), mean
+        )
 
     def __call__(self, inputs: Tensor) -> Tensor:
         """From `(n, L)` to `(D, n)`."""
@@ -146,8 +152,7 @@ class SurfaceFit:
         values = (values - mean).mul_(trust[:, None])
         frame = _frame(inputs[some], _waves(values[some], shape), trust[some])
         if frame is None:
-            flat = Bumps(values.new_zeros(0), values.new_zeros(0))
-            self.surface = Surface(flat, values.new_zeros(0, 0), values[:0].clone(), mean)
+            self.surface = Surface.flat(mean)
             return
         count = min(MAX_BUMPS, max(len(inputs) // ROWS_PER_WEIGHT * 2, min(len(inputs) // 4, 96)))
         bumps = Bumps.spanning(inputs[: 3 * PILOT_ROWS], frame, count)
@@ -168,7 +173,9 @@ class SurfaceFit:
     def _denoised(self, amounts: Tensor) -> tuple[Surface, Tensor]:
         """From each function's amount of each wave, `(K, D)` with unit noise; also those, clean."""
         ratios, shape = self._fit.ratios, self._shape
-        gains = smoothed((ratios / (1 + ratios)) @ amounts.square() - ratios.log1p().sum(1)[:, None], shape)
+        gains = smoothed(
+            (ratios / (1 + ratios)) @ amounts.square() - ratios.log1p().sum(1)[:, None], shape
+        )
         kept = ((ratios / (1 + ratios))[gains.argmax(0)] * (gains.amax(0) > 0)[:, None]).T
         sizes, axes = torch.linalg.eigh(gram_matrix((kept * amounts).T))
         # No direction of such noise alone is longer than this.

@@ -7,7 +7,7 @@ from sbi_semple.methods.fitted import AutomaticSurrogate
 from sbi_semple.methods.individuals import Individuals
 from sbi_semple.methods.parts import Part
 from sbi_semple.methods.published import TARGETS, Published, PublishedSurrogate
-from sbi_semple.methods.readings import Columns, Items
+from sbi_semple.methods.readings import READINGS
 from sbi_semple.methods.refits import Refits, fits_of
 from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
 from sbi_semple.methods.target import Target
@@ -15,12 +15,11 @@ from sbi_semple.methods.target import Target
 __all__ = [
     "EFFORTS",
     "MANY_TRIALS",
+    "READINGS",
     "TARGETS",
     "Automatic",
     "AutomaticSurrogate",
-    "Columns",
     "Individuals",
-    "Items",
     "Occasion",
     "Part",
     "Published",

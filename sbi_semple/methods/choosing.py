@@ -1,7 +1,5 @@
 """The tournament: first for each part of `x`, and then among whole likelihoods."""
 
-from sbi_semple.methods.screening import SCREEN_MARGIN, pilot_score
-from sbi_semple.methods.signals import SignalFit
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -14,6 +12,8 @@ from sbi_semple.methods.drafts import Draft, drafts_of
 from sbi_semple.methods.finishing import Workshop
 from sbi_semple.methods.parts import kind_of
 from sbi_semple.methods.readings import MAX_SCANNED_VALUES, Block, Items, Menu, Offer, Signal
+from sbi_semple.methods.screening import SCREEN_MARGIN, pilot_score
+from sbi_semple.methods.signals import SignalFit
 
 # A choice that won near the posterior stands for another proposal, and for the result too if it
 # won on this many simulations.
@@ -66,13 +66,13 @@ class Chooser:
         )
         self._only_laws = self._interim and before is not None and not before.experts
         # For a proposal, a model of each value that has won once will do.
-        self._settled |= self._interim and bool(self._kinds) and not self._kinds & {"whole", "summaries"}
+        self._settled |= (
+            self._interim and bool(self._kinds) and not self._kinds & {"whole", "summaries"}
+        )
         longest = max((len(block.columns) for block in menu.blocks), default=1)
         self._held, self._scores = grouped(table.held, longest), dict[Draft, Tensor]()
 
     def _wanted(self, kind: str) -> bool:
-        import os  # DEBUG
-        if os.environ.get("ONLY"): return kind in os.environ["ONLY"]  # DEBUG
         return not self._settled or kind in self._kinds
 
     def _contrast(self, entry: Entry) -> Tensor:
@@ -97,8 +97,6 @@ class Chooser:
 
         entries = sorted(entries, key=rank)
         scores = list(map(self._contrast, entries))
-        import os, time  # DEBUG
-        if os.environ.get("DBG"): print(f"  t={time.process_time():.1f}", [(kind_of(e.drafts[0].offer.reading), round(float(s.mean()), 3)) for e, s in zip(entries, scores)])  # DEBUG
         best = entries.pop(index := winner(scores))
         del scores[index]
         second = max(zip(scores, entries, strict=True), key=lambda pair: float(pair[0].mean()))[1]
@@ -113,7 +111,7 @@ class Chooser:
         return entries
 
     def _exact(self, offers: list[Offer]) -> list[Entry]:
-        """Of some readings of the same values, the best by a screen, and a favourite if it is close.
+        """Of readings of the same values, the best by a screen, and a favourite if it is close.
 
         That is the last round's kind, or else the first, which assumes least.
         """
@@ -121,9 +119,9 @@ class Chooser:
         signals = {o: SignalFit(o) for o in offers if isinstance(o.reading, Signal)}
         offers = [offer for offer in offers if offer not in signals or signals[offer].moves]
         if len(offers) > 1:
-            scores = {o: signals[o].pilot_score() if o in signals else _pilot_score(o) for o in offers}
-            import os, time  # DEBUG
-            if os.environ.get("DBG"): print(f"  t={time.process_time():.1f} screen", [(kind_of(o.reading), round(s - max(scores.values()), 1)) for o, s in scores.items()])  # DEBUG
+            scores = {
+                o: signals[o].pilot_score() if o in signals else _pilot_score(o) for o in offers
+            }
             best = max(offers, key=scores.__getitem__)
             favourite = max(offers, key=lambda offer: kind_of(offer.reading) in self._kinds)
             close = scores[best] - scores[favourite] < SCREEN_MARGIN * best.reading.cost

@@ -44,5 +44,3 @@ def find_levels(table: Table, columns: list[int], many_trials: bool) -> list[Lev
     # In a single row of counts, those that happen to be small are not worth a law each.
     counts = torch.equal(values[:, columns], values[:, columns].round())
     return [] if counts else find(FEW_LEVELS, False)
-
-

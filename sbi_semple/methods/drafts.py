@@ -1,16 +1,15 @@
 """Rough likelihoods of one table: laws, experts, or laws for some columns and then experts."""
 
-from sbi_semple.methods.discreteness import find_levels
-from sbi_semple.methods.signals import SignalFit
-from sbi_semple.methods.readings import Signal
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from sbi_semple.likelihood import Candidate, Chain, Factor, LawFit, Levels, Search, Table, crossed
+from sbi_semple.likelihood import Candidate, Chain, Factor, LawFit, Search, Table, crossed
+from sbi_semple.methods.discreteness import find_levels
 from sbi_semple.methods.readings import Columns, Offer
+from sbi_semple.methods.signals import SignalFit
 from sbi_semple.summaries import MAX_RANKED, distinct_columns, outlier_rows
 
 # From this many trials, the error of the slope in θ matters more than that of the density.

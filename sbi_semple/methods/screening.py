@@ -31,7 +31,11 @@ def _fitted(y: Tensor, design: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def pilot_score(
-    read: Callable[[Tensor, Tensor], Tensor], items: int, columns: list[int], known: int, table: Table
+    read: Callable[[Tensor, Tensor], Tensor],
+    items: int,
+    columns: list[int],
+    known: int,
+    table: Table,
 ) -> float:
     """The log density of a held-out simulation.
 
@@ -48,7 +52,10 @@ def pilot_score(
     values = torch.cat([some.values[some.train], read(judges, torch.arange(items).to(judges))])
     (values, scales), total = _standardised(values, count), 0.0
     for done, column in enumerate(columns):
-        y, context = values[:, column], soft_clip(values[:, [*columns[:done], *range(known, values.shape[1])]], 5)
+        y, context = (
+            values[:, column],
+            soft_clip(values[:, [*columns[:done], *range(known, values.shape[1])]], 5),
+        )
         design = pad(torch.cat([theta, theta.square(), context], 1), (1, 0), value=1.0)
         z = _fitted(y, design, count)[0][:count, None]
         factors = torch.cat([theta, context], 1)

@@ -1,7 +1,6 @@
 """Fitting a signal in noise: its surfaces first, and then the laws of the values around them."""
 
 from collections.abc import Callable
-from sbi_semple.methods.screening import pilot_score
 from dataclasses import replace
 from functools import partial
 
@@ -13,18 +12,19 @@ from sbi_semple.likelihood import (
     NUM_VARIANTS,
     Backdrop,
     Basis,
-    Terms,
     Chain,
     Family,
     LawFit,
     Lines,
     SignalLaw,
+    Surface,
     SurfaceFit,
-    Table,
+    Terms,
     grouped,
 )
 from sbi_semple.methods.discreteness import find_levels
 from sbi_semple.methods.readings import Offer, Signal
+from sbi_semple.methods.screening import pilot_score
 
 # Beyond this many values in all, a surface's error no longer shows, and its fit takes seconds.
 MAX_FITTED_VALUES = 60_000_000
@@ -51,7 +51,9 @@ class SignalFit:
         bounds = (torch.stack([low.clamp(max=0), places.amax(0)]) - scaling[0]) / scaling[1]
         live = (values != values[0]).any(0).view(-1, shape[-1])
         known = torch.stack(robust_location_scale(given)) if given.numel() else given[:2]
-        backdrop = Backdrop(shape, scaling, bounds.float(), live, known, None, None)  # type: ignore[arg-type]
+        backdrop = Backdrop(
+            shape, scaling, bounds.float(), live, known, *[Surface.flat(values[0])] * 2
+        )
 
         scaled = torch.cat([backdrop.scaled(offer.at(some)) for some in rows.split(SCALED_ROWS)])
         inputs = torch.cat([table.theta[rows].float(), scaled[:, size:]], 1)
@@ -107,7 +109,9 @@ class SignalFit:
     def held_out(self) -> Tensor:
         """The mean log probability of a simulation."""
         counts = self.backdrop.live.sum(0)
-        return torch.stack([f.held_out().mean() * counts[f.family.columns[0]] for f in self.fits]).sum()
+        return torch.stack(
+            [f.held_out().mean() * counts[f.family.columns[0]] for f in self.fits]
+        ).sum()
 
     def polish(self, thorough: bool) -> None:
         for fit in self.fits:

@@ -5,6 +5,7 @@ import random
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -56,7 +57,7 @@ def _reseed(generator: Any, seed: int, restore: ExitStack) -> None:
         restore.callback(initialise, generator, generator.seed_seq)
         initialise(generator, seed)
     elif isinstance(generator, np.random.SeedSequence):
-        restore.callback(initialise, generator, **generator.state)
+        restore.callback(partial(initialise, generator, **generator.state))
         initialise(generator, seed)
     elif isinstance(generator, np.random.RandomState):
         restore.callback(generator.set_state, state := generator.get_state(legacy=False))

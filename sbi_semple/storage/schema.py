@@ -11,7 +11,9 @@ _FIELDS = {
     "AutomaticSurrogate": "coordinates shift scale parts joint validity region guarded "
     "suits_trials selection",
     "Axes": "length channels channels_first",
+    "Backdrop": "shape scaling bounds live conditions level spread",
     "Batch": "theta x round",
+    "Bumps": "frame centres",
     "Categorical": "levels contrasts mixed",
     "Channels": "centre scale axes ranks",
     "Coding": "kinds origins",
@@ -24,6 +26,7 @@ _FIELDS = {
     "ExpertFactor": "representation inputs members max_lead",
     "Experts": "gates mean whitener tails outer_scale inner_scale pairs coupling expansion",
     "Expansion": "frame powers bumps",
+    "Field": "num_conditions columns live scaling profile wraps patterns fills",
     "Gates": "slope curvature",
     "Items": "num_conditions repeats skips_columns",
     "Law": "family levels polynomials covariates weights",
@@ -34,6 +37,7 @@ _FIELDS = {
     "Mixture": "log_weights means tril",
     "Normal": "column levels ranks scaling step",
     "Part": "reading laws experts size coverage",
+    "Poisson": "places",
     "Polynomials": "whitener powers mixing degrees",
     "PopulationState": "single sizes",
     "PosteriorState": "surrogate layout history parameter_names sampler sampler_options "
@@ -49,7 +53,12 @@ _FIELDS = {
     "Round": "num_simulations selection fit_seconds sample_seconds diagnostics draws",
     "SampleFeatures": "channels pilots",
     "Selection": "description num_simulations score curve",
+    "Series": "num_conditions columns live scaling profile walks picks rules",
     "SeriesFeatures": "channels profile sources units pilots patterns positions",
+    "Signal": "num_conditions columns",
+    "SignalLaw": "backdrop laws others",
+    "Spectrum": "num_conditions columns live scaling profile mean gains",
+    "Surface": "bumps weights patterns mean",
     "TrainerState": "method seed show_progress_bars batches layout "
     "parameter_names surrogate history num_trained_batches num_posteriors cache_seed "
     "allow_missing check",

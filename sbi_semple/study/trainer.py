@@ -38,7 +38,7 @@ from sbi_semple.study.history import Round
 from sbi_semple.study.posterior import Posterior
 from sbi_semple.study.saving import save_state
 from sbi_semple.study.state import PosteriorState, TrainerState
-from sbi_semple.summaries import KINDS
+from sbi_semple.summaries import NAMED_STRUCTURES
 
 # A series needs a past, and a sample needs quantiles.
 MIN_FORCED_LENGTH = 4
@@ -103,11 +103,17 @@ class Trainer:
         """The layout of a first batch."""
         known = None if conditions is None else Design.read(conditions).layout
         structure = self.state.method.structure
-        layout = Layout.of(x, self.summary_fn, structure in KINDS, known)
-        if (
-            structure in KINDS
-            and ((layout.modelled or layout.shape) or (1,))[0] < MIN_FORCED_LENGTH
+        layout = Layout.of(x, self.summary_fn, named := structure in NAMED_STRUCTURES, known)
+        shape = (layout.modelled or layout.shape) or (1,)
+        if structure == "field" and (
+            len(shape) not in (2, 3) or min(shape[:2]) < MIN_FORCED_LENGTH
         ):
+            raise ValueError(
+                f"One simulation has shape {layout.shape}, but structure='field' needs (height, "
+                f"width) or (height, width, channels), with sides of {MIN_FORCED_LENGTH} or more. "
+                "Reshape it, or leave structure out."
+            )
+        if named and shape[0] < MIN_FORCED_LENGTH:
             raise ValueError(
                 f"One simulation has shape {layout.shape}, whose first axis is too short for "
                 f"structure={structure!r}. Put time, or the items, first; or leave structure out."

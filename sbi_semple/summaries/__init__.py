@@ -1,7 +1,13 @@
 """From `x` to the values that a likelihood models."""
 
-from sbi_semple.summaries.pooling import fit_pilot
-from sbi_semple.summaries.kinds import KINDS, MIN_LENGTH, STRUCTURES, Axes, order_matters
+from sbi_semple.summaries.kinds import (
+    KINDS,
+    MIN_LENGTH,
+    NAMED_STRUCTURES,
+    STRUCTURES,
+    Axes,
+    order_matters,
+)
 from sbi_semple.summaries.learned import Learned, Lesson, features_of, whitened
 from sbi_semple.summaries.linear import (
     LeastSquares,
@@ -11,7 +17,7 @@ from sbi_semple.summaries.linear import (
     orthonormaliser,
     residuals,
 )
-from sbi_semple.summaries.pooling import MAX_CHANNELS, VALUE_RANGE, Channels, Groups
+from sbi_semple.summaries.pooling import MAX_CHANNELS, VALUE_RANGE, Channels, Groups, fit_pilot
 from sbi_semple.summaries.ranks import MAX_RANKED, Ranks, soft_clip
 from sbi_semple.summaries.reduction import FALSE_ALARM_RATE, Representation, informative_columns
 from sbi_semple.summaries.regression import Regression, Ridge
@@ -26,4 +32,44 @@ from sbi_semple.summaries.warp import (
     theta_basis,
 )
 
-__all__ = ["FALSE_ALARM_RATE", "KINDS", "MAX_CHANNELS", "MAX_RANKED", "MIN_LENGTH", "STRUCTURES", "VALUE_RANGE", "Axes", "Channels", "Groups", "Learned", "LeastSquares", "Lesson", "Profile", "Ranks", "Regression", "Representation", "Ridge", "SampleFeatures", "SeriesFeatures", "Warp", "covariance_root", "distinct_columns", "evidence_update", "features_of", "find_repeats", "fit_pilot", "gram_matrix", "informative_columns", "lattice_steps", "log_spectrum", "order_matters", "orthonormaliser", "outlier_rows", "residuals", "soft_clip", "theta_basis", "whitened"]
+__all__ = [
+    "FALSE_ALARM_RATE",
+    "KINDS",
+    "MAX_CHANNELS",
+    "MAX_RANKED",
+    "MIN_LENGTH",
+    "NAMED_STRUCTURES",
+    "STRUCTURES",
+    "VALUE_RANGE",
+    "Axes",
+    "Channels",
+    "Groups",
+    "Learned",
+    "LeastSquares",
+    "Lesson",
+    "Profile",
+    "Ranks",
+    "Regression",
+    "Representation",
+    "Ridge",
+    "SampleFeatures",
+    "SeriesFeatures",
+    "Warp",
+    "covariance_root",
+    "distinct_columns",
+    "evidence_update",
+    "features_of",
+    "find_repeats",
+    "fit_pilot",
+    "gram_matrix",
+    "informative_columns",
+    "lattice_steps",
+    "log_spectrum",
+    "order_matters",
+    "orthonormaliser",
+    "outlier_rows",
+    "residuals",
+    "soft_clip",
+    "theta_basis",
+    "whitened",
+]

@@ -39,7 +39,8 @@ class Featuriser(Protocol):
 
 
 KINDS: dict[str, type[Featuriser]] = {kind.name: kind for kind in (SeriesFeatures, SampleFeatures)}
-STRUCTURES = ("auto", "vector", *KINDS)
+NAMED_STRUCTURES = (*KINDS, "field")
+STRUCTURES = ("auto", "vector", *NAMED_STRUCTURES)
 
 
 @dataclass(frozen=True)

@@ -158,7 +158,14 @@ class Lesson:
     """
 
     def __init__(
-        self, structure: str, axes: Axes, theta: Tensor, x: Tensor, rows: Tensor, broad: Tensor, quick: bool = False
+        self,
+        structure: str,
+        axes: Axes,
+        theta: Tensor,
+        x: Tensor,
+        rows: Tensor,
+        broad: Tensor,
+        quick: bool = False,
     ) -> None:
         most = max(100, MAX_PILOT_VALUES // x.shape[1])
         pilot, broad = (

@@ -1,6 +1,5 @@
 """Features of an unordered sample: its quantiles, and how its items' features go together."""
 
-from sbi_semple.summaries.pooling import MAX_CHANNELS
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from torch.special import ndtr
 
 from sbi_semple.kernels import as_array
 from sbi_semple.summaries.pooling import (
+    MAX_CHANNELS,
     PILOT_POSITIONS,
     Channels,
     Groups,
@@ -55,7 +55,9 @@ class SampleFeatures:
     num_positional = 0
 
     @classmethod
-    def fit(cls, x: Tensor, broad: Tensor, theta: Tensor, most: int = MAX_CHANNELS) -> "SampleFeatures":
+    def fit(
+        cls, x: Tensor, broad: Tensor, theta: Tensor, most: int = MAX_CHANNELS
+    ) -> "SampleFeatures":
         """Adapt to simulations `x` from near the posterior."""
         channels = Channels.fit(x, most)
         values = channels.leading(channels.scaled(x[: math.ceil(PILOT_POSITIONS / x.shape[1])]))

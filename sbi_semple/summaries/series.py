@@ -117,7 +117,9 @@ class SeriesFeatures:
     num_positional = 3
 
     @classmethod
-    def fit(cls, x: Tensor, broad: Tensor, theta: Tensor, most: int = MAX_CHANNELS) -> "SeriesFeatures":
+    def fit(
+        cls, x: Tensor, broad: Tensor, theta: Tensor, most: int = MAX_CHANNELS
+    ) -> "SeriesFeatures":
         """Adapt to simulations `x` from near the posterior, and `broad` ones made at `theta`."""
         channels = Channels.fit(x, most)
         values = channels.leading(in_blocks(channels.scaled, x, x[0].numel()))

@@ -28,6 +28,7 @@ def _excess_zeros(level, other):
 
 # For each family, a member of it given two linear predictors. A new family needs an entry.
 MEMBERS = {
+    "Poisson": lambda a, _: d.Poisson((1 + 0.5 * a).exp()),
     "Counts": _excess_zeros,
     "Categorical": lambda a, b: d.Categorical(logits=torch.stack([a, b, 0 * a], 1)),
     "Normal": lambda a, b: d.Normal(a, (0.3 * b).exp()),

@@ -186,7 +186,8 @@ def test_more_effort_gives_a_higher_likelihood_on_fresh_simulations():
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_every_structure_lasts_through_all_rounds(structure):
     def simulator(theta):
-        return theta[:, :1] + theta[:, 1:].exp() * torch.randn(len(theta), 20)
+        x = theta[:, :1] + theta[:, 1:].exp() * torch.randn(len(theta), 20)
+        return x.view(-1, 4, 5) if structure == "field" else x
 
     posterior = infer(
         simulator, PRIOR, simulator(torch.zeros(1, 2)), 1000, structure=structure, **QUIET

@@ -10,4 +10,15 @@ from sbi_semple.likelihood.bases.terms import Basis, Terms
 # The bases of what is known at a value.
 BASES = (Covariates, Lines)
 
-__all__ = ["BASES", "Basis", "Bumps", "Covariates", "Expansion", "Lines", "Polynomials", "Terms", "by_relevance", "monomials"]
+__all__ = [
+    "BASES",
+    "Basis",
+    "Bumps",
+    "Covariates",
+    "Expansion",
+    "Lines",
+    "Polynomials",
+    "Terms",
+    "by_relevance",
+    "monomials",
+]

@@ -106,7 +106,9 @@ class Covariates:
         ).logical_or(order < 3)
         # Products come before the waves, which would span all of a square but its tails.
         offered = offered.nonzero()[:, 0]
-        offered = offered[(2 * order - (second >= 0).long() * (order == 2))[offered].argsort(stable=True)]
+        offered = offered[
+            (2 * order - (second >= 0).long() * (order == 2))[offered].argsort(stable=True)
+        ]
         draft = cls(index, bounds, scaling, tuple(map(Ranks.fit, values.T)), index.float(), index)
         weights, kept = orthonormaliser(draft.raw(table, catalogue[offered]).T)
         mixing = weights.new_zeros(len(catalogue), len(kept)).index_put_((offered,), weights)

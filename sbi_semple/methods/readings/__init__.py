@@ -1,14 +1,34 @@
 """The ways to turn flat rows of `x` into a table of values and of what is known at each."""
 
-from sbi_semple.methods.readings.offers import Block
-from sbi_semple.methods.readings.offers import MAX_SCANNED_VALUES
-from sbi_semple.methods.readings.spectrum import Spectrum
-from sbi_semple.methods.readings.signal import Signal
-from sbi_semple.methods.readings.series import Series
-from sbi_semple.methods.readings.field import Field
 from sbi_semple.methods.readings.columns import Columns
+from sbi_semple.methods.readings.field import Field
 from sbi_semple.methods.readings.items import Items
-from sbi_semple.methods.readings.offers import MAX_SHORT_VALUES, Menu, Offer
+from sbi_semple.methods.readings.offers import (
+    MAX_SCANNED_VALUES,
+    MAX_SHORT_VALUES,
+    Block,
+    Menu,
+    Offer,
+)
 from sbi_semple.methods.readings.reading import Reading
+from sbi_semple.methods.readings.series import Series
+from sbi_semple.methods.readings.signal import Signal
+from sbi_semple.methods.readings.spectrum import Spectrum
 
-__all__ = ["MAX_SCANNED_VALUES", "MAX_SHORT_VALUES", "Block", "Columns", "Field", "Items", "Menu", "Offer", "Reading", "Series", "Signal", "Spectrum"]
+READINGS = (Columns, Items, Series, Field, Spectrum, Signal)
+
+__all__ = [
+    "MAX_SCANNED_VALUES",
+    "MAX_SHORT_VALUES",
+    "READINGS",
+    "Block",
+    "Columns",
+    "Field",
+    "Items",
+    "Menu",
+    "Offer",
+    "Reading",
+    "Series",
+    "Signal",
+    "Spectrum",
+]

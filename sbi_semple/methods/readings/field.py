@@ -24,7 +24,7 @@ class Field(Places):
     Attributes:
         wraps: Whether opposite edges touch.
         patterns: For each place, which of the ways to lack neighbours it has.
-        fills: For each way, the linear map that puts the best guesses in the place of those lacking.
+        fills: For each way, the linear map that puts best guesses in the place of those lacking.
     """
 
     wraps: bool
@@ -39,13 +39,19 @@ class Field(Places):
         grid = (v - (mean := v.mean(1))[:, None]).view(*columns.shape[:2], -1)
 
         def likeness(first: int) -> Tensor:  # Of a row with the one before, at three shifts.
-            return torch.stack([(grid[first] * grid[first - 1].roll(k, 0)).mean() for k in (-1, 0, 1)])
+            return torch.stack(
+                [(grid[first] * grid[first - 1].roll(k, 0)).mean() for k in (-1, 0, 1)]
+            )
 
-        draft = replace(draft, wraps=bool(likeness(0) @ likeness(1) > likeness(1).square().sum() / 2))
-        lacks = (draft._neighbours == len(v))[:, :NUM_EARLIER]
+        draft = replace(
+            draft, wraps=bool(likeness(0) @ likeness(1) > likeness(1).square().sum() / 2)
+        )
+        lacks = (draft.neighbourhoods == len(v))[:, :NUM_EARLIER]
         ways, patterns = lacks.unique(dim=0, return_inverse=True)
         fullest = (lacks.sum(1) == lacks.sum(1).min()).nonzero()[:, 0]
-        around = pad(v[:, :PILOT_ROWS], (0, 0, 0, 0, 0, 1))[draft._neighbours[fullest, :NUM_EARLIER]]
+        around = pad(v[:, :PILOT_ROWS], (0, 0, 0, 0, 0, 1))[
+            draft.neighbourhoods[fullest, :NUM_EARLIER]
+        ]
         moments = torch.einsum("pgnc,phnc->gh", around, around) / around[:, 0].numel()
         has = (~ways).to(v)
         known = moments * has[:, None] * has[:, :, None] + torch.diag_embed(1.001 - has)
@@ -58,19 +64,21 @@ class Field(Places):
         return replace(draft, profile=torch.cat(known, 1), patterns=patterns, fills=fills)
 
     @cached_property
-    def _neighbours(self) -> Tensor:
+    def neighbourhoods(self) -> Tensor:
         steps = offsets(2, NUM_EARLIER)
         steps = torch.cat([steps, -steps[:NUM_LATER]]) if self.wraps else steps
         return neighbours(tuple(self.columns.shape[:2]), steps, self.wraps)
 
     def at(self, x: Tensor, places: Tensor) -> Tensor:
         places, v = self.live[places], self.scaled(values := self.values(x))
-        around = pad(v, (0, 0, 0, 0, 0, 1))[self._neighbours[places]].permute(0, 2, 3, 1)
+        around = pad(v, (0, 0, 0, 0, 0, 1))[self.neighbourhoods[places]].permute(0, 2, 3, 1)
         earlier = around[..., :NUM_EARLIER] @ self.fills[self.patterns[places], None]
         # Sums let one weight serve all the nearest, and show a local level and roughness.
         nearest = earlier[..., :2].sum(3) + around[..., NUM_EARLIER : NUM_EARLIER + 2].sum(3)
         local = [nearest, earlier.mean(3), earlier.var(3).add(1e-3).log()]
-        return self.joined(places, values[places], earlier.flatten(2), around[..., NUM_EARLIER:].flatten(2), *local)
+        return self.joined(
+            places, values[places], earlier.flatten(2), around[..., NUM_EARLIER:].flatten(2), *local
+        )
 
     @property
     def description(self) -> str:
@@ -78,4 +86,4 @@ class Field(Places):
 
     @property
     def num_context(self) -> int:
-        return (self._neighbours.shape[1] + 3) * self.columns.shape[2] + self.profile.shape[1]
+        return (self.neighbourhoods.shape[1] + 3) * self.columns.shape[2] + self.profile.shape[1]

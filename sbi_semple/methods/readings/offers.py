@@ -1,10 +1,5 @@
 """Which readings are worth their cost, for each part of `x`."""
 
-from sbi_semple.methods.readings.field import Field
-from sbi_semple.methods.readings.series import Series
-from sbi_semple.methods.readings.signal import Signal
-from sbi_semple.methods.readings.spectrum import Spectrum
-from sbi_semple.summaries import KINDS, MIN_LENGTH
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -17,9 +12,22 @@ from sbi_semple.inputs import MAX_DATA_VALUES, TrainingData
 from sbi_semple.likelihood import Table, subsample
 from sbi_semple.methods.readings.blocks import find_blocks
 from sbi_semple.methods.readings.columns import Columns
+from sbi_semple.methods.readings.field import Field
 from sbi_semple.methods.readings.items import Items
 from sbi_semple.methods.readings.reading import Reading
-from sbi_semple.summaries import Axes, Learned, Lesson, find_repeats, order_matters, whitened
+from sbi_semple.methods.readings.series import Series
+from sbi_semple.methods.readings.signal import Signal
+from sbi_semple.methods.readings.spectrum import Spectrum
+from sbi_semple.summaries import (
+    KINDS,
+    MIN_LENGTH,
+    Axes,
+    Learned,
+    Lesson,
+    find_repeats,
+    order_matters,
+    whitened,
+)
 
 # Simulations on which the structure of x is tested.
 SCREENED_ROWS = 1_000
@@ -34,7 +42,7 @@ MAX_CHANNELS = 8
 
 
 def grid_of(shape: tuple[int, ...], forced: bool) -> Tensor | None:
-    """The columns `(height, width, channels)` of simulations of this shape, if they can be a grid."""
+    """The columns `(height, width, channels)` of this shape, if it can be a grid."""
     columns = torch.arange(math.prod(shape)).view(shape)
     if not forced and len(shape) == 3 and shape[0] < shape[2]:
         columns = columns.movedim(0, 2)
@@ -196,7 +204,9 @@ class Menu:
             if wanted("items"):
                 yield self._offer(Items(known, columns))
             return
-        x = self._table.values[self._table.order[: max(100, SCREENED_ROWS**2 // columns.numel())][:SCREENED_ROWS]]
+        x = self._table.values[
+            self._table.order[: max(100, SCREENED_ROWS**2 // columns.numel())][:SCREENED_ROWS]
+        ]
         line = columns if columns.shape[1] <= MAX_CHANNELS and self._structure != "field" else None
         if (widest := line if grid is None else grid) is None:
             return

@@ -30,7 +30,9 @@ class Places(Reading):
     profile: Tensor
 
     @classmethod
-    def bare(cls, x: Tensor, columns: Tensor, num_conditions: int) -> "tuple[int, Tensor, Tensor, Tensor]":
+    def bare(
+        cls, x: Tensor, columns: Tensor, num_conditions: int
+    ) -> "tuple[int, Tensor, Tensor, Tensor]":
         """The first four fields, from flat simulations."""
         values = x[:, columns.flatten(0, -2)]
         live = (values != values[0]).any(2).any(0).nonzero()[:, 0]

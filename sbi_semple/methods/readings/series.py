@@ -76,7 +76,7 @@ class Series(Places):
         persistence = 1 - v.diff(dim=0).square().mean((0, 1)) / (2 * v.var((0, 1)) + 1e-9)
         walks = (persistence > WALKING_CORRELATION) & (distinct > 0.5)
 
-        power = torch.fft.rfft(draft._news(v)[1], 2 * length, 0).abs().square().mean(1)
+        power = torch.fft.rfft(draft.news(v)[1], 2 * length, 0).abs().square().mean(1)
         echoes = torch.fft.irfft(power, dim=0)[: length // 2]
         echoes = (echoes / (echoes[0] + 1e-9)).abs().index_fill(0, torch.arange(NUM_LAGS + 1), 0)
         traces = list[tuple[float, ...]]()
@@ -86,14 +86,16 @@ class Series(Places):
 
         for c, (sizes, far) in enumerate(zip(*echoes.T.topk(NUM_LAGS), strict=True)):
             lags = [*range(2, NUM_LAGS + 1), *far[sizes > MIN_CORRELATION].tolist()]
-            traces += averages(c) + [(c, lag, 0, 0, 1, 0) for lag in lags] + averages(count + c)[::2]
+            traces += (
+                averages(c) + [(c, lag, 0, 0, 1, 0) for lag in lags] + averages(count + c)[::2]
+            )
             traces += [(c, 1, 1, 1, 1, threshold) for threshold in THRESHOLDS]
         for pair in range(math.comb(count, 2)):
             traces += averages(2 * count + pair)
         table = torch.tensor(traces, dtype=torch.float32)
         return replace(draft, walks=walks, picks=table[:, :2].long(), rules=table[:, 2:].clone())
 
-    def _news(self, v: Tensor) -> tuple[Tensor, Tensor]:
+    def news(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """What the last value carries over, and what is new in units of its usual size."""
         mean, carry, log_error = self.profile[:, None].split(v.shape[2], 2)[:3]
         carried = carry * _before(v - mean)
@@ -101,7 +103,7 @@ class Series(Places):
 
     def at(self, x: Tensor, places: Tensor) -> Tensor:
         places, v = self.live[places], self.scaled(values := self.values(x))
-        carried, news = self._news(v)
+        carried, news = self.news(v)
         channels = v.permute(2, 0, 1)
         products = [a * b for a, b in itertools.combinations(channels, 2)]
         sources = torch.stack([*channels, *(news.square() - 1).permute(2, 0, 1), *products])

@@ -34,7 +34,7 @@ class Spectrum(Places):
         draft = cls(known, columns, every, scaling, one, 0 * one, one)
         values = draft.values(x)
         mean = scaling[0] + scaling[1] * draft.scaled(values).mean(1, keepdim=True)
-        sizes = replace(draft, mean=mean)._waves(values).abs().add(1e-9 * scaling[1]).log()
+        sizes = replace(draft, mean=mean).waves(values).abs().add(1e-9 * scaling[1]).log()
         sizes = sizes.mean(1, keepdim=True) - sizes.mean((0, 1))
         axes = (2 * math.pi * torch.fft.fftfreq(n).to(x) for n in columns.shape[:-1])
         k = torch.cartesian_prod(*axes).view(len(every), -1)
@@ -46,13 +46,13 @@ class Spectrum(Places):
             profile += [skews[:, 1:], skews / bend.clamp_min(1e-9)]
         return replace(draft, profile=torch.cat(profile, 1), mean=mean, gains=(-sizes).exp())
 
-    def _waves(self, values: Tensor) -> Tensor:
+    def waves(self, values: Tensor) -> Tensor:
         grid = (values - self.mean).unflatten(0, self.columns.shape[:-1])
         waves = torch.fft.fftn(grid, dim=list(range(self.columns.ndim - 1)), norm="ortho")
         return (waves.real - waves.imag).reshape(values.shape) * self.gains
 
     def at(self, x: Tensor, places: Tensor) -> Tensor:
-        return self.joined(places, self._waves(self.values(x))[places])
+        return self.joined(places, self.waves(self.values(x))[places])
 
     @property
     def description(self) -> str:
