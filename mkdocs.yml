@@ -6,6 +6,7 @@ nav:
   - from-sbi.md
   - inputs.md
   - series.md
+  - signals.md
   - trials.md
   - populations.md
   - simulators.md

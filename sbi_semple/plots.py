@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from matplotlib import colormaps, pyplot
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from sbi_semple.inputs import Coding, Design, Labelled, check_count, draw_seed, summarise
 from sbi_semple.kernels import chance
+from sbi_semple.methods import grid_of
 from sbi_semple.population import PopulationPosterior
 from sbi_semple.posterior import SeMPLEPosterior
 from sbi_semple.simulation import NUM_TRIAL_SETS, Callee, Conditioned, Probe
@@ -20,6 +22,7 @@ __all__ = ["plot_population", "plot_predictive", "plot_rounds", "plot_selection"
 _PANELS_PER_ROW = 5
 _MAX_HISTOGRAMS = 10
 _MAX_LINES = 20
+_SHOWN_IMAGES = 3
 
 
 def _panels(count: int) -> tuple[Figure, list[Any]]:
@@ -78,6 +81,23 @@ def plot_selection(posterior: SeMPLEPosterior) -> Figure:
     return figure
 
 
+def _side_by_side(observed: Tensor, simulated: Tensor) -> Figure:
+    """Images `(height, width, channels)` on one scale, a row of panels for each channel."""
+    titles = ["observation", "mean of the simulations", *["a simulation"] * _SHOWN_IMAGES]
+    images = [observed, simulated.mean(0), *simulated[:_SHOWN_IMAGES]]
+    size = (2.4 * len(images), 2.4 * (count := observed.shape[2]))
+    figure, rows = pyplot.subplots(
+        count, len(images), figsize=size, squeeze=False, layout="constrained"
+    )
+    for channel, axes in enumerate(rows):
+        own = torch.stack(images)[..., channel].numpy()
+        for axis, title, image in zip(axes, titles, own, strict=False):
+            shown = axis.imshow(image, vmin=np.nanmin(own), vmax=np.nanmax(own))
+            axis.set(title=title if not channel else "", xticks=[], yticks=[])
+        figure.colorbar(shown, ax=list(axes), shrink=0.8)
+    return figure
+
+
 def plot_predictive(
     posterior: SeMPLEPosterior,
     simulator: Callable[..., Any],
@@ -85,7 +105,7 @@ def plot_predictive(
     *,
     batched: bool | None = None,
 ) -> Figure:
-    """New simulations at posterior draws, with the observation in red.
+    """New simulations at posterior draws, with the observation in red or, if an image, beside them.
 
     Args:
         posterior: A posterior with a default observation.
@@ -113,6 +133,9 @@ def plot_predictive(
     x = x[x.isfinite().all(1)]
     if not len(x):
         raise ValueError("Every simulation at the posterior's draws failed. Check the simulator.")
+    is_field = getattr(engine.state.method, "structure", None) == "field"
+    if summary_fn is None and (grid := grid_of(layout.shape, is_field)) is not None:
+        return _side_by_side(observed[0][grid], x[:, grid])
     if x.shape[1] > _MAX_HISTOGRAMS:
         figure, (axis,) = _panels(1)
         low, middle, high = x.quantile(torch.tensor([0.025, 0.5, 0.975]).to(x), dim=0)

@@ -1,6 +1,6 @@
 """SeMPLE beside sbi's method for the same kind of data, at 10,000 simulations on one thread.
 
-Series and samples go to NPE with an embedding net, and trials to MNLE. Both are trained once, on
+Signals, series, fields and samples go to NPE with an embedding net, and trials to MNLE. Both are trained once, on
 prior simulations, with sbi's defaults. Seconds are of the CPU, from training to 10,000 draws.
 
 sbi's slice sampler takes hours for 300 trials. So MNLE is charged only its training and one
@@ -30,6 +30,9 @@ from sbi_semple.sampling.adaptive import effective_size
 BUDGET = 10_000
 IMPORTANCE_STAGES = (400, 400, 400, 1_200)
 RIVALS = {
+    "spectral_line": "NPE, CNN",
+    "river": "NPE, CNN",
+    "soil": "NPE, CNN on the grid",
     "quasar": "NPE, CNN",
     "business_cycle": "NPE, CNN",
     "two_neurons": "NPE, CNN",
@@ -39,9 +42,11 @@ RIVALS = {
 }
 
 
-def npe(prior: BoxUniform, theta: Tensor, x: Tensor, x_o: Tensor, ordered: bool) -> Tensor:
+def npe(prior: BoxUniform, theta: Tensor, x: Tensor, x_o: Tensor, net: str) -> Tensor:
     x, x_o = (values.reshape(*values.shape[:2], -1) for values in (x, x_o))
-    if ordered:
+    if "grid" in net:
+        network = CNNEmbedding(tuple(x.shape[1:]))
+    elif "CNN" in net:
         network = CNNEmbedding((x.shape[1],), x.shape[2])
         x, x_o = x.mT.contiguous(), x_o.mT.contiguous()
     else:
@@ -103,7 +108,7 @@ def rival(name: str, folder: Path) -> tuple[dict[str, Any], Tensor | None]:
     x, start = problem.simulate(theta, *known), time.process_time()
     if RIVALS[name] == "MNLE":
         return mnle(prior, torch.column_stack([theta, *known]), x, x_o, conditions, exact), None
-    draws = npe(prior, theta, x, x_o, ordered="CNN" in RIVALS[name])
+    draws = npe(prior, theta, x, x_o, RIVALS[name])
     return {"seconds": time.process_time() - start}, draws
 
 

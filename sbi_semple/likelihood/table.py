@@ -113,10 +113,11 @@ class Table:
         def some(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
             each = min(items, max(ITEMS_TOGETHER, math.ceil(count / len(rows))))
             rows, values, owners = rows[: math.ceil(count / each)], [], []
-            # The simulations of a block give the same places, so there must be many blocks.
-            size = BLOCK_PAIRS // items if each == items else len(rows) * each // (8 * items)
-            for block in rows.split(max(1, min(size, 4 * BLOCK_PAIRS // items))):
-                values.append(read(block, chance.randperm(items, rows.device)[:each]))
+            # The simulations of a block give the same places, and the blocks take turns at them.
+            places = chance.randperm(items, rows.device)
+            size = min(math.ceil(len(rows) * each / items), max(1, 4 * BLOCK_PAIRS // items))
+            for turn, block in enumerate(rows.split(size)):
+                values.append(read(block, places.roll(-turn * each)[:each]))
                 owners.append(block.repeat(each))
             return self.theta[torch.cat(owners)], torch.cat(values)
 

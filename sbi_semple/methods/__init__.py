@@ -7,7 +7,7 @@ from sbi_semple.methods.fitted import AutomaticSurrogate
 from sbi_semple.methods.individuals import Individuals
 from sbi_semple.methods.parts import Part
 from sbi_semple.methods.published import TARGETS, Published, PublishedSurrogate
-from sbi_semple.methods.readings import READINGS
+from sbi_semple.methods.readings import READINGS, grid_of
 from sbi_semple.methods.refits import Refits, fits_of
 from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
 from sbi_semple.methods.target import Target
@@ -31,6 +31,7 @@ __all__ = [
     "batch_size",
     "draw_batch",
     "fits_of",
+    "grid_of",
     "latest_rows",
     "suits_batches",
 ]

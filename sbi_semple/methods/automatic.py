@@ -37,8 +37,6 @@ FIRST_SHARE = 0.75
 MIN_LATEST_ROWS = 30
 # Earlier simulations are kept down to this many nats beyond the edge of the latest ones.
 FOCUS_MARGIN = 4.0
-# With this many rows for each item of an observation, their shared law errs by about 0.1 SD.
-ROWS_PER_ITEM = 500
 # Without noise, each round would thin the posterior until nothing could sample or store it. So the
 # parameters are blurred by this share of their spread, and by this many steps of their precision.
 BLUR_SHARE = 1e-3
@@ -105,7 +103,7 @@ class Automatic:
                 self.num_components, self.covariance, self.reduce_x, effort, before, bar.update
             )
             structure = self.structure if self.may_summarise or shop.flexible else "vector"
-            menu = Menu(table, data, structure, ROWS_PER_ITEM // (1 + 3 * occasion.interim))
+            menu = Menu(table, data, structure, occasion.interim)
             # Whoever gives conditions has trials, though a trainer is not told how many.
             num_trials = max(occasion.num_trials, MANY_TRIALS * (data.num_conditions > 0))
             chosen = Chooser(shop, table, menu, num_trials, self.may_summarise).choose()

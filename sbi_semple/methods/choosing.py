@@ -156,12 +156,15 @@ class Chooser:
             entries = self._summaries(block, favoured) if summaries else []
             return self._best(entries) if entries else None
         # A law's error adds up over the values, so a draft of few rows would lose by it.
-        best = self._best([self._polished(entry, False) for entry in entries])
-        best = best if self._interim else self._polished(best, True)
+        if not self._interim:
+            entries = [self._polished(entry, len(entries) == 1) for entry in entries]
+        best = self._best(entries)
+        best = best if self._interim or len(entries) == 1 else self._polished(best, True)
         # Beside a model of each value, so many columns are not worth a mixture of their own.
         wide = block.columns.numel() > MAX_SCANNED_VALUES
-        own = float(self._contrast(best).mean())
-        if summaries and not (self._interim and wide and own > PROPOSING_CONTRAST):
+        if summaries and self._interim and wide:
+            summaries = bool(self._contrast(best).mean() < PROPOSING_CONTRAST)
+        if summaries:
             quick = block.columns.shape[1] > 1 and "summaries" not in self._kinds
             rivals = self._summaries(block, favoured or wide, quick)
             if quick and self._best([best, *rivals]).drafts != best.drafts:

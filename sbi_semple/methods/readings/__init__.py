@@ -9,6 +9,7 @@ from sbi_semple.methods.readings.offers import (
     Block,
     Menu,
     Offer,
+    grid_of,
 )
 from sbi_semple.methods.readings.reading import Reading
 from sbi_semple.methods.readings.series import Series
@@ -31,4 +32,5 @@ __all__ = [
     "Series",
     "Signal",
     "Spectrum",
+    "grid_of",
 ]

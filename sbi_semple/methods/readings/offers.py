@@ -37,6 +37,9 @@ MIN_POOLED_GAIN, DECISIVE_POOLED_GAIN = 0.06, 0.25
 MAX_SHORT_VALUES = 64
 # The search for repeated columns in any order costs the square of this.
 MAX_SCANNED_VALUES = 150
+# With this many rows for each item of an observation, their shared law errs by about 0.1 SD. A
+# proposal is wider than that needs, and gets no more rows than a draft sees.
+ROWS_PER_ITEM, INTERIM_ROWS = 500, 10_000
 # Each channel needs a law, and each pair adds to its context. More are read as a grid.
 MAX_CHANNELS = 8
 
@@ -59,13 +62,13 @@ class Offer:
     Attributes:
         simulations: Those, with their flat rows.
         values: For summaries, each simulation's from a fit to all others, and then its conditions.
-        effort: How many rows a table of items gets for each item of one simulation.
+        interim: Whether its fit serves only a proposal.
     """
 
     reading: Reading
     simulations: Table
     values: Tensor | None = None
-    effort: int = 0
+    interim: bool = False
 
     @cached_property
     def table(self) -> Table:
@@ -84,7 +87,7 @@ class Offer:
 
     def num_rows(self, items: int) -> int:
         """Those of a table of items. More would add little to a few, or cost too much for many."""
-        return self.effort * min(max(items, 80), 400)
+        return INTERIM_ROWS if self.interim else ROWS_PER_ITEM * min(max(items, 80), 400)
 
     def at(self, rows: Tensor) -> Tensor:
         """The table of these simulations alone."""
@@ -115,15 +118,15 @@ class Menu:
         table: The simulations.
         data: All of them, from every round.
         structure: What the user said that `x` is.
-        effort: As for `Offer`.
+        interim: As for `Offer`.
 
     Attributes:
         blocks: The long parts of `x`.
         loose: The columns outside them.
     """
 
-    def __init__(self, table: Table, data: TrainingData, structure: str, effort: int) -> None:
-        self._table, self._structure, self._effort = table, structure, effort
+    def __init__(self, table: Table, data: TrainingData, structure: str, interim: bool) -> None:
+        self._table, self._structure, self._interim = table, structure, interim
         self._broad = subsample(data.valid.nonzero()[:, 0], len(data.x))
         self._width, self._known = len(table.modelled), table.num_conditions
         self._all = torch.arange(table.values.shape[1], device=table.order.device)
@@ -149,7 +152,7 @@ class Menu:
         return [Block(columns[0], beside[0], structure, grid=grid)]
 
     def _offer(self, reading: Reading, values: Tensor | None = None) -> Offer:
-        return Offer(reading, self._table, values, self._effort)
+        return Offer(reading, self._table, values, self._interim)
 
     def structure_of(self, block: Block) -> str:
         if block.structure == "auto":
