@@ -1,6 +1,7 @@
 """Signals, series, fields and mixtures of them, with exact likelihoods.
 
 They were written before the models of single values, which were developed on `DEVELOPED` alone.
+Only `conditioning` came later, from a report of a fault.
 """
 
 import itertools
@@ -76,6 +77,15 @@ def _river(storage: Tensor, gain: Tensor, noise: Tensor) -> Any:
         means = torch.stack([0 * wet, gain * (wet + 0.5 * wet**2)], 1)
         x = yield d.Independent(_normal(means, torch.stack([1 + 0 * noise, noise], 1)), 1)
         wet = storage * wet + (1 - storage**2).sqrt() * x[:, 0]
+
+
+def _conditioning(rate: Tensor, gain: Tensor) -> Any:
+    """A cue, an outcome, and a response that follows how often the two have agreed."""
+    trace = torch.zeros_like(rate)
+    while True:
+        logits = torch.stack([0 * trace, 0 * trace, gain * trace], 1)
+        x = yield d.Independent(d.Bernoulli(logits=logits, validate_args=False), 1)
+        trace = trace + rate * ((x[:, 0] == x[:, 1]) * 2.0 - 1 - trace)
 
 
 def _sleep_stages(stay: Tensor, quiet: Tensor, active: Tensor) -> Any:
@@ -178,6 +188,7 @@ DEVELOPED = {
     "sleep_stages": Problem(
         box([0.6, 0.2, 3.0], [0.99, 2.5, 9.0]), _series(_sleep_stages, 250), (0.9, 1.0, 5.0)
     ),
+    "conditioning": Problem(box([0.05, 0.0], [0.9, 8.0]), _series(_conditioning, 200), (0.3, 4.0)),
     "soil": Problem(box([0.0, 0.0, 0.5], [8.0, 8.0, 3.0]), _soil, (4.0, 1.5, 1.5)),
     "star": Problem(
         box([5.0, 5.0, 1.0, 1.0], [15.0, 15.0, 3.0, 6.0]), _star, (8.3, 11.6, 1.8, 3.5)

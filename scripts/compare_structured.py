@@ -1,6 +1,6 @@
 """SeMPLE beside sbi's method for the same kind of data, at 10,000 simulations on one thread.
 
-Signals, series, fields and samples go to NPE with an embedding net, and trials to MNLE. Both are trained once, on
+Trials go to MNLE, and all else to NPE with an embedding net. Both are trained once, on
 prior simulations, with sbi's defaults. Seconds are of the CPU, from training to 10,000 draws.
 
 sbi's slice sampler takes hours for 300 trials. So MNLE is charged only its training and one

@@ -105,7 +105,8 @@ class Series(Places):
         places, v = self.live[places], self.scaled(values := self.values(x))
         carried, news = self.news(v)
         channels = v.permute(2, 0, 1)
-        products = [a * b for a, b in itertools.combinations(channels, 2)]
+        centred = channels - self.profile[:, : len(channels)].mean(0)[:, None, None]
+        products = [a * b for a, b in itertools.combinations(centred, 2)]
         sources = torch.stack([*channels, *(news.square() - 1).permute(2, 0, 1), *products])
         slots = places.new_full((len(v),), -1).index_copy_(0, places, torch.arange(len(places)))
         traces = np.empty((len(places), len(self.rules), len(x)), np.float32)
