@@ -28,6 +28,7 @@ from sbi_semple.study import (
     format_history,
     load_state,
     run_study,
+    warn_of,
 )
 from sbi_semple.summaries import KINDS, STRUCTURES
 
@@ -198,9 +199,8 @@ class SeMPLE:
             data_device: Accepted as in sbi; the data stay on the trainer's device.
             conditions: Each simulation's known inputs, such as a stimulus; one row per row of `x`.
         """
-        self.engine.append(
-            theta, x, self._round_of(proposal, from_round), exclude_invalid_x, conditions
-        )
+        round = self._round_of(proposal, from_round)
+        warn_of(self.engine.append(theta, x, round, exclude_invalid_x, conditions))
         return self
 
     def train(self, *, show_train_summary: bool = False, **neural_options: Any) -> Estimator:
@@ -327,7 +327,7 @@ def infer(
         prior: Any prior that `SeMPLE` takes.
         x_o: The observation. Several rows are independent trials.
         num_simulations: The total, never exceeded. A few go to trial calls of the simulator.
-        num_rounds: By default 4, or fewer when a round would get under 250 simulations.
+        num_rounds: Of equal size. By default there are 4, and more while the posterior closes in.
         seed: Fixes the whole run. By default it follows `torch.manual_seed`.
         batched: Whether the simulator takes `(n, L)` or one `(L,)`. By default it is tested.
         simulation_batch_size: Simulations per job, and per file of the checkpoint.

@@ -19,6 +19,7 @@ import _problems
 import _series_problems
 import _sweep_problems
 import _trial_problems
+import _vague_problems
 import _value_problems
 from _records import Timed, store, stored
 from sbi_semple import SeMPLEWarning, infer
@@ -36,6 +37,9 @@ SUITES = {
     "mixed": _sweep_problems.MIXED,
     "values-developed": _value_problems.DEVELOPED,
     "values-held-back": _value_problems.HELD_BACK,
+    "vague-developed": _vague_problems.DEVELOPED,
+    "vague-wider": _vague_problems.WIDER,
+    "vague-held-back": _vague_problems.HELD_BACK,
     "large": _large_problems.LARGE,
     "growing": _large_problems.GROWING,
 }

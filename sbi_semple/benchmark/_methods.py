@@ -55,18 +55,21 @@ class Semple:
     """The default or the published SeMPLE."""
 
     def __init__(self, inference: SeMPLE, x_o: Tensor, num_rounds: int) -> None:
-        self.learner, self.details = (
-            Rounds(inference.engine, x_o, None, num_rounds),
-            dict[str, Any](),
-        )
+        self.learner, self.details = Rounds(inference.engine, x_o), dict[str, Any]()
+        self._num_rounds = num_rounds
 
     def fit(self, theta: Tensor, x: Tensor, index: int) -> None:
+        self.learner.goes_on = index + 1 < self._num_rounds
+        self.learner.rough = self.learner.goes_on and self._num_rounds > 2
         self.learner.fit(theta, x, index)
 
     def propose(self, num_samples: int) -> Tensor:
-        return self._noted(self.learner.propose(num_samples))
+        draws = self.learner.propose(num_samples)
+        return draws if self.learner.taming.wild else self._noted(draws)
 
     def draw(self, num_samples: int) -> Tensor:
+        if self.learner.taming.wild and self.learner.goes_on:  # That round has no fit.
+            return self.learner.propose(num_samples)
         return self._noted(self.learner.posterior.sample(num_samples))
 
     def _noted(self, draws: Tensor) -> Tensor:

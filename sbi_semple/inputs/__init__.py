@@ -13,6 +13,7 @@ from sbi_semple.inputs.coordinates import Coordinates
 from sbi_semple.inputs.data import Batch, Layout, Observation, SummaryFn, TrainingData, summarise
 from sbi_semple.inputs.design import Design
 from sbi_semple.inputs.gaps import Gaps, check_observed, rows_with_gaps
+from sbi_semple.inputs.horizon import Horizon
 from sbi_semple.inputs.labels import (
     Labelled,
     numeric_columns,
@@ -39,6 +40,7 @@ __all__ = [
     "FreeSpace",
     "Gaps",
     "Hierarchy",
+    "Horizon",
     "Labelled",
     "Layout",
     "Observation",

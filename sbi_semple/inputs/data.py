@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sbi_semple.inputs.arrays import as_tensor, check_finite
 from sbi_semple.inputs.coding import Coding
+from sbi_semple.inputs.horizon import Horizon
 from sbi_semple.inputs.labels import Index, Labelled, read_like
 from sbi_semple.inputs.tables import only
 
@@ -49,7 +50,10 @@ class TrainingData:
         theta, x = torch.cat([b.theta for b in batches]), torch.cat([b.x for b in batches])
         rounds = torch.cat([torch.full((len(b.x),), b.round, device=x.device) for b in batches])
         shape = layout.modelled or (layout.shape if layout.example is None else (x.shape[1],))
-        return cls(theta, x, rounds, x.isfinite().all(1), shape, layout.num_conditions)
+        valid = x.isfinite().all(1)
+        if layout.horizon is not None:
+            valid &= layout.horizon.distances(x) <= layout.horizon.limit
+        return cls(theta, x, rounds, valid, shape, layout.num_conditions)
 
     def latest(self, count: int) -> "TrainingData":
         """The last `count` simulations."""
@@ -89,6 +93,7 @@ class Layout:
         conditions: The layout of a simulation's conditions.
         coding: For those, their types. Files before version 4 have only integers or floats.
         index: The labels of a simulation's other axes.
+        horizon: In a study whose simulations explode, what tells those from the rest.
     """
 
     shape: tuple[int, ...]
@@ -99,6 +104,7 @@ class Layout:
     conditions: "Layout | None" = None
     coding: Coding | None = None
     index: Index | None = None
+    horizon: Horizon | None = None
 
     @classmethod
     def of(

@@ -75,9 +75,10 @@ class Checkpoint:
     def refuse(self, differences: list[str]) -> None:
         """Raise if anything differs from the recorded study."""
         if differences:
+            named = ["num_rounds" if name == "paced" else name for name in differences]
             raise ValueError(
                 f"The checkpoint {self.path} belongs to a different study (it differs in "
-                f"{', '.join(differences)}). Repeat the original call, or pass a new path."
+                f"{', '.join(dict.fromkeys(named))}). Repeat the original call, or pass a new path."
             )
 
 

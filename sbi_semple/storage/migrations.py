@@ -44,6 +44,7 @@ _ADDED_IN_3: dict[str, dict[str, Any]] = {
     "Experts": {"expansion": None},
     "MassFunction": {"mixed": False},
 }
+_ADDED_IN_4: dict[str, dict[str, Any]] = {"Learned": {"origin": 0.0}, "Round": {"change": None}}
 
 
 def _record(name: str, **fields: Any) -> dict[str, Any]:
@@ -71,8 +72,12 @@ def _to_4(name: str, fields: dict[str, Any]) -> dict[str, Any]:
         return fields | {"parts": {"tuple": [_as_part(fields)]}, "region": region}
     if name == "Layout":
         whole = _record("Coding", kinds={"dict": {"": "int64"}}, origins={"dict": {}})
-        return fields | {"coding": whole if fields["whole"] else None, "index": None}
-    return fields | {"origin": 0.0} if name == "Learned" else fields
+        return fields | {
+            "coding": whole if fields["whole"] else None,
+            "index": None,
+            "horizon": None,
+        }
+    return fields | _ADDED_IN_4.get(name, {})
 
 
 # `STEPS[v]` maps a record's name and fields in version `v` to its fields in version `v + 1`.

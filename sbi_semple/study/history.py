@@ -13,7 +13,11 @@ KEPT_DRAWS = 1_000
 
 @dataclass(frozen=True)
 class Round:
-    """One fit, and the largest set of draws made from it so far."""
+    """One fit, and the largest set of draws made from it so far.
+
+    Attributes:
+        change: In a study, how far its posterior moved from the one before; over 1 is unsettled.
+    """
 
     num_simulations: int
     selection: Selection
@@ -21,6 +25,7 @@ class Round:
     sample_seconds: float | None = None
     diagnostics: Diagnostics | None = None
     draws: Tensor | None = None
+    change: float | None = None
 
     def with_draws(self, draws: Tensor, diagnostics: Diagnostics, seconds: float) -> "Round":
         """This record with these draws' figures, unless it has those of a larger set."""

@@ -1,6 +1,7 @@
 """The one round loop: simulate, fit, propose."""
 
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol
 
 from torch import Tensor
@@ -39,14 +40,18 @@ def run_rounds(
     learner: Learner,
     simulate: Callable[[Tensor, int], tuple[Tensor, Any]],
     theta: Tensor,
-    later_sizes: Sequence[int],
+    later_sizes: Iterable[int],
 ) -> Iterator[int]:
     """Run a round at `theta` and one for each later size, and yield its index after each.
 
-    `simulate(theta, index)` returns the parameters that it used, and their results.
+    `simulate(theta, index)` returns the parameters that it used, and their results. A size is
+    asked for only after the fit before it.
     """
-    for index in range(len(later_sizes) + 1):
+    sizes = iter(later_sizes)
+    for index in itertools.count():
         learner.fit(*simulate(theta, index), index)
-        if index < len(later_sizes):
-            theta = learner.propose(later_sizes[index])
+        if size := next(sizes, 0):
+            theta = learner.propose(size)
         yield index
+        if not size:
+            return

@@ -28,6 +28,11 @@ class Plan:
     simulation_timeout: float | None = None
 
 
+def fewest_simulations(dim: int) -> int:
+    """What a first fit needs, with room for failures."""
+    return 2 * dim + 20
+
+
 def _checked(plan: Plan, dim: int) -> dict[str, int]:
     total = check_count(plan.num_simulations, "num_simulations")
     num_rounds, size = count_rounds(plan.num_rounds, total), plan.simulation_batch_size
@@ -35,10 +40,11 @@ def _checked(plan: Plan, dim: int) -> dict[str, int]:
         size = min(MAX_BATCH_SIZE, math.ceil(total / num_rounds / BATCHES_PER_ROUND))
     if plan.num_workers is not None and plan.num_workers != -1:
         check_count(plan.num_workers, "num_workers (or -1 for all)")
-    if (needed := (2 * dim + 20) * num_rounds) > total:
+    if (needed := fewest_simulations(dim) * num_rounds) > total:
         raise ValueError(f"{num_rounds} round(s) need at least {needed} simulations, not {total}.")
     size = check_count(size, "simulation_batch_size")
-    return {"num_simulations": total, "num_rounds": num_rounds, "simulation_batch_size": size}
+    sizes = {"num_simulations": total, "num_rounds": num_rounds, "simulation_batch_size": size}
+    return sizes | {"paced": plan.num_rounds is None}
 
 
 def first_budget(store: Checkpoint, plan: Plan, dim: int) -> tuple[dict[str, int], bool]:
@@ -57,28 +63,33 @@ def first_budget(store: Checkpoint, plan: Plan, dim: int) -> tuple[dict[str, int
     plan = replace(plan, simulation_batch_size=size)
     if asked > started:
         rounds = min(study["num_rounds"], plan.num_rounds or study["num_rounds"])
-        return _checked(replace(plan, num_simulations=started, num_rounds=rounds), dim), False
+        budget = _checked(replace(plan, num_simulations=started, num_rounds=rounds), dim)
+        return budget | {"paced": study.get("paced", False)}, False
     drawn = store.get("round-0-theta")
     last = f"round-0-batch-{(len(drawn) - 1) // study['simulation_batch_size']}"
     return _checked(plan, dim), asked < started and not store.holds(last)
 
 
-def further_rounds(store: Checkpoint, plan: Plan, total: int, num_rounds: int) -> list[int]:
-    """The sizes of the rounds that take a study from its first budget to the plan's.
+def further_rounds(store: Checkpoint, plan: Plan, study: dict[str, int], done: int) -> list[int]:
+    """The sizes that take a study from the `done` of its first budget to the plan's.
 
     A round without a simulation is planned anew, and one that passes the budget is cut short.
     """
     stored, asked = store.get(FURTHER) or [], int(plan.num_simulations)
-    if asked == total + sum(stored):
+    if asked == (total := study["num_simulations"]) + sum(stored):
         return stored
-    begun = (store.holds(f"round-{num_rounds + index}-batch-*") for index in range(len(stored)))
+    begun = (store.holds(f"round-{done + index}-batch-*") for index in range(len(stored)))
     sizes = stored[: len(list(itertools.takewhile(bool, begun)))]
     if (extra := asked - total - sum(sizes)) <= 0:
         starts = itertools.accumulate(sizes, initial=total)
         return [
             min(size, asked - at) for size, at in zip(sizes, starts, strict=False) if at < asked
         ]
-    wanted = (plan.num_rounds or 0) - num_rounds - len(sizes)
-    count = wanted if wanted > 0 else max(1, min(DEFAULT_ROUNDS, extra // (total // num_rounds)))
+    wanted = (plan.num_rounds or 0) - done - len(sizes)
+    count = (
+        wanted
+        if wanted > 0
+        else max(1, min(DEFAULT_ROUNDS, extra // (total // study["num_rounds"])))
+    )
     store.put(FURTHER, sizes := sizes + round_sizes(extra, min(count, extra)))
     return sizes

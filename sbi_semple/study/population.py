@@ -280,12 +280,11 @@ class PopulationRounds(Rounds):
                 )
         return torch.cat(parts)
 
-    def fit(self, theta: Tensor, x: Any, index: int) -> None:
-        super().fit(theta, x, index)
+    def _learn(self, index: int) -> None:
         self.population = PopulationDraws(self.posterior, self._sizes, self._prior)
 
-    def propose(self, num_samples: int) -> Tensor:
-        return self._with_conditions(self.population.propose(num_samples))
+    def _propose(self, num_samples: int) -> Tensor:
+        return self.population.propose(num_samples)
 
 
 def load_population(

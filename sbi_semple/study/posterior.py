@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -209,16 +210,28 @@ class Posterior(Observer):
             None if state.seed is None else derive_seed(state.seed, state.num_calls)
         )
 
+    def _tempering(self, count: int) -> list[tuple[float, int]]:
+        surrogate, rows = self.rows(self.read(None))
+        return tempering(count, surrogate.num_trials(rows), surrogate.selection.num_simulations)
+
+    def _tempered(self, power: float) -> Target:
+        surrogate, rows = self.rows(self.read(None))
+        return Target(surrogate, self.prior, rows, False, self.state.cache_seed, power, True)
+
+    @cached_property
+    def proposing(self) -> Target:
+        """The sharpest target from which another round draws."""
+        return self._tempered(self._tempering(1)[-1][0])
+
     @own_settings()
     def propose(self, count: int) -> Tensor:
         """Draws for another round. That round is the remedy for any concern, so none is raised."""
         observation, state = self.read(None), self.state
         if isinstance(state.method, Automatic):
-            surrogate, rows = self.rows(observation)
-            plan = tempering(count, surrogate.num_trials(rows), surrogate.selection.num_simulations)
+            *wide, (_, rest) = self._tempering(count)
             parts = [
-                (Target(surrogate, self.prior, rows, False, state.cache_seed, power, True), size)
-                for power, size in plan
+                *((self._tempered(power), size) for power, size in wide),
+                (self.proposing, rest),
             ]
         else:
             parts = [(self.target(None), count)]

@@ -1,5 +1,7 @@
 """A trainer and an observation, as the round loop sees them."""
 
+import math
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -17,11 +19,19 @@ from sbi_semple.inputs import (
     numeric_columns,
     paired,
     read_labelled,
+    rows_with_gaps,
 )
 from sbi_semple.kernels import chance
+from sbi_semple.methods import Automatic
+from sbi_semple.sampling import Proposal
 from sbi_semple.simulation import Callee, Conditioned, Simulator
-from sbi_semple.study.posterior import Posterior, warn_of
+from sbi_semple.study.posterior import MIN_DRAWS_TO_CHECK, Posterior, warn_of
+from sbi_semple.study.taming import Taming
 from sbi_semple.study.trainer import Trainer
+
+# A posterior has settled if it diverges from the last by under these nats, and so many for each
+# parameter. Narrowing by a factor of 1.65, or moving by one SD, adds the latter.
+SETTLED_NATS, SETTLED_NATS_EACH = 3.0, 0.5
 
 
 class Rounds:
@@ -30,16 +40,19 @@ class Rounds:
     Attributes:
         posterior: That of the latest fit, with `x_o` as its default.
         num_trials: The rows of the observation, once a result has been inspected.
-        num_rounds: How many fits are planned. All but the last only serve a proposal.
+        goes_on: Whether another round follows the one that is being simulated.
+        rough: Whether its fit need only be good enough for a proposal.
+        change: How far the latest fit moved the posterior; over 1, it has not settled.
     """
 
     posterior: Posterior
     num_trials = 1
+    goes_on = rough = False
+    change = 0.0
 
-    def __init__(
-        self, trainer: Trainer, x_o: Any, conditions: Any = None, num_rounds: int = 1
-    ) -> None:
-        self.trainer, self.x_o, self.num_rounds = trainer, x_o, num_rounds
+    def __init__(self, trainer: Trainer, x_o: Any, conditions: Any = None) -> None:
+        self.trainer, self.x_o, self.taming = trainer, x_o, Taming(trainer.prior)
+        self._before: Proposal | None = trainer.prior
         conditions = paired(conditions, x_o, "conditions", "x_o")
         self.design = None if conditions is None else Design.read(conditions)
 
@@ -88,28 +101,67 @@ class Rounds:
         return self._with_conditions(prior.rounded(prior.sample(num_samples)), alike)
 
     def fit(self, theta: Tensor, x: Any, index: int) -> None:
-        trainer = self.trainer
+        trainer, state = self.trainer, self.trainer.state
         theta, known = theta.tensor_split([trainer.prior.dim], 1)
-        trainer.append(theta, x, index, conditions=self.design and self.design.like(known))
-        assert trainer.state.layout is not None
-        observed = self.observed(trainer.state.layout)
-        # A rough proposal needs a later one to correct it, which two rounds do not have.
-        trainer.train(len(observed), interim=self.num_rounds > max(2, index + 1))
+        failures = trainer.append(
+            theta, x, index, conditions=self.design and self.design.like(known)
+        )
+        assert (layout := state.layout) is not None
+        observed = self.observed(layout)
+        if isinstance(state.method, Automatic):
+            plain = replace(layout, conditions=None)
+            rows = rows_with_gaps(
+                plain, Observation(observed.to(trainer.prior.device)), trainer.summary_fn
+            )
+            if rows.isfinite().any():
+                self.taming.review(trainer.data(), rows)
+            state.layout = replace(layout, horizon=self.taming.horizon)
+        if self.taming.wild and self.goes_on:
+            self._before = None
+            return
+        warn_of(failures)
+        trainer.train(len(observed), interim=self.rough)
         self.posterior = trainer.posterior()
         self.posterior.observe(observed, self.design and self.design.labelled)
-        if trainer.summary_fn is not None and index + 1 == self.num_rounds and trainer.state.check:
-            layout = trainer.state.layout  # The check sees summaries, in which a code is lost.
+        self._learn(index)
+        if trainer.summary_fn is not None and not self.goes_on and state.check:
+            # The check sees summaries, in which a code is lost.
             warn_of(unseen_values(layout.read(x, "x", "cpu"), observed, layout.columns))
 
+    def _learn(self, index: int) -> None:
+        """Measure how far the posterior has moved, by its divergence from the one before."""
+        state = self.posterior.state
+        # One or two rounds are not meant to settle.
+        if not isinstance(state.method, Automatic) or not (
+            self.goes_on or (state.check and index > 1)
+        ):
+            return
+        target = self.posterior.proposing if self.goes_on else self.posterior.target(None)
+        before, self._before = self._before, target.adapted.proposal
+        with chance.stream(state.cache_seed):
+            draws = target.adapted.resample(MIN_DRAWS_TO_CHECK)
+        gains = self._before.log_prob(draws) - (before.log_prob(draws) if before else -math.inf)
+        self.change = float(gains.median()) / (
+            SETTLED_NATS + SETTLED_NATS_EACH * self.trainer.prior.space.dim
+        )
+        state.history[-1] = replace(state.history[-1], change=self.change)
+
     def propose(self, num_samples: int) -> Tensor:
-        return self._with_conditions(self.posterior.propose(num_samples))
+        if not self.taming.wild:
+            return self._with_conditions(self._propose(num_samples))
+        with self._stream(4):
+            return self._with_conditions(self.taming.propose(num_samples))
+
+    def _propose(self, num_samples: int) -> Tensor:
+        return self.posterior.propose(num_samples)
+
+    def _stream(self, purpose: int) -> AbstractContextManager[None]:
+        seed, done = self.trainer.state.seed, len(self.trainer.state.batches)
+        return chance.stream(None if seed is None else derive_seed(seed, purpose, done))
 
     def _with_conditions(self, theta: Tensor, alike: bool = False) -> Tensor:
         if self.design is None:
             return theta
-        seed = self.trainer.state.seed
-        with chance.stream(
-            None if seed is None else derive_seed(seed, 3, len(self.trainer.state.history))
-        ):
+        with self._stream(3):
             known = self.design.draw(1 if alike else len(theta)).expand(len(theta), -1)
         return torch.cat([theta.double(), known.to(theta.device)], 1)

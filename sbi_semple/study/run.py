@@ -11,9 +11,10 @@ from sbi_semple.inputs import derive_seed, draw_seed
 from sbi_semple.kernels import chance, own_settings
 from sbi_semple.simulation import Simulator, Supervisor, check_timeout
 from sbi_semple.storage import STUDY, Checkpoint, fingerprint, matches_fingerprint
-from sbi_semple.study.loop import round_sizes, run_rounds
-from sbi_semple.study.planning import Plan, first_budget, further_rounds
+from sbi_semple.study.loop import run_rounds
+from sbi_semple.study.planning import Plan, first_budget
 from sbi_semple.study.rounds import Rounds
+from sbi_semple.study.schedule import Schedule
 from sbi_semple.study.simulating import Batches
 from sbi_semple.study.vetting import Vetted
 
@@ -31,7 +32,9 @@ def _claim(store: Checkpoint, learner: Rounds, plan: Plan) -> dict[str, Any]:
         "summary_fn": trainer.summary_fn is not None,
         **asdict(trainer.state.method),
     }
-    revisions = {key: study.pop(key) for key in ("num_simulations", "num_rounds") if revised}
+    revisions = {
+        key: study.pop(key) for key in ("num_simulations", "num_rounds", "paced") if revised
+    }
     unchecked = {"root": draw_seed() if seed is None else seed, "prior": fingerprint(prior)}
     saved = store.claim(study, unchecked)
     store.refuse([] if matches_fingerprint(prior, saved["prior"].to(prior.device)) else ["prior"])
@@ -50,24 +53,24 @@ def run_study(simulator: Simulator, learner: Rounds, plan: Plan) -> None:
         trainer.state.seed,
     )
     saved = _claim(store, learner, plan)
-    total, num_rounds = saved["num_simulations"], saved["num_rounds"]
     trainer.state.seed, root = saved["root"], derive_seed(saved["root"], 2)
     with ExitStack() as stack:
         if timeout is not None:
             callee = stack.enter_context(closing(Supervisor(callee, timeout)))
-        vetted = Vetted(callee, learner, plan, store, root, total // 2)
-        first, *later = round_sizes(total - vetted.spent, num_rounds)
-        later += further_rounds(store, plan, total, num_rounds)
-        learner.num_rounds, hidden = 1 + len(later), not trainer.state.show_progress_bars
-        bar = tqdm(total=first + sum(later), desc="Simulating", disable=hidden, delay=1)
+        vetted = Vetted(callee, learner, plan, store, root, saved["num_simulations"] // 2)
+        schedule = Schedule(learner, plan, store, saved, vetted.spent)
+        hidden = not trainer.state.show_progress_bars
+        bar = tqdm(
+            total=plan.num_simulations - vetted.spent, desc="Simulating", disable=hidden, delay=1
+        )
         inspect = partial(learner.inspect, num_simulations=int(plan.num_simulations))
         size = saved["simulation_batch_size"]
         batches = Batches(vetted.run, store, size, root, inspect, vetted.review, bar.update)
         with chance.stream(derive_seed(root, 1)):
-            theta = learner.first(first).cpu()
+            theta = learner.first(schedule.first).cpu()
         try:
             with bar:
-                for _ in run_rounds(learner, batches, theta, later):
+                for _ in run_rounds(learner, batches, theta, schedule.later()):
                     pass
         except BaseException as error:
             error.simulations = batches.finished  # type: ignore[attr-defined]

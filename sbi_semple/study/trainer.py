@@ -62,8 +62,8 @@ class Trainer:
         round: int,
         allow_failures: bool | None = True,
         conditions: Any = None,
-    ) -> None:
-        """Check and store the simulations of a round."""
+    ) -> list[str]:
+        """Check and store the simulations of a round. Returns what to say of any failures."""
         state, device = self.state, self.prior.device
         if self.summary_fn is None and getattr(x, "ndim", 0) > 0:
             check_size(len(x), math.prod(x.shape[1:]), state.method.may_summarise)
@@ -87,17 +87,19 @@ class Trainer:
             state.batches and rows.shape[1] != state.batches[0].x.shape[1]
         ):
             raise ValueError(f"x gives {rows.shape[1]} values a simulation. Pass a fixed number.")
+        notes = []
         if num_failed := int((~rows.isfinite().all(1)).sum()):
             counts = f"{num_failed:,} of {len(rows):,} simulations hold NaN or infinite values."
             if allow_failures is not None and not allow_failures:
                 raise ValueError(f"{counts} Pass exclude_invalid_x=True to model them as failures.")
-            warn(
+            notes.append(
                 f"{counts} They count as failures, whose probability will be learned. So an "
                 "observation's trials are taken to be all that were made, with none left out."
             )
         state.batches.append(Batch(theta, rows, round))
         state.layout = layout
         state.parameter_names = state.parameter_names or named.names
+        return notes
 
     def layout_of(self, x: Labelled, conditions: Any) -> Layout:
         """The layout of a first batch."""

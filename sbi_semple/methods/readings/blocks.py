@@ -39,10 +39,13 @@ class _Columns:
         return margins.maximum(links * math.sqrt(self._count / 2))
 
     def dependence(self, first: Tensor, second: Tensor) -> float:
-        """How clearly the noise of some columns goes with that of their partners, at any `θ`."""
+        """How clearly the noise of some columns goes with that of their partners, at any `θ`.
+
+        The last of `second`, which may be longer, is held against the first column's partner.
+        """
         one, other = (_unit(self._noise[:, columns]) for columns in (first, second))
         pairs = [(a, b) for a in (one, _unit(one.abs())) for b in (other, _unit(other.abs()))]
-        strangers = [(a * (b - b.roll(1, 1))).sum(1) for a, b in pairs]
+        strangers = [(a * (b - b.roll(1, 1))[:, : len(first)]).sum(1) for a, b in pairs]
         products = (
             torch.stack(strangers, 1)[:, :, None]
             * torch.cat([one[:, :1] ** 0, self._curves], 1)[:, None]
@@ -91,6 +94,14 @@ def find_blocks(x: Tensor, theta: Tensor) -> list[Tensor]:
                 best = start + torch.arange(length * period, device=x.device).view(length, period)
         if not best.numel():
             break
+        # A series that starts from rest is not yet like itself, but passes its noise on.
+        for _ in range(MAX_LOOSE):
+            row = best[0] - best.shape[1]
+            if row[0] < 0 or not free[row].all():
+                break
+            if columns.dependence(row[:1], best[[0, -1], 0]) < LIKENESS:
+                break
+            best = torch.cat([row[None], best])
         free[best] = False
         blocks.append(best)
     if free.sum() > MAX_LOOSE:

@@ -77,8 +77,9 @@ class Series(Places):
         walks = (persistence > WALKING_CORRELATION) & (distinct > 0.5)
 
         power = torch.fft.rfft(draft.news(v)[1], 2 * length, 0).abs().square().mean(1)
-        echoes = torch.fft.irfft(power, dim=0)[: length // 2]
-        echoes = (echoes / (echoes[0] + 1e-9)).abs().index_fill(0, torch.arange(NUM_LAGS + 1), 0)
+        echoes = torch.fft.irfft(power, dim=0)[: max(NUM_LAGS, length // 2)]
+        echoes = (echoes / (echoes[0] + 1e-9)).abs()
+        echoes[: NUM_LAGS + 1] = 0
         traces = list[tuple[float, ...]]()
 
         def averages(source: int) -> list[tuple[float, ...]]:

@@ -1,0 +1,49 @@
+"""How far simulations lie from an observation, on a scale that no wild value can spoil."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sbi_semple.inputs.arrays import sorted_columns
+
+# This many columns know a mean of logarithms to 0.1, whatever the length of `x`.
+MAX_COLUMNS = 128
+# A gap is small if this share of some round's simulations has a smaller one.
+CLOSE_SHARE = 0.1
+MAX_LOG = math.log(torch.finfo(torch.float64).max)
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """The mean of `log(1 + |x − centre| / unit)` over some columns, and a limit on it.
+
+    Simulations beyond the limit count as failures. That leaves the likelihood of anything within it
+    as it is, since the chance of failing is modelled.
+    """
+
+    columns: Tensor
+    centre: Tensor
+    unit: Tensor
+    limit: float = math.inf
+
+    @classmethod
+    def around(cls, observed: Tensor, x: Tensor, rounds: list[Tensor]) -> "Horizon":
+        """From an observation's flat trials, flat simulations, and a mask of each round."""
+        columns = observed.isfinite().any(0).nonzero()[:, 0]
+        columns = columns[:: math.ceil(len(columns) / MAX_COLUMNS)]
+        centre, units = observed[:, columns].nanmedian(0).values, []
+        for mask in rounds:
+            gaps = (x[:, columns][mask] - centre).abs()
+            skipped = int(CLOSE_SHARE * (~gaps.isnan().all(1)).sum())
+            gaps = sorted_columns(gaps.nan_to_num(math.inf, math.inf))[skipped:]
+            # Among counts, a small gap is the least that is not zero.
+            units.append(gaps.masked_fill(gaps == 0, math.inf).amin(0))
+        spread = (observed[:, columns] - centre).abs().nanmedian(0).values
+        return cls(columns, centre, (torch.stack(units).amin(0) + spread).clamp(max=1e300))
+
+    def distances(self, x: Tensor) -> Tensor:
+        """Those of flat rows; NaN for a row that holds nothing else."""
+        gaps = (x[:, self.columns] - self.centre).abs() / self.unit
+        return gaps.log1p().clamp(max=MAX_LOG).nanmean(1)

@@ -1,0 +1,76 @@
+"""The sizes of a study's rounds: small ones while it closes in, and large ones once it has."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+from sbi_semple.storage import Checkpoint
+from sbi_semple.study.loop import DEFAULT_ROUNDS, round_sizes
+from sbi_semple.study.planning import Plan, fewest_simulations, further_rounds
+from sbi_semple.study.rounds import Rounds
+
+# Shares of the budget: of a round that needs no fit, of one after a posterior that has moved, and
+# what such rounds must leave for the last. So a study has at most some 20 rounds.
+TAMING_SHARE, CLOSING_SHARE, LAST_SHARE = 0.025, 0.07, 0.25
+# A smaller round hardly changes a fit.
+MIN_ROUND = 10
+
+
+def first_size(total: int, dim: int) -> int:
+    """That of the round from the prior."""
+    size = max(math.ceil(total / DEFAULT_ROUNDS), fewest_simulations(dim))
+    return total if total - size < MIN_ROUND else size
+
+
+def next_size(total: int, left: int, index: int, wild: bool, change: float, dim: int) -> int:
+    """That of round `index`, after a round that was `wild` or led to this `change`."""
+    small = max(MIN_ROUND + dim, round(total * (TAMING_SHARE if wild else CLOSING_SHARE)))
+    if (wild or change > 1) and left - small >= max(MIN_ROUND, LAST_SHARE * total):
+        return small
+    count = max(1, DEFAULT_ROUNDS - index)
+    return left if left < count * MIN_ROUND else math.ceil(left / count)
+
+
+class Schedule:
+    """The rounds of a study whose record is `study`, after trial calls that `spent` some of it.
+
+    Attributes:
+        first: The size of the first round.
+    """
+
+    def __init__(
+        self, learner: Rounds, plan: Plan, store: Checkpoint, study: dict[str, int], spent: int
+    ) -> None:
+        self._learner, self._plan, self._store, self._study = learner, plan, store, study
+        self._total, dim = study["num_simulations"] - spent, learner.trainer.prior.dim
+        self._goes_on = plan.num_simulations > study["num_simulations"]
+        self._fixed = None if study.get("paced") else round_sizes(self._total, study["num_rounds"])
+        self.first = first_size(self._total, dim) if self._fixed is None else self._fixed[0]
+        stored = store.get("round-0-theta") if store.holds("round-1-batch-*") else None
+        self.first = self.first if stored is None else len(stored)
+        learner.goes_on = self.first < self._total or self._goes_on
+        # A rough proposal needs a later one to correct it, which two rounds do not have.
+        learner.rough = learner.goes_on and len(self._fixed or ()) + self._goes_on != 2
+
+    def _paced(self, left: int, index: int) -> int:
+        if self._store.holds(f"round-{index}-batch-*"):  # A round that has begun keeps its size.
+            return min(left, len(self._store.get(f"round-{index}-theta")))
+        learner = self._learner
+        state = learner.taming.wild, learner.change, learner.trainer.prior.dim
+        return next_size(self._total, left, index, *state)
+
+    def later(self) -> Iterator[int]:
+        """Each further size, once the round before it is fitted."""
+        learner, left = self._learner, self._total - self.first
+        for index in itertools.count(1):
+            if not left:
+                break
+            left -= (
+                size := self._paced(left, index) if self._fixed is None else self._fixed[index]
+            )
+            learner.rough = learner.goes_on = bool(left) or self._goes_on
+            yield size
+        sizes = further_rounds(self._store, self._plan, self._study, index)
+        for number, size in enumerate(sizes, 1):
+            learner.rough = learner.goes_on = number < len(sizes)
+            yield size

@@ -1,0 +1,72 @@
+"""Rounds that close in on an observation without a fit, while most simulations explode.
+
+No density can follow values that differ by hundreds of orders of magnitude, but their distances
+from the observation can be ranked. That says little once they are tame, so it then stops.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from sbi_semple.gllim import cholesky
+from sbi_semple.inputs import Horizon, Prior, TrainingData
+from sbi_semple.kernels import chance
+
+# A round is wild if a quarter of it is beyond the first distance, and later fits ignore what is
+# beyond the second. Under priors of any width, outputs that do not explode stay under 2.6.
+WILD_DISTANCE, TAME_DISTANCE = 4.0, 3.3
+# Both stay this far beyond an observation's own trials.
+OWN_MARGIN = 1.5
+# Wild values that a round has not brought nearer by this much belong to the model.
+MIN_PROGRESS = 0.2
+# Enough of the nearest simulations, for each parameter and beside those, to know their covariance.
+NEAREST_PER_PARAMETER, MIN_NEAREST = 5, 15
+# Their blur, in their own SDs. It makes up for a choice that favours simulations with little noise.
+BLUR = 0.6
+
+
+class Taming:
+    """Watches a study's rounds.
+
+    Attributes:
+        wild: Whether the next round should come from here.
+        horizon: What fits should ignore, once any round was wild.
+    """
+
+    def __init__(self, prior: Prior) -> None:
+        self._prior, self.wild = prior, False
+        self.horizon: Horizon | None = None
+
+    def review(self, data: TrainingData, observed: Tensor) -> None:
+        """Judge the latest round. `observed` holds flat trials without their conditions."""
+        masks = [data.rounds == index for index in data.rounds.unique()]
+        x = data.x[:, : observed.shape[1]]
+        horizon = Horizon.around(observed, x, masks)
+        distances, own = horizon.distances(x), float(horizon.distances(observed).nan_to_num().max())
+        *earlier, now = (float(distances[mask].nanquantile(0.75)) for mask in masks)
+        if self.wild:
+            promising = now < earlier[-1] - MIN_PROGRESS
+        else:  # A fit has taken a wrong turn if it does far worse than any round before it.
+            promising = not earlier or now > min(earlier) + OWN_MARGIN
+        self.wild = promising and now > max(WILD_DISTANCE, own + OWN_MARGIN)
+        if self.wild or self.horizon is not None:
+            # However wild they all are, a fit needs some.
+            count = min(len(x) // 2, MIN_NEAREST + NEAREST_PER_PARAMETER * self._prior.space.dim)
+            distances = distances.nan_to_num(math.inf)
+            least = float(distances.kthvalue(count).values)
+            self.horizon = replace(horizon, limit=max(TAME_DISTANCE, own + OWN_MARGIN, least))
+            # The best tenth sets finer units, in which the nearest can be told apart.
+            best = distances <= distances.kthvalue(max(count, len(x) // 10)).values
+            finer = Horizon.around(observed, x, [*masks, best]).distances(x).nan_to_num(math.inf)
+            self._nearest = data.theta[finer.topk(count, largest=False).indices]
+
+    def propose(self, count: int) -> Tensor:
+        """Parameters around those of the nearest simulations."""
+        u = (space := self._prior.space)(self._nearest)
+        tril = BLUR * cholesky(u.T.cov().view(space.dim, -1))
+        centres = u[chance.randint(len(u), (count,))]
+        theta = space.inv(centres + chance.randn_like(centres) @ tril.T)
+        inside = self._prior.log_prob(theta).isfinite()
+        return self._prior.rounded(torch.where(inside[:, None], theta, space.inv(centres)))
