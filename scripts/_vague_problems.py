@@ -130,6 +130,11 @@ def _colony(theta: Tensor) -> d.Distribution:
     return _noise(size, sd)
 
 
+def _growth(theta: Tensor) -> d.Distribution:
+    start, rate = theta.double().T[..., None]
+    return _noise(start * (rate * torch.linspace(0, 3, 40)).exp(), torch.ones(()))
+
+
 def _dugongs(theta: Tensor) -> d.Distribution:
     full, deficit, decay, sd = theta.T[..., None]
     return _noise(full - deficit * decay ** torch.linspace(1, 31, 27), sd)
@@ -182,6 +187,7 @@ def developed(width: float) -> dict[str, Vague]:
             _schools,
             (8.0, 4.0, 1.0, 0.0, -0.5, 0.0, -1.0, -0.5, 1.0, 0.3),
         ),
+        "growth": Vague([*_normals(1, 100 * width), *_normals(1, 10 * width)], _growth, (2.0, 0.8)),
         "colony": Vague([*scales, sd], _colony, (0.45, 120.0, 3.0, 5.0)),
     }
 

@@ -77,7 +77,9 @@ class LawFit:
 
     def __init__(self, family: Family, start: Tensor, bases: Bases) -> None:
         self.family, self.bases, self.table = family, bases, bases.table
-        self.solver = Solver(family, bases.polynomials.terms, bases.terms, start)
+        self.solver = Solver(
+            family, bases.polynomials.terms, bases.terms, start, self.table.most_weights
+        )
         self.distant, self._polished = self.table.train[:0], False
 
     def improve(

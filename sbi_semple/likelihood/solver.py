@@ -151,12 +151,16 @@ class Solver:
         theta: The basis of `θ`.
         context: The basis of what else is known.
         start: Weights `(D, O, F, G)`. Their groups are in from the start, like the constants.
+        most: No group enters beyond this many weights.
 
     Attributes:
         places: The output and the two functions of each weight that is in.
     """
 
-    def __init__(self, family: Likelihood, theta: Terms, context: Terms, start: Tensor) -> None:
+    def __init__(
+        self, family: Likelihood, theta: Terms, context: Terms, start: Tensor, most: int
+    ) -> None:
+        self._most = most
         self.family, self._terms, self._shape = family, (theta, context), start.shape
         self._outputs, self._fixed = family.outputs, start[:, :, 0, 0].clone()
         sets = torch.repeat_interleave(theta.groups.new_tensor([o.size for o in self._outputs]))
@@ -214,6 +218,8 @@ class Solver:
         """Converge on these rows, and again each time that groups enter."""
         objective = self._converge(rows)
         for _ in range(max_growths):
+            if len(self.places) > 0.9 * self._most:
+                break
             objective(self._vector)
             if not self._grow(rows, self._shortlist(rows, objective.by_output())):
                 break
@@ -267,7 +273,7 @@ class Solver:
         slack = root @ (gradient[:, :count] - penalties * self._vector)[..., None]
         information = curvature[:, count:, count:] - overlap.mT @ overlap
         pull = (gradient[:, count:] - (overlap.mT @ slack)[..., 0]).nan_to_num(0.0, 0.0, 0.0)
-        most = min(2 * SHORTLIST, max(ROWS_PER_WEIGHT, rows.y.shape[-1] // ROWS_PER_WEIGHT))
+        most = min(self._most, max(ROWS_PER_WEIGHT, rows.y.shape[-1] // ROWS_PER_WEIGHT))
         room = most - int(self.places[:, 1:].any(1).sum())
         entrants = _entrants(
             as_array(information),

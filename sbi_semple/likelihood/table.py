@@ -15,6 +15,8 @@ MAX_HELD_OUT = 2_000
 HELD_OUT_SHARE = 0.2
 # Reading costs about as much for one item as for all, but items of one θ say less together.
 ITEMS_TOGETHER = 32
+# The time of a fit grows with the square of its weights.
+MAX_WEIGHTS = 800
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Table:
         train: The others.
         num_context: How many of the conditions, from the first, a reading has made.
         distant: Valid rows that are left out because they are far from the posterior.
+        most_weights: How many a law of it is worth.
     """
 
     theta: Tensor
@@ -38,6 +41,7 @@ class Table:
     train: Tensor
     distant: Tensor
     num_context: int = 0
+    most_weights: int = MAX_WEIGHTS
 
     @classmethod
     def split(

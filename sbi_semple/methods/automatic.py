@@ -106,7 +106,9 @@ class Automatic:
             menu = Menu(table, data, structure, occasion.interim)
             # Whoever gives conditions has trials, though a trainer is not told how many.
             num_trials = max(occasion.num_trials, MANY_TRIALS * (data.num_conditions > 0))
-            chosen = Chooser(shop, table, menu, num_trials, self.may_summarise).choose()
+            chosen = Chooser(
+                shop, table, menu, num_trials, self.may_summarise, occasion.moved
+            ).choose()
             # Rows that a draft set aside as enormous count as failures.
             used, first = (near & data.valid).clone(), chosen.drafts[0]
             if first.offer.reading.items == 1:

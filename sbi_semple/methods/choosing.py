@@ -51,10 +51,17 @@ class Chooser:
         menu: Their readings.
         num_trials: How many an observation has.
         may_summarise: Whether summaries may take the place of values.
+        moved: Whether the last choice was made far from these simulations.
     """
 
     def __init__(
-        self, workshop: Workshop, table: Table, menu: Menu, num_trials: int, may_summarise: bool
+        self,
+        workshop: Workshop,
+        table: Table,
+        menu: Menu,
+        num_trials: int,
+        may_summarise: bool,
+        moved: bool,
     ) -> None:
         self._workshop, self._table, self._menu = workshop, table, menu
         self._num_trials, self._may_summarise = num_trials, may_summarise
@@ -69,6 +76,7 @@ class Chooser:
         self._settled |= (
             self._interim and bool(self._kinds) and not self._kinds & {"whole", "summaries"}
         )
+        self._settled &= not (moved and before and before.guarded)
         longest = max((len(block.columns) for block in menu.blocks), default=1)
         self._held, self._scores = grouped(table.held, longest), dict[Draft, Tensor]()
 

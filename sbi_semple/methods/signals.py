@@ -92,7 +92,7 @@ class SignalFit:
         """Draft each channel's law."""
         for channel in self._channels:
             read, items = self._reader(channel)
-            table = self._offer.simulations.itemised(read, items, 0, self._offer.num_rows(items))
+            table = self._offer.itemised(read, items, 0)
             width = table.values.shape[1] - self.backdrop.shape[-1]
             table = replace(table, num_conditions=width, num_context=width)
             chain = Chain(table, partial(_lines, table.conditions))

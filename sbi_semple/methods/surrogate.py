@@ -34,11 +34,16 @@ class Selection:
 
 @dataclass(frozen=True)
 class Occasion:
-    """What a fit is for: how many trials, as far as is known, and whether only for a proposal."""
+    """What a fit is for: how many trials, as far as is known, and whether only for a proposal.
+
+    Attributes:
+        moved: Whether the latest simulations are far from those on which the last fit was chosen.
+    """
 
     num_trials: int = 1
     interim: bool = False
     show_progress: bool = False
+    moved: bool = False
 
 
 class Surrogate(ABC):

@@ -117,10 +117,10 @@ class Rounds:
                 self.taming.review(trainer.data(), rows)
             state.layout = replace(layout, horizon=self.taming.horizon)
         if self.taming.wild and self.goes_on:
-            self._before = None
+            self._before, self.change = None, math.inf
             return
         warn_of(failures)
-        trainer.train(len(observed), interim=self.rough)
+        trainer.train(len(observed), self.rough, self.change > 1)
         self.posterior = trainer.posterior()
         self.posterior.observe(observed, self.design and self.design.labelled)
         self._learn(index)

@@ -22,13 +22,13 @@ def first_size(total: int, dim: int) -> int:
     return total if total - size < MIN_ROUND else size
 
 
-def next_size(total: int, left: int, index: int, wild: bool, change: float, dim: int) -> int:
-    """That of round `index`, after a round that was `wild` or led to this `change`."""
+def next_size(total: int, left: int, wild: bool, change: float, dim: int) -> int:
+    """That of the round after one that was `wild`, or whose fit led to this `change`."""
     small = max(MIN_ROUND + dim, round(total * (TAMING_SHARE if wild else CLOSING_SHARE)))
     if (wild or change > 1) and left - small >= max(MIN_ROUND, LAST_SHARE * total):
         return small
-    count = max(1, DEFAULT_ROUNDS - index)
-    return left if left < count * MIN_ROUND else math.ceil(left / count)
+    count = max(1, min(left // MIN_ROUND, int(DEFAULT_ROUNDS * left / total + 0.25)))
+    return math.ceil(left / count)
 
 
 class Schedule:
@@ -57,7 +57,7 @@ class Schedule:
             return min(left, len(self._store.get(f"round-{index}-theta")))
         learner = self._learner
         state = learner.taming.wild, learner.change, learner.trainer.prior.dim
-        return next_size(self._total, left, index, *state)
+        return next_size(self._total, left, *state)
 
     def later(self) -> Iterator[int]:
         """Each further size, once the round before it is fitted."""

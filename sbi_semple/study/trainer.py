@@ -149,8 +149,8 @@ class Trainer:
         return TrainingData.join(self.state.batches, self.state.layout)
 
     @own_settings()
-    def train(self, num_trials: int = 1, interim: bool = False) -> Surrogate:
-        """Fit the method to the simulations so far. An `interim` fit serves only a proposal."""
+    def train(self, num_trials: int = 1, interim: bool = False, moved: bool = False) -> Surrogate:
+        """Fit the method to the simulations so far. The arguments are an `Occasion`'s."""
         state, start = self.state, time.perf_counter()
         if not state.batches:
             raise RuntimeError("There is nothing to train on. Call .append_simulations(theta, x).")
@@ -167,7 +167,7 @@ class Trainer:
                 data,
                 state.surrogate,
                 self.prior,
-                Occasion(num_trials, interim, state.show_progress_bars),
+                Occasion(num_trials, interim, state.show_progress_bars, moved),
             )
         width = surrogate.num_modelled(data.x)
         advised = ADVISED_ROWS_PER_COLUMN * (self.prior.dim + width)

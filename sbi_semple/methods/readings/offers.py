@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -40,6 +40,8 @@ MAX_SCANNED_VALUES = 150
 # With this many rows for each item of an observation, their shared law errs by about 0.1 SD. A
 # proposal is wider than that needs, and gets no more rows than a draft sees.
 ROWS_PER_ITEM, INTERIM_ROWS = 500, 10_000
+# A law that needs more weights than this is not the one behind the items. A proposal gets a third.
+ITEM_WEIGHTS = 300
 # Each channel needs a law, and each pair adds to its context. More are read as a grid.
 MAX_CHANNELS = 8
 
@@ -78,16 +80,19 @@ class Offer:
             return simulations.with_values(
                 reading(simulations.values) if self.values is None else self.values
             )
-        most = self.num_rows(reading.items)
-        return simulations.itemised(self.read, reading.items, reading.num_context, most)
+        return self.itemised(self.read, reading.items, reading.num_context)
 
     def read(self, rows: Tensor, places: Tensor) -> Tensor:
         """The table of some items of some simulations."""
         return self.reading(self.simulations.values[rows], places)
 
-    def num_rows(self, items: int) -> int:
-        """Those of a table of items. More would add little to a few, or cost too much for many."""
-        return INTERIM_ROWS if self.interim else ROWS_PER_ITEM * min(max(items, 80), 400)
+    def itemised(
+        self, read: Callable[[Tensor, Tensor], Tensor], items: int, num_context: int
+    ) -> Table:
+        """A table of items. More rows would add little to a few, or cost too much for many."""
+        most = INTERIM_ROWS if self.interim else ROWS_PER_ITEM * min(max(items, 80), 400)
+        table = self.simulations.itemised(read, items, num_context, most)
+        return replace(table, most_weights=ITEM_WEIGHTS // (1 + 2 * self.interim))
 
     def at(self, rows: Tensor) -> Tensor:
         """The table of these simulations alone."""
