@@ -1,16 +1,20 @@
 """Running the tests on one posterior."""
 
+import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_semple.checks.calibration import calibration_verdicts
+from sbi_semple.checks.course import rival_verdict, settling_verdict
 from sbi_semple.checks.information import information_verdict
 from sbi_semple.checks.misfit import misfit_verdict, trials_verdict
 from sbi_semple.checks.nearby import Nearby
 from sbi_semple.checks.precision import precision_verdict, variance_of_means
 from sbi_semple.checks.report import Report
+from sbi_semple.checks.strays import strays_verdict
 from sbi_semple.inputs import TrainingData
 from sbi_semple.methods import (
     MANY_TRIALS,
@@ -36,9 +40,23 @@ def anchored(nearby: Nearby, x: Tensor) -> Tensor:
 
 
 def examine(
-    target: Target, simulations: TrainingData | None, names: Sequence[str], thorough: bool = True
+    target: Target,
+    simulations: TrainingData | None,
+    names: Sequence[str],
+    thorough: bool = True,
+    change: float | None = None,
+    trials: Tensor | None = None,
 ) -> Report:
-    """The report on a target; unless `thorough`, from its coverage and its means' errors alone."""
+    """The report on a target.
+
+    Args:
+        target: The posterior.
+        simulations: What its fit was made from.
+        names: Those of the parameters.
+        thorough: Without it, only coverage and the means' errors are tested.
+        change: That of the study's last round, if the study was for this observation.
+        trials: The user's number for each of the target's rows, if some were left out.
+    """
     draws, x = target.adapted.resample(NUM_CHECKED_DRAWS), target.x
     parts, z = fits_of(target.surrogate, x), target.prior.coordinates
     spread = float((z(draws).std(0) / z(target.prior.probes).std(0)).max())
@@ -60,15 +78,30 @@ def examine(
     ]
     errors = dict(zip(names, torch.stack(variances).sum(0).sqrt().tolist(), strict=True))
     verdicts = [precision_verdict(errors, len(data.x))]
+    verdicts += [] if change is None else [settling_verdict(change)]
     if thorough:
         theta, observed = fit.standardised(fit.z(draws)), gaps(x[rows]) if gaps else x[rows]
         verdicts += calibration_verdicts(
             nearby, theta.double().T.cov().view(theta.shape[1], -1), len(x)
         )
-        if len(observed) >= MANY_TRIALS:
-            verdicts.append(
-                trials_verdict(nearby, observed, theta[target.log_density(draws).argmax()])
+        centre = theta[target.log_density(draws).argmax()]
+
+        def name(trial: int, column: int | None) -> str:
+            if len(x) > 1 or column is None or column >= math.prod(data.shape):
+                return str(int(rows[trial] if trials is None else trials[rows[trial]]))
+            place = np.unravel_index(int(gaps.kept[column]) if gaps else column, simulations.shape)
+            return (
+                str(place[0])
+                if len(place) < 2 or not place[1]
+                else f"{place[0]} (column {place[1]})"
             )
+
+        verdicts += [
+            strays_verdict(nearby, observed, centre, name),
+            rival_verdict(fit.selection.missed),
+        ]
+        if len(observed) >= MANY_TRIALS:
+            verdicts.append(trials_verdict(nearby, observed, centre))
         else:
             scores = anchored(nearby, observed[:1])
             if spread > POINT_SPREAD:

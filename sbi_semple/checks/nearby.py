@@ -74,6 +74,20 @@ class Nearby:
         pairs = zip(self.fit.factors, self._encoded, strict=True)
         return torch.stack([crossed_log_prob(f, theta, r[:, None])[:, 0] for f, r in pairs]).sum(0)
 
+    def by_value(self, x: Tensor, centre: Tensor) -> list[tuple[Tensor | None, Tensor, Tensor]]:
+        """For each part: its `places`, and the log probabilities `(n, ·)` of the values there.
+
+        Those of the simulations are at their own parameters, and those of rows `x` at `centre`.
+        """
+        terms, at = dict[int, list[tuple[Tensor, Tensor]]](), centre.expand(len(x), -1)
+        for factor, rows in zip(self.fit.factors, self._encoded, strict=True):
+            pair = factor.by_value(self.theta, rows), factor.by_value(at, _by_simulation(factor, x))
+            terms.setdefault(id(factor.reading), []).append(pair)
+        return [
+            (part.reading.places, *(torch.stack(side).sum(0) for side in zip(*own, strict=True)))  # type: ignore[misc]
+            for part, own in zip(self.fit.parts, terms.values(), strict=True)
+        ]
+
     def crossed(self, theta: Tensor, count: int, x: Tensor) -> Tensor:
         """The log likelihood of `count` simulations, then of rows `x`, at parameters `(m, L)`."""
         count = min(count, max(MIN_NEARBY, MAX_NEARBY_VALUES // 2 // self.fit.cost(x[:1])))

@@ -33,7 +33,7 @@ from sbi_semple.likelihood.signal import Backdrop, SignalLaw
 from sbi_semple.likelihood.solver import NUM_VARIANTS
 from sbi_semple.likelihood.surface import Surface, SurfaceFit
 from sbi_semple.likelihood.table import Table
-from sbi_semple.likelihood.tournament import contrast, crossed, grouped, winner
+from sbi_semple.likelihood.tournament import contrast, crossed, grouped, missed, winner
 from sbi_semple.likelihood.validity import Validity
 
 __all__ = [
@@ -80,6 +80,7 @@ __all__ = [
     "crossed",
     "crossed_log_prob",
     "grouped",
+    "missed",
     "neighbours",
     "offsets",
     "paired_log_prob",

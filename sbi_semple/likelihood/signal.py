@@ -163,12 +163,13 @@ class SignalLaw:
             result.append((weights, needs))
         return result
 
-    def _block(self, theta: Tensor, rows: Tensor) -> Tensor:
+    def by_place(self, theta: Tensor, rows: Tensor) -> Tensor:
+        """The terms `(P, M, T, n)` of `log_prob`, without those that `θ` does not enter."""
         size, count = len(self.backdrop.live), len(self.laws)
-        *parts, total, scaled = rows.tensor_split(
+        *parts, _, scaled = rows.tensor_split(
             [size * k for k in range(1, 2 * count + 1)] + [2 * count * size + 1], 2
         )
-        features = self.backdrop.features(theta, scaled)
+        features, total = self.backdrop.features(theta, scaled), torch.zeros(())
         for k, (law, (weights, needs)) in enumerate(zip(self.laws, self._weights, strict=True)):
             y, applies = (part.permute(2, 0, 1)[..., None] for part in parts[2 * k : 2 * k + 2])
             own = features[law.family.columns[0]]
@@ -182,14 +183,15 @@ class SignalLaw:
                 for j, f in each:
                     natural[-1] = torch.addcmul(natural[-1], by_feature[j], known[f])
             stacked = torch.stack(torch.broadcast_tensors(*natural))[None]
-            total = total + (law.family.log_prob(stacked, y[None])[0] * applies).sum(0)
+            total = total + law.family.log_prob(stacked, y[None])[0] * applies
         return total
 
     def log_prob(self, theta: Tensor, rows: Tensor) -> Tensor:
         sizes = (*rows.shape[:2], theta.shape[1])
         parts = math.ceil(math.prod(sizes) * len(self.backdrop.live) / (4 * BLOCK_PAIRS))
         if parts == 1 or max(sizes) == 1:
-            return self._block(theta, rows)
+            offsets = rows[..., 2 * len(self.laws) * len(self.backdrop.live), None]
+            return offsets + self.by_place(theta, rows).sum(0)
         if sizes[0] > 1:
             pairs = zip(theta.chunk(parts), rows.chunk(parts), strict=True)
             return torch.cat([self.log_prob(*pair) for pair in pairs])

@@ -18,6 +18,7 @@ from sbi_semple.kernels import as_array, chance
 from sbi_semple.likelihood.bases import Terms
 from sbi_semple.likelihood.families import Likelihood
 from sbi_semple.likelihood.lbfgs import descend
+from sbi_semple.likelihood.table import MAX_WEIGHTS
 from sbi_semple.summaries import covariance_root, evidence_update, gram_matrix
 
 # With fewer rows a weight, a density follows single values, and then any group seems to pay.
@@ -158,7 +159,12 @@ class Solver:
     """
 
     def __init__(
-        self, family: Likelihood, theta: Terms, context: Terms, start: Tensor, most: int
+        self,
+        family: Likelihood,
+        theta: Terms,
+        context: Terms,
+        start: Tensor,
+        most: int = MAX_WEIGHTS,
     ) -> None:
         self._most = most
         self.family, self._terms, self._shape = family, (theta, context), start.shape

@@ -33,6 +33,12 @@ def winner(scores: Sequence[Tensor], margin: float = CLEAR) -> int:
     return best
 
 
+def missed(own: Tensor, rival: Tensor) -> float:
+    """From `crossed` scores, the nats of contrast that a blend with a rival surely adds."""
+    gains = contrast(own.lerp(rival, 0.5).nan_to_num(-1e30)) - contrast(own)
+    return max(0.0, float(gains.mean() - CLEAR * gains.std() / math.sqrt(len(gains))))
+
+
 def grouped(held: Tensor, items: int = 1) -> Tensor:
     """Held-out simulations in groups `(M, size)`; fewer if each has many `items` to evaluate."""
     size, most = (

@@ -137,5 +137,5 @@ class Automatic:
             region=region,
             guarded=not bool(near.all()) or int(data.rounds.min()) > 0,
             suits_trials=num_trials >= MANY_TRIALS or only_laws or too_wide or not shop.flexible,
-            selection=Selection(description, int(used.sum()), score, curve),
+            selection=Selection(description, int(used.sum()), score, curve, chosen.missed),
         )

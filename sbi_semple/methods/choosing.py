@@ -1,12 +1,12 @@
 """The tournament: first for each part of `x`, and then among whole likelihoods."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from sbi_semple.likelihood import Table, contrast, grouped, winner
+from sbi_semple.likelihood import Table, contrast, grouped, missed, winner
 from sbi_semple.methods.describing import sketch
 from sbi_semple.methods.drafts import Draft, drafts_of
 from sbi_semple.methods.finishing import Workshop
@@ -24,15 +24,21 @@ PROPOSING_CONTRAST = -0.7
 
 @dataclass(frozen=True)
 class Entry:
-    """Drafts whose product is a likelihood, and the best rivals that they have beaten."""
+    """Drafts whose product is a likelihood, and the best rivals that they have beaten.
+
+    Attributes:
+        missed: The nats that those rivals find and they do not.
+    """
 
     drafts: tuple[Draft, ...]
     beaten: tuple[str, ...] = ()
+    missed: float = 0.0
 
     @classmethod
     def product(cls, entries: Iterable["Entry"]) -> "Entry":
         entries = list(entries)
-        return cls(sum((e.drafts for e in entries), ()), sum((e.beaten for e in entries), ()))
+        drafts, beaten = sum((e.drafts for e in entries), ()), sum((e.beaten for e in entries), ())
+        return cls(drafts, beaten, sum(entry.missed for entry in entries))
 
 
 def _pilot_score(offer: Offer) -> float:
@@ -83,11 +89,14 @@ class Chooser:
     def _wanted(self, kind: str) -> bool:
         return not self._settled or kind in self._kinds
 
-    def _contrast(self, entry: Entry) -> Tensor:
+    def _crossed(self, entry: Entry) -> Tensor:
         for draft in entry.drafts:
             if draft not in self._scores:
                 self._scores[draft] = draft.crossed(self._held)
-        return contrast(torch.stack([self._scores[draft] for draft in entry.drafts]).sum(0))
+        return torch.stack([self._scores[draft] for draft in entry.drafts]).sum(0)
+
+    def _contrast(self, entry: Entry) -> Tensor:
+        return contrast(self._crossed(entry))
 
     def _best(self, entries: list[Entry]) -> Entry:
         """Laws for all columns come first, which assume least, then other models of the values.
@@ -108,7 +117,11 @@ class Chooser:
         best = entries.pop(index := winner(scores))
         del scores[index]
         second = max(zip(scores, entries, strict=True), key=lambda pair: float(pair[0].mean()))[1]
-        return Entry(best.drafts, (" and ".join(map(sketch, second.drafts)), *best.beaten))
+        # Experts are still drafts here, so only a model that is final, or loses, can be blamed.
+        judged = any(draft.loses for draft in best.drafts) or not any(d.search for d in best.drafts)
+        lost = missed(self._crossed(best), self._crossed(second)) if judged else 0.0
+        beaten = (" and ".join(map(sketch, second.drafts)), *best.beaten)
+        return Entry(best.drafts, beaten, max(lost, best.missed))
 
     def _entries(self, offer: Offer) -> list[Entry]:
         entries, shop = [], self._workshop
@@ -148,7 +161,7 @@ class Chooser:
             self._scores.pop(draft, None)
             for fit in draft.laws:
                 fit.polish(thorough)
-        return entry
+        return replace(entry, missed=0.0)
 
     def _summaries(self, block: Block, favoured: bool, quick: bool = False) -> list[Entry]:
         menu = self._menu

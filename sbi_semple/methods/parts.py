@@ -44,6 +44,12 @@ class Bound:
     def log_prob(self, theta: Tensor, rows: Tensor) -> Tensor:
         return self.factor.log_prob(theta, rows)
 
+    def by_value(self, theta: Tensor, rows: Tensor) -> Tensor:
+        """For `n` simulations' encoded rows, a term `(n, ·)` for each of the reading's `places`."""
+        if isinstance(self.factor, SignalLaw):
+            return self.factor.by_place(theta[:, None], rows).flatten(1).T
+        return self.factor.log_prob(theta[:, None], rows)[..., 0]
+
     def variants(self) -> list[Factor]:
         return [replace(self, factor=variant) for variant in self.factor.variants()]
 

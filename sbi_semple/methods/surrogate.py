@@ -24,12 +24,17 @@ class ChainPlan:
 
 @dataclass(frozen=True)
 class Selection:
-    """What a fit chose: a description, its held-out score, and the score of each size tried."""
+    """What a fit chose: a description, its held-out score, and the score of each size tried.
+
+    Attributes:
+        missed: The nats that the runners-up find in `x` beyond it.
+    """
 
     description: str
     num_simulations: int
     score: float | None = None
     curve: list[list[float]] = field(default_factory=list)
+    missed: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,11 @@ _ADDED_IN_3: dict[str, dict[str, Any]] = {
     "Experts": {"expansion": None},
     "MassFunction": {"mixed": False},
 }
-_ADDED_IN_4: dict[str, dict[str, Any]] = {"Learned": {"origin": 0.0}, "Round": {"change": None}}
+_ADDED_IN_4: dict[str, dict[str, Any]] = {
+    "Learned": {"origin": 0.0},
+    "Round": {"change": None},
+    "Selection": {"missed": 0.0},
+}
 
 
 def _record(name: str, **fields: Any) -> dict[str, Any]:

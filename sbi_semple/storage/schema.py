@@ -53,7 +53,7 @@ _FIELDS = {
     "Representation": "description columns warp mean rotation num_kept radius",
     "Round": "num_simulations selection fit_seconds sample_seconds diagnostics draws change",
     "SampleFeatures": "channels pilots",
-    "Selection": "description num_simulations score curve",
+    "Selection": "description num_simulations score curve missed",
     "Series": "num_conditions columns live scaling profile walks picks rules",
     "SeriesFeatures": "channels profile sources units pilots patterns positions",
     "Signal": "num_conditions columns",

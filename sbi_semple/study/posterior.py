@@ -137,7 +137,9 @@ class Posterior(Observer):
         if (report := self._reports.get(observation.key)) is None:
             target, data = self.target(observation), self.simulations() if state.batches else None
             with chance.stream(derive_seed(state.cache_seed, 4)), torch.no_grad(), own_settings():
-                report = examine(target, data, self.names(None), thorough)
+                change = state.history[-1].change if self._is_default(observation) else None
+                trials = self.flat(observation)[1].nonzero()[:, 0]
+                report = examine(target, data, self.names(None), thorough, change, trials)
             if data is not None:
                 report = report.after(value_findings(data, state.layout, observation))
             if thorough:

@@ -144,7 +144,8 @@ class Rounds:
         self.change = float(gains.median()) / (
             SETTLED_NATS + SETTLED_NATS_EACH * self.trainer.prior.space.dim
         )
-        state.history[-1] = replace(state.history[-1], change=self.change)
+        for history in (state.history, self.trainer.state.history):
+            history[-1] = replace(history[-1], change=self.change)
 
     def propose(self, num_samples: int) -> Tensor:
         if not self.taming.wild:

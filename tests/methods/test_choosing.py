@@ -35,7 +35,10 @@ def test_only_clear_evidence_trades_proven_summaries_for_a_reduction(
         for r, loses, s in ((SUMMARIES, True, 0 * gains), (VALUES, reduced, gains))
     )
     monkeypatch.setattr(choosing, "sketch", lambda draft: "")
-    chooser = SimpleNamespace(_kinds={before}, _contrast=lambda entry: entry.drafts[0].scores)
+    monkeypatch.setattr(choosing, "missed", lambda *_: 0.0)
+    chooser = SimpleNamespace(
+        _kinds={before}, _contrast=lambda entry: entry.drafts[0].scores, _crossed=lambda _: None
+    )
     chosen = choosing.Chooser._best(chooser, [first, second])
     assert (chosen.drafts is second.drafts) == displaced
 

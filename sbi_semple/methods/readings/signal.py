@@ -22,5 +22,9 @@ class Signal(Reading):
         return f"the noise around {kind} in {place_of(self.columns)}"
 
     @property
+    def places(self) -> Tensor:
+        return self.columns[..., 0].flatten()
+
+    @property
     def cost(self) -> int:
         return self.columns.numel()

@@ -59,5 +59,9 @@ class Spectrum(Places):
         return f"each wave in the spectrum of {place_of(self.columns)}"
 
     @property
+    def places(self) -> None:
+        return None
+
+    @property
     def num_context(self) -> int:
         return self.profile.shape[1]
