@@ -1,6 +1,6 @@
 """The paper's method and our default: each fits a likelihood and gives a target."""
 
-from sbi_semple.methods.automatic import EFFORTS, Automatic, latest_rows
+from sbi_semple.methods.automatic import EFFORTS, LATEST_ROWS, Automatic, latest_rows
 from sbi_semple.methods.batched import batch_size, draw_batch, suits_batches
 from sbi_semple.methods.drafts import MANY_TRIALS
 from sbi_semple.methods.fitted import AutomaticSurrogate
@@ -14,6 +14,7 @@ from sbi_semple.methods.target import Target
 
 __all__ = [
     "EFFORTS",
+    "LATEST_ROWS",
     "MANY_TRIALS",
     "READINGS",
     "TARGETS",

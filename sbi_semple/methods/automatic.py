@@ -33,8 +33,9 @@ EFFORTS = {
 INTERIM_SHARE = 0.5
 # The first has the whole prior to cover, and a mode that it misses is lost.
 FIRST_SHARE = 0.75
-# The latest rounds that hold this many simulations per parameter say where the posterior is.
-MIN_LATEST_ROWS = 30
+# The latest rounds that hold this many simulations per parameter say where the posterior is. In a
+# small study, one part in so many of all is enough, though never fewer than the second number.
+LATEST_ROWS, MIN_LATEST_ROWS, LATEST_PARTS = 30, 4, 6
 # Earlier simulations are kept down to this many nats beyond the edge of the latest ones.
 FOCUS_MARGIN = 4.0
 # Without noise, each round would thin the posterior until nothing could sample or store it. So the
@@ -45,7 +46,8 @@ BLUR_SPACINGS = 16
 
 def latest_rows(data: TrainingData) -> Tensor:
     """A mask of the rounds that say where the posterior is."""
-    enough = min(int(data.valid.sum()), MIN_LATEST_ROWS * (data.theta.shape[1] + 2))
+    count, size = int(data.valid.sum()), data.theta.shape[1] + 2
+    enough = min(count, LATEST_ROWS * size, max(MIN_LATEST_ROWS * size, count // LATEST_PARTS))
     return data.rounds >= data.rounds[data.valid].topk(enough).values[-1]
 
 

@@ -14,9 +14,12 @@ from sbi_semple.gllim import cholesky
 from sbi_semple.inputs import Horizon, Prior, TrainingData
 from sbi_semple.kernels import chance
 
-# A round is wild if a quarter of it is beyond the first distance, and later fits ignore what is
-# beyond the second. Under priors of any width, outputs that do not explode stay under 2.6.
-WILD_DISTANCE, TAME_DISTANCE = 4.0, 3.3
+# A round is wild if a quarter of it is beyond this distance. Under priors of any width, that
+# quarter of outputs that do not explode begins below 2.6.
+WILD_DISTANCE = 4.0
+# Fits then ignore what is some five times as far as noise takes a simulation. The mean of few
+# columns scatters, and so gets more room.
+TAME_DISTANCE, TAME_SCATTER = 3.2, 2.0
 # Both stay this far beyond an observation's own trials.
 OWN_MARGIN = 1.5
 # Wild values that a round has not brought nearer by this much belong to the model.
@@ -52,15 +55,18 @@ class Taming:
             promising = not earlier or now > min(earlier) + OWN_MARGIN
         self.wild = promising and now > max(WILD_DISTANCE, own + OWN_MARGIN)
         if self.wild or self.horizon is not None:
-            # However wild they all are, a fit needs some.
             count = min(len(x) // 2, MIN_NEAREST + NEAREST_PER_PARAMETER * self._prior.space.dim)
-            distances = distances.nan_to_num(math.inf)
-            least = float(distances.kthvalue(count).values)
-            self.horizon = replace(horizon, limit=max(TAME_DISTANCE, own + OWN_MARGIN, least))
             # The best tenth sets finer units, in which the nearest can be told apart.
+            distances = distances.nan_to_num(math.inf)
             best = distances <= distances.kthvalue(max(count, len(x) // 10)).values
-            finer = Horizon.around(observed, x, [*masks, best]).distances(x).nan_to_num(math.inf)
-            self._nearest = data.theta[finer.topk(count, largest=False).indices]
+            horizon = Horizon.around(observed, x, [*masks, best])
+            # However wild they all are, a fit needs some.
+            distances = horizon.distances(x).nan_to_num(math.inf)
+            nearest, rows = distances.topk(count, largest=False)
+            own = float(horizon.distances(observed).nan_to_num().max())
+            usual = TAME_DISTANCE + TAME_SCATTER / math.sqrt(len(horizon.columns))
+            self.horizon = replace(horizon, limit=max(usual, own + OWN_MARGIN, float(nearest[-1])))
+            self._nearest = data.theta[rows]
 
     def propose(self, count: int) -> Tensor:
         """Parameters around those of the nearest simulations."""

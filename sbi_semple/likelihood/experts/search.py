@@ -157,7 +157,7 @@ class Search:
         """
         fitter = self.fitter
         if best.size > MAX_SMOOTH_SIZE or len(fitter.columns) > min(
-            MAX_FULL_DIM, len(fitter.train) / 5
+            MAX_FULL_DIM, len(fitter.train) / 2
         ):
             return None
         trend = trend_candidate(fitter, best)

@@ -37,6 +37,8 @@ MIN_POOLED_GAIN, DECISIVE_POOLED_GAIN = 0.06, 0.25
 MAX_SHORT_VALUES = 64
 # The search for repeated columns in any order costs the square of this.
 MAX_SCANNED_VALUES = 150
+# With fewer simulations, any columns would pass for repeats.
+MIN_SCANNED_ROWS = 70
 # With this many rows for each item of an observation, their shared law errs by about 0.1 SD. A
 # proposal is wider than that needs, and gets no more rows than a draft sees.
 ROWS_PER_ITEM, INTERIM_ROWS = 500, 10_000
@@ -232,6 +234,8 @@ class Menu:
         """Items in any order, and the columns beside them; nothing if there are no such items."""
         table, width, rows = self._table, self._width, self._broad[: 2 * SCREENED_ROWS]
         if self._structure not in ("auto", "vector") or not 1 < width <= MAX_SCANNED_VALUES:
+            return []
+        if len(rows) < MIN_SCANNED_ROWS:
             return []
         inputs = torch.cat([table.theta[rows], table.values[rows][:, table.conditions]], 1)
         inputs = (inputs - inputs.mean(0)) / inputs.std(0).clamp_min(1e-12)

@@ -1,0 +1,101 @@
+"""Rounds that follow the posterior, and priors under which simulations explode."""
+
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import distributions as d
+
+from problems import PRIOR, X_O, assert_moments, grid_moments, simulate
+from sbi_semple import SeMPLEPosterior, infer
+from sbi_semple.inputs import Horizon
+from sbi_semple.study.schedule import LAST_SHARE, first_size, next_size
+
+QUIET = {"seed": 0, "batched": True, "show_progress_bars": False}
+TIMES = torch.linspace(0, 40, 6).double()
+VAGUE = d.Normal(torch.zeros(1), 10.0)
+SEEN = (0.1 * TIMES).exp() + 0.3
+
+
+def growing(theta):
+    """Half of the prior gives values beyond 10¹⁰⁰, or infinite ones."""
+    return (theta.double() * TIMES).exp() + torch.randn(len(theta), 6)
+
+
+def sizes_of(posterior):
+    ends = torch.tensor([0, *(r.num_simulations for r in posterior.engine.state.history)])
+    return ends.diff().tolist()
+
+
+@given(st.integers(50, 10**6), st.integers(1, 12), st.randoms(use_true_random=False))
+def test_any_course_spends_the_budget_exactly_in_few_rounds(total, dim, random):
+    sizes = [first_size(total, dim)]
+    while (left := total - sum(sizes)) > 0:
+        sizes.append(next_size(total, left, random.random() < 0.5, 3 * random.random(), dim))
+    assert sum(sizes) == total
+    assert len(sizes) <= 23
+    assert sizes[-1] >= 0.6 * LAST_SHARE * total
+
+
+def test_an_easy_study_has_four_equal_rounds_and_a_given_number_is_obeyed():
+    sizes = sizes_of(infer(simulate, PRIOR, X_O, 2000, **QUIET))
+    assert len(sizes) == 4
+    assert max(sizes) - min(sizes) <= 2
+    narrowing = infer(lambda t: 1e3 * simulate(t), PRIOR, X_O, 900, num_rounds=3, **QUIET)
+    assert len(sizes_of(narrowing)) == 3
+
+
+@pytest.mark.filterwarnings("error::sbi_semple.SeMPLEWarning")
+def test_outputs_that_overflow_spoil_nothing_also_in_a_file():
+    infer(growing, VAGUE, SEEN, 4000, **QUIET).save("file")
+    posterior = SeMPLEPosterior.load("file")
+
+    def log_density(rate):
+        return -0.5 * ((rate[:, None] * TIMES).exp() - SEEN).square().sum(1)
+
+    assert posterior.check().ok
+    assert_moments(posterior.sample((2000,)), *grid_moments(log_density, 0.09, 0.11), 200)
+
+
+def test_a_study_with_small_rounds_resumes_to_the_same_draws():
+    calls = []
+
+    def stopping(theta):
+        calls.append(len(theta))
+        if sum(calls) > 420:
+            raise KeyboardInterrupt
+        return growing(theta)
+
+    with pytest.raises(KeyboardInterrupt):
+        infer(stopping, VAGUE, SEEN, 1000, checkpoint="run", check=False, **QUIET)
+    resumed, whole = (
+        infer(growing, VAGUE, SEEN, 1000, checkpoint=path, check=False, **QUIET)
+        for path in ("run", None)
+    )
+    assert len(set(sizes_of(whole))) > 2
+    assert torch.equal(resumed.sample((20,)), whole.sample((20,)))
+
+
+@given(st.floats(1e-100, 1e100), st.floats(-1e3, 1e3))
+def test_distances_ignore_units_and_rank_overflows_last(unit, origin):
+    x, everything = torch.randn(200, 4).double(), [torch.ones(200, dtype=torch.bool)]
+    x[0, 1:], x[1], x[2, 1:] = math.inf, math.nan, math.nan
+    plain, other = (
+        Horizon.around(rows[-1:], rows, everything).distances(rows)
+        for rows in (x, unit * (x + origin))
+    )
+    torch.testing.assert_close(plain, other, equal_nan=True, atol=1e-6, rtol=1e-6)
+    assert plain[0] > 100 > plain[2:].max()
+    assert plain[1].isnan()
+
+
+def test_a_study_that_ends_while_closing_in_says_so():
+    def simulator(theta):
+        return theta.sinh() + 1e-3 * torch.randn_like(theta)
+
+    prior = d.Normal(torch.zeros(2), 6.0)
+    with pytest.warns(UserWarning, match="had not settled"):
+        posterior = infer(simulator, prior, [0.3, 0.1], 120, num_rounds=3, **QUIET)
+    assert posterior.check().levels["not settled"] > 1
