@@ -27,6 +27,7 @@ NUM_CHECKED_DRAWS = 500
 NUM_NEARBY = 700
 NUM_NEARBY_TRIALS = 3_000
 NUM_ANCHORS = 128
+MIN_TAIL_VALUES = 1_500
 # Below this share of the prior's spread a posterior is a point. Without noise, x always says more.
 POINT_SPREAD = 1e-4
 # Below this share its width is float32's rounding, and only the observation is left to test.
@@ -86,6 +87,11 @@ def examine(
         )
         centre = theta[target.log_density(draws).argmax()]
 
+        # A tail takes many values to know.
+        wider, least = nearby, min(MIN_TAIL_VALUES // fit.cost(observed[:1]), len(data.x) // 4)
+        if many and len(nearby.x) < least:
+            wider = Nearby.find(fit, data, target.log_density, draws, least, least)
+
         def name(trial: int, column: int | None) -> str:
             if len(x) > 1 or column is None or column >= math.prod(data.shape):
                 return str(int(rows[trial] if trials is None else trials[rows[trial]]))
@@ -97,7 +103,7 @@ def examine(
             )
 
         verdicts += [
-            strays_verdict(nearby, observed, centre, name),
+            strays_verdict(wider, observed, centre, name),
             rival_verdict(fit.selection.missed),
         ]
         if len(observed) >= MANY_TRIALS:

@@ -45,12 +45,13 @@ class Nearby:
         log_density: LogDensity,
         draws: Tensor,
         most: int,
+        least: int = MIN_NEARBY,
     ) -> "Nearby":
-        """Up to `most` of those under a posterior."""
+        """Up to `most` of those under a posterior, or else the `least` nearest."""
         rows = subsample(data.valid.nonzero()[:, 0], MAX_SEARCHED)
         heights = log_density(data.theta[rows]).nan_to_num(-math.inf, -math.inf, -math.inf)
         inside = heights >= log_density(draws).quantile(NEAR_QUANTILE)
-        near = inside | (heights >= heights.topk(min(MIN_NEARBY, len(rows))).values[-1])
+        near = inside | (heights >= heights.topk(min(least, len(rows))).values[-1])
         return cls.at(
             fit, data, rows[near][:most], float(inside.double().mean() * data.valid.sum())
         )
