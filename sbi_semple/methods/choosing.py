@@ -11,7 +11,16 @@ from sbi_semple.methods.describing import sketch
 from sbi_semple.methods.drafts import Draft, drafts_of
 from sbi_semple.methods.finishing import Workshop
 from sbi_semple.methods.parts import kind_of
-from sbi_semple.methods.readings import MAX_SCANNED_VALUES, Block, Items, Menu, Offer, Signal
+from sbi_semple.methods.readings import (
+    MAX_SCANNED_VALUES,
+    MAX_SHORT_VALUES,
+    MIN_POOLED_GAIN,
+    Block,
+    Items,
+    Menu,
+    Offer,
+    Signal,
+)
 from sbi_semple.methods.screening import SCREEN_MARGIN, pilot_score
 from sbi_semple.methods.signals import SignalFit
 
@@ -168,13 +177,29 @@ class Chooser:
         learned = menu.summarise(block, favoured, quick)
         return self._entries(menu.columns([block], menu.loose[:0])) if learned else []
 
+    def _worth_laws(self, block: Block, favoured: bool) -> bool:
+        """Whether models of each value could repay their cost, beside experts on all of them.
+
+        They seldom do where linear features tell all, nor for a proposal from a short block.
+        """
+        size, won = block.columns.numel(), self._kinds - {"whole", "summaries", "columns"}
+        if size > MAX_SCANNED_VALUES or won or self._menu.structure_of(block) == "sample":
+            return True
+        if self._interim and size <= MAX_SHORT_VALUES:
+            return False
+        return favoured or self._menu.gain(block) >= MIN_POOLED_GAIN
+
     def _part(self, block: Block, summaries: bool, favoured: bool) -> Entry | None:
         """The best model of one block."""
-        entries = self._exact(list(self._menu.exact(block, self._wanted)))
-        if not entries and not summaries and self._settled:  # The blocks are not the last round's.
+        tried = not self._may_summarise or self._worth_laws(block, favoured)
+        entries = self._exact(list(self._menu.exact(block, self._wanted))) if tried else []
+        if (
+            tried and not entries and not summaries and self._settled
+        ):  # The blocks are not the last round's.
             entries = self._exact(list(self._menu.exact(block, lambda _: True)))
         if not entries:
-            entries = self._summaries(block, favoured) if summaries else []
+            quick = self._interim and block.columns.shape[1] > 1
+            entries = self._summaries(block, favoured, quick) if summaries else []
             return self._best(entries) if entries else None
         # A law's error adds up over the values, so a draft of few rows would lose by it.
         if not self._interim:

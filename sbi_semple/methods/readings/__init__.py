@@ -6,6 +6,7 @@ from sbi_semple.methods.readings.items import Items
 from sbi_semple.methods.readings.offers import (
     MAX_SCANNED_VALUES,
     MAX_SHORT_VALUES,
+    MIN_POOLED_GAIN,
     Block,
     Menu,
     Offer,
@@ -21,6 +22,7 @@ READINGS = (Columns, Items, Series, Field, Spectrum, Signal)
 __all__ = [
     "MAX_SCANNED_VALUES",
     "MAX_SHORT_VALUES",
+    "MIN_POOLED_GAIN",
     "READINGS",
     "Block",
     "Columns",

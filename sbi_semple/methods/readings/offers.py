@@ -116,6 +116,8 @@ class Block:
     held_out: Tensor = field(default_factory=lambda: torch.empty(0))
     decisive: bool = False
     grid: Tensor | None = None
+    gain: float | None = None
+    lessons: dict[bool, Lesson] = field(default_factory=dict)
 
 
 class Menu:
@@ -168,26 +170,39 @@ class Menu:
             block.structure = "series" if order_matters(x, theta) else "sample"
         return block.structure
 
-    def summarise(self, block: Block, favoured: bool, quick: bool = False) -> bool:
-        """Learn a block's summaries, if they are `favoured` or could tell more than its values."""
-        table, structure = self._table, self.structure_of(block)
+    def _lesson(self, block: Block, quick: bool) -> tuple[Lesson, Tensor | None]:
+        """A block's features, and the columns of `x` that they take; None for all."""
+        table = self._table
         taken = torch.cat([block.columns.flatten(), block.beside, self._all[self._width :]])
         whole = torch.equal(taken, self._all)
-        x = table.values if whole else table.values[:, taken]
-        lesson = Lesson(
-            structure, Axes(*block.columns.shape), table.theta, x, table.order, self._broad, quick
-        )
+        if quick not in block.lessons:
+            x, axes = table.values if whole else table.values[:, taken], Axes(*block.columns.shape)
+            block.lessons[quick] = Lesson(
+                self.structure_of(block), axes, table.theta, x, table.order, self._broad, quick
+            )
+        return block.lessons[quick], None if whole else taken
+
+    def gain(self, block: Block) -> float:
+        """The nats that pooled features add to linear ones; infinite if those are no option."""
         long = block.columns.numel() > MAX_SHORT_VALUES
-        block.decisive = self._structure != "auto" or self._width > MAX_DATA_VALUES
-        block.decisive |= long and structure == "sample"
-        if not block.decisive:
-            gain = lesson.gain(SCREENED_ROWS)
-            if gain < MIN_POOLED_GAIN and not favoured:
-                return False
-            block.decisive = long and gain > DECISIVE_POOLED_GAIN
+        forced = self._structure != "auto" or self._width > MAX_DATA_VALUES
+        if forced or (long and self.structure_of(block) == "sample"):
+            return math.inf
+        if block.gain is None:
+            block.gain = self._lesson(block, block.columns.shape[1] > 1)[0].gain(SCREENED_ROWS)
+        return block.gain
+
+    def summarise(self, block: Block, favoured: bool, quick: bool = False) -> bool:
+        """Learn a block's summaries, if they are `favoured` or could tell more than its values."""
+        table, gain = self._table, self.gain(block)
+        if gain < MIN_POOLED_GAIN and not favoured:
+            return False
+        long = block.columns.numel() > MAX_SHORT_VALUES
+        block.decisive |= gain == math.inf or (long and gain > DECISIVE_POOLED_GAIN)
+        lesson, taken = self._lesson(block, quick)
         learned, values = lesson.learn()
-        block.summary = (None if whole else taken, learned)
-        block.held_out = values.new_zeros(len(x), values.shape[1]).index_copy_(
+        block.summary = (taken, learned)
+        block.held_out = values.new_zeros(len(table.values), values.shape[1]).index_copy_(
             0, table.order, values
         )
         return True
