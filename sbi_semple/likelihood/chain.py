@@ -252,10 +252,12 @@ def _linked(surprises: Tensor, lines: Tensor) -> list[int]:
     """The columns whose surprises go with an earlier one's at some `θ`, the most clearly first."""
     count = min(surprises.shape[1], max(TRIAL[0] // 4, TRIAL[0] * 30**2 // len(surprises) ** 2))
     own, lines = surprises[:, :count], lines[:count, : 1 + math.isqrt(count)]
-    statistics = sum(
-        ((own * line) @ own.T).square() / ((own * line).square() @ own.square().T + 1e-9)
+    # Rare events may never meet, and their products would then seem far too steady.
+    floor = count * torch.outer(*[own.square().mean(1)] * 2) + 1e-9
+    statistics = [
+        ((own * line) @ own.T).square() / ((own * line).square() @ own.square().T).maximum(floor)
         for line in lines.T
-    )
-    strongest = torch.as_tensor(statistics).tril(-1).amax(1)
-    limit = chdtri(lines.shape[1], 10 * FALSE_ALARM_RATE / len(own) ** 2)
+    ]
+    strongest = torch.stack(statistics).amax(0).tril(-1).amax(1)
+    limit = chdtri(1, 10 * FALSE_ALARM_RATE / len(own) ** 2 / lines.shape[1])
     return [k for k in strongest.argsort(descending=True).tolist() if strongest[k] > limit]

@@ -78,6 +78,7 @@ class _Objective:
         natural = ((matrix := self._modes @ matrix).flatten(0, 1) @ self._design).unflatten(
             0, matrix.shape[:2]
         )
+        self._natural = natural
         log_prob, self._by_natural = self._family.score(natural, self._y)
         by_matrix = (self._design @ self._by_natural.flatten(0, 1).T).T.unflatten(
             0, matrix.shape[:2]
@@ -85,19 +86,24 @@ class _Objective:
         gradient = (self._modes.mT @ by_matrix)[:, *self._index]
         return float(log_prob.sum(dtype=torch.float64)), gradient.double()
 
-    def by_output(self, step: int = 1) -> Tensor:
-        """The gradient of every `step`th row at the last weights, shape `(D, O, ·)`."""
-        return self._modes.mT @ self._by_natural[..., ::step]
+    def by_output(self) -> Tensor:
+        """Each row's gradient at the last weights, shape `(D, O, n)`."""
+        return (self._modes.mT @ self._by_natural).nan_to_num(0.0, 0.0, 0.0).clamp_(-1e8, 1e8)
+
+    def roots(self, step: int = 1) -> Tensor:
+        """Likewise, the roots of the curvature of every `step`th row."""
+        roots = self._family.roots(self._natural[..., ::step], self._by_natural[..., ::step])
+        return (self._modes.mT @ roots).nan_to_num(0.0, 0.0, 0.0).clamp_(-1e8, 1e8)
 
     def curvature(self) -> Tensor:
-        """The Fisher information `(D, P, P)` there, as the outer product of the gradients."""
+        """The Fisher information `(D, P, P)` there."""
         count, size = self._design.shape[1], len(self._index[0])
         step = math.ceil(count / max(ROWS_PER_WEIGHT * size, CURVATURE_ROWS / len(self._y) ** 0.5))
         step = max(step, math.ceil(count / CURVATURE_ROWS))
         design = self._design[:, ::step].contiguous().index_select(0, self._index[1])
-        by_output = self.by_output(step).nan_to_num(0.0, 0.0, 0.0).clamp_(-1e8, 1e8)
         grams = [
-            gram_matrix(own.index_select(0, self._index[0]).mul_(design).T) for own in by_output
+            gram_matrix(own.index_select(0, self._index[0]).mul_(design).T)
+            for own in self.roots(step)
         ]
         return torch.stack(grams) * (count / design.shape[1])
 
@@ -227,14 +233,14 @@ class Solver:
             if len(self.places) > 0.9 * self._most:
                 break
             objective(self._vector)
-            if not self._grow(rows, self._shortlist(rows, objective.by_output())):
+            if not self._grow(rows, self._shortlist(rows, objective)):
                 break
             objective = self._converge(rows)
 
-    def _shortlist(self, rows: Rows, by_output: Tensor) -> list[Key]:
+    def _shortlist(self, rows: Rows, objective: _Objective) -> list[Key]:
         """The groups outside that the screen favours, and among equals the simplest."""
         (theta, context), ranked = self._terms, list[tuple[float, Key]]()
-        by_output = by_output.nan_to_num(0.0, 0.0, 0.0).clamp(-1e8, 1e8)
+        by_output, roots = objective.by_output(), objective.roots()
         squares = rows.f.square(), rows.g.square()
         for k, order in itertools.product(self._members[0], context.orders.unique().tolist()):
             most = MAX_COMPLEXITY - self._outputs[k].level - order
@@ -243,9 +249,9 @@ class Solver:
             f, g = (
                 mask.nonzero()[:, 0] for mask in (theta.orders <= most, context.orders == order)
             )
-            own = by_output[:, self._members[0][k]].flatten(0, 1)
+            own, root = (each[:, self._members[0][k]].flatten(0, 1) for each in (by_output, roots))
             pull = _triple(own, rows.f[f], rows.g[g])
-            information = _triple(own.square(), squares[0][f], squares[1][g])
+            information = _triple(root.square(), squares[0][f], squares[1][g])
             gains = _gains(as_array(information), as_array(pull)) - _weight_cost(rows) / 2
             (fs, i), (gs, j) = (
                 t.groups[m].unique(return_inverse=True) for t, m in ((theta, f), (context, g))

@@ -83,9 +83,10 @@ class Chooser:
         before, self._interim = workshop.before, not workshop.effort.members
         self._kinds = {kind_of(part.reading) for part in before.parts} if before else set()
         self._settled = before is not None and before.guarded
-        self._settled &= self._interim or bool(
-            before and before.selection.num_simulations >= SETTLING_ROWS
-        )
+        # More simulations favour a law for each column, which shares no weights.
+        exact = before is not None and not before.experts and self._kinds == {"whole"}
+        proven = before is not None and before.selection.num_simulations >= SETTLING_ROWS
+        self._settled &= self._interim or exact or proven
         self._only_laws = self._interim and before is not None and not before.experts
         # For a proposal, a model of each value that has won once will do.
         self._settled |= (
@@ -219,6 +220,23 @@ class Chooser:
         block.decisive |= wide and not best.drafts[0].loses
         return best
 
+    def _repeats(self) -> Entry | None:
+        """The likelihood of like columns that lie anywhere in `x`, if no block holds them."""
+        menu = self._menu
+        if not self._wanted("items") or any(menu.structure_of(b) == "sample" for b in menu.blocks):
+            return None
+        parts = [self._best(self._entries(offer)) for offer in menu.repeats()]
+        return Entry.product(parts) if parts else None
+
+    def _suffices(self, items: Entry | None) -> bool:
+        """Whether items leave nothing over, and features pooled along `x` find no more."""
+        blocks = self._menu.blocks
+        if items is None or len(items.drafts) > 1 or len(blocks) > 1 or len(self._menu.loose):
+            return False
+        if not (self._may_summarise and self._wanted("summaries")):
+            return self._may_summarise and self._kinds == {"items"}
+        return self._best([*self._summaries(blocks[0], False, True), items]).drafts == items.drafts
+
     def _by_parts(self) -> tuple[list[Entry], bool]:
         """Likelihoods that read the long parts, and whether the plain columns stand no chance."""
         menu, blocks, parts = self._menu, self._menu.blocks, list[Entry]()
@@ -238,12 +256,11 @@ class Chooser:
 
     def choose(self) -> Entry:
         """The best draft of a likelihood."""
-        menu, entries, alone = self._menu, list[Entry](), False
-        if menu.blocks and (not self._settled or self._kinds != {"whole"}):
+        menu, entries, alone, items = self._menu, list[Entry](), False, self._repeats()
+        wanted = not self._settled or self._kinds != {"whole"}
+        if menu.blocks and wanted and not self._suffices(items):
             entries, alone = self._by_parts()
-        has_items = any(kind_of(d.offer.reading) == "items" for e in entries for d in e.drafts)
-        if not (alone or has_items) and self._wanted("items") and (offers := menu.repeats()):
-            entries.insert(0, Entry.product(self._best(self._entries(offer)) for offer in offers))
+        entries = [items, *entries] if items else entries
         if not entries or (self._wanted("whole") and not alone):
             entries += self._entries(menu.whole())
         return self._best(entries)

@@ -9,7 +9,7 @@ from torch import distributions as d
 
 from sbi_semple.likelihood import FAMILIES, Chain, LawFit, Levels, Table
 from sbi_semple.likelihood.bases import BASES
-from sbi_semple.likelihood.families import Sample
+from sbi_semple.likelihood.families import Family, Sample
 from sbi_semple.likelihood.solver import Rows, _Objective
 from sbi_semple.storage.archive import read_file, write_file
 from sbi_semple.study.saving import BINDINGS
@@ -112,7 +112,13 @@ def test_its_gradient_and_curvature_match_autograd(fits):
         ).double()
         gradient, curvature = objective(weights)[1][0], objective.curvature()[0]
         torch.testing.assert_close(gradient, slopes.sum(0), atol=0.02, rtol=1e-3)
-        torch.testing.assert_close(curvature, slopes.T @ slopes, atol=0.05, rtol=1e-3)
+        if type(family).roots is Family.roots or getattr(family, "mixed", False):
+            torch.testing.assert_close(curvature, slopes.T @ slopes, atol=0.05, rtol=1e-3)
+        else:  # Each entry is a mean over 500 rows of terms whose expectation is the Hessian's.
+            total = torch.func.hessian(lambda vector, by_row=by_row: -by_row(vector).sum())
+            hessian = total(weights[0].float()).double()
+            scale = hessian.diagonal().sqrt()
+            assert ((curvature - hessian) / scale / scale[:, None]).abs().mean() < 2 / 500**0.5
         # A compiled density hands autograd its own gradient, so differences check that as well.
         natural = law.natural(table.theta[rows, None], law.encode(table.values[rows])[:, None, :-3])
         natural, nudge = natural.flatten(2), torch.randn(natural.shape[:2])[..., None]

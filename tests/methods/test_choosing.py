@@ -7,7 +7,8 @@ import torch
 
 from problems import PRIOR, assert_moments, fitted
 from sbi_semple import SeMPLEPosterior
-from sbi_semple.methods import Columns, choosing
+from sbi_semple.methods import choosing
+from sbi_semple.methods.readings import Columns
 from sbi_semple.methods.readings.blocks import find_blocks
 from sbi_semple.summaries import whitened
 

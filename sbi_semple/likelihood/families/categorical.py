@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+from scipy.linalg import hadamard
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
@@ -15,8 +16,9 @@ from sbi_semple.likelihood.families.levels import Levels
 
 # Contrasts among a column's labels, from smooth to rough, and the level of detail of each set.
 CONTRAST_SETS = ((1, 0), (2, 0), (4, 1), (math.inf, 3))
-# With more labels, a second softmax would take the weights that the first one needs.
-MAX_MIXED_LEVELS = 4
+# With more labels, a second softmax would take the weights that the first one needs. It takes
+# five times as long to fit, which this many columns can afford.
+MAX_MIXED_LEVELS, MAX_MIXED_COLUMNS = 4, 32
 
 
 def contrasts_of(levels: Levels, size: int) -> Tensor:
@@ -58,7 +60,8 @@ class Categorical(Family):
         log_shares = ((torch.stack(counts) + 0.5) / len(sample.table)).log().float()
         first = (log_shares[:, None] @ contrasts)[:, 0] / sizes
         yield cls(tuple(sample.levels), contrasts, False), sample.start(first)
-        if size <= MAX_MIXED_LEVELS:  # The second starts like the first, with log odds of −2.
+        if size <= MAX_MIXED_LEVELS and len(sizes) <= MAX_MIXED_COLUMNS:
+            # The second starts like the first, with log odds of −2.
             level = -2 - (contrasts @ first[..., None]).logsumexp(1)
             yield (
                 cls(tuple(sample.levels), contrasts, True),
@@ -134,3 +137,14 @@ class Categorical(Family):
         share, rest = (own - either).exp(), (second[0] - total).clamp_min(-30).exp()
         gradient = torch.cat([share * (hit - shares), (1 - share) * hit - rest])
         return either - total, gradient.transpose(0, 1)
+
+    def roots(self, natural: Tensor, gradient: Tensor) -> Tensor:
+        if self.mixed:
+            return gradient
+        (logits,) = self._logits(natural)
+        size, shares = 1 << (len(logits) - 1).bit_length(), (logits - log_sum_exp(logits))
+        # Signs that are orthogonal over the rows turn these into `diag(p) − p pᵀ`.
+        signs = natural.new_tensor(hadamard(size)[: len(logits)])
+        signs = signs.repeat(1, math.ceil(logits.shape[2] / size))[:, None, : logits.shape[2]]
+        terms = (shares.clamp_min(-30) / 2).exp() * signs
+        return (terms - terms.square() * terms.sum(0)).transpose(0, 1)

@@ -82,10 +82,17 @@ class Likelihood(ABC):
         """Of values `(D, ...)` under parameters `(D, K, ...)`, whose last axes broadcast."""
 
     def score(self, natural: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """That log density and its gradient. The curvature is the gradients' outer product."""
+        """That log density and its gradient."""
         with torch.enable_grad():
             log_prob = self.log_prob(natural := natural.detach().requires_grad_(), y)
             return log_prob.detach(), torch.autograd.grad(log_prob.sum(), natural)[0]
+
+    def roots(self, natural: Tensor, gradient: Tensor) -> Tensor:
+        """Vectors `(D, K, n)` whose outer products add up to the curvature.
+
+        The gradients serve any family, but understate it where a value is seldom seen.
+        """
+        return gradient
 
 
 class Family(Likelihood):
