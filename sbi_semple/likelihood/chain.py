@@ -147,10 +147,11 @@ class LawFit:
         g, y = encoded[:, :-2].tensor_split([law.weights.shape[4]], 1)
         return law.natural(self.table.theta[rows].float()[:, None], g[:, None]).flatten(2), y.T
 
-    def surprises(self) -> Tensor:
-        """Each column's gradient by its first output at the rows of a trial, shape `(D, n)`."""
+    def surprises(self) -> tuple[Tensor, Tensor]:
+        """At the rows of a trial, each column's gradient by its first output, and its variance."""
         natural, y = self.at(self.table.train[: TRIAL[0]])
-        return (self.family.modes.mT.to(y) @ self.family.score(natural, y)[1])[:, 0]
+        modes, gradient = self.family.modes.mT.to(y), self.family.score(natural, y)[1]
+        return (modes @ gradient)[:, 0], (modes @ self.family.roots(natural, gradient))[:, 0] ** 2
 
 
 class Chain:
@@ -237,7 +238,7 @@ class Chain:
         if len(levels) < 2:
             return self.add(levels[0].column, levels[0]) if levels else None
         (fit,) = self._best([each.column for each in levels], list(levels))
-        linked = _linked(fit.surprises(), self._lines[: TRIAL[0]])[:most]
+        linked = _linked(*fit.surprises(), self._lines[: TRIAL[0]])[:most]
         if linked:
             free = [each for k, each in enumerate(levels) if k not in linked]
             (fit,) = self._best([each.column for each in free], free)
@@ -248,14 +249,14 @@ class Chain:
         return None
 
 
-def _linked(surprises: Tensor, lines: Tensor) -> list[int]:
+def _linked(surprises: Tensor, variances: Tensor, lines: Tensor) -> list[int]:
     """The columns whose surprises go with an earlier one's at some `θ`, the most clearly first."""
     count = min(surprises.shape[1], max(TRIAL[0] // 4, TRIAL[0] * 30**2 // len(surprises) ** 2))
     own, lines = surprises[:, :count], lines[:count, : 1 + math.isqrt(count)]
     # Rare events may never meet, and their products would then seem far too steady.
-    floor = count * torch.outer(*[own.square().mean(1)] * 2) + 1e-9
+    squares = own.square().lerp(variances[:, :count], 0.5)
     statistics = [
-        ((own * line) @ own.T).square() / ((own * line).square() @ own.square().T).maximum(floor)
+        ((own * line) @ own.T).square() / ((squares * line.square()) @ squares.T + 1e-9)
         for line in lines.T
     ]
     strongest = torch.stack(statistics).amax(0).tril(-1).amax(1)
