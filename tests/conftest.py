@@ -5,6 +5,7 @@ import matplotlib
 import pytest
 import torch
 from hypothesis import Phase, settings
+from matplotlib import pyplot
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -27,3 +28,5 @@ def _isolated(tmp_path, monkeypatch):
     """A fixed seed, and a scratch folder for sbi's logs."""
     torch.manual_seed(0)
     monkeypatch.chdir(tmp_path)
+    yield
+    pyplot.close("all")

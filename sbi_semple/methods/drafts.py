@@ -70,6 +70,9 @@ def drafts_of(offer: Offer, num_trials: int, probe: Prober, flexible: bool) -> I
         atoms = [each for each in levels if each.continuous or each.tie is not None]
         atoms = atoms if len(atoms) <= afforded else []
         taken = {each.column for each in (*discrete, *atoms)}
+        if 1 < len(discrete) <= MAX_LAWS:  # Counts with a fixed total have one column to spare.
+            columns = [each.column for each in discrete]
+            discrete = [discrete[k] for k in distinct_columns(values[:, columns]).tolist()]
         rest = [column for column in varying if column not in taken]
         if taken or len(rest) <= afforded:
             chain = Chain(table)

@@ -38,6 +38,14 @@ FEW_ROWS = 2_000
 MAX_MEMBER_VALUES = 20_000_000
 
 
+def _peak(tried: dict[int, Candidate], size: int) -> float:
+    """Between `size` and its double, where a parabola through the neighbours' scores is highest."""
+    if not {size // 2, size, 2 * size} <= tried.keys():
+        return size
+    rise, fall = (max(1e-9, tried[size].score - tried[k].score) for k in (size // 2, 2 * size))
+    return size * 2 ** max(0.0, (rise - fall) / (rise + fall) / 2)
+
+
 @dataclass(frozen=True)
 class Finished:
     """A part, with one EM fit of its experts, its held-out score, and that of each size tried."""
@@ -100,7 +108,7 @@ class Workshop:
                 self.flexible and not laws and (self.effort.members or len(fitter.train) < FEW_ROWS)
             ):
                 best = search.trend(best) or best
-            experts = replace(fitter.factor(best), members=self._members(fitter, best))
+            experts = replace(fitter.factor(best), members=self._members(fitter, best, tried))
         values = table.values[some := table.order[: COVERAGE_ROWS // math.isqrt(cost)]]
         scores = paired_log_prob([*laws, experts] if experts else laws, table.theta[some], values)
         if experts is not None:  # Coverage is judged in the experts' own units.
@@ -126,7 +134,9 @@ class Workshop:
         # Fewer experts, or more rows, can show varying noise that the probe did not.
         return best if judged else search.noise(best), tried
 
-    def _members(self, fitter: Fitter, best: Candidate) -> tuple[Experts, ...]:
+    def _members(
+        self, fitter: Fitter, best: Candidate, tried: dict[int, Candidate]
+    ) -> tuple[Experts, ...]:
         """Fits of the best form from different starts."""
         size, effort, order = best.size, fitter.effort, fitter.table.order
         if not effort.members:
@@ -138,7 +148,7 @@ class Workshop:
             # The search may have seen fewer rows; more of them carry more experts.
             growth = len(order) / (len(fitter.train) + len(fitter.table.held))
             most = min(2 * SIZES[-1], max(SIZES[-1], len(order) // ROWS_PER_EXTRA_EXPERT))
-            size = min(most, round(size * math.sqrt(growth)))
+            size = min(most, round(_peak(tried, size) * math.sqrt(growth)))
         weights = size * best.experts.num_parameters / len(best.experts)
         num_rows = max(math.ceil(len(order) / count), round(ROWS_PER_WEIGHT * weights))
         most = max(100_000, MAX_MEMBER_VALUES // (size * best.experts.mean.shape[1]))

@@ -148,10 +148,13 @@ class Rounds:
             history[-1] = replace(history[-1], change=self.change)
 
     def propose(self, num_samples: int) -> Tensor:
-        if not self.taming.wild:
-            return self._with_conditions(self._propose(num_samples))
-        with self._stream(4):
-            return self._with_conditions(self.taming.propose(num_samples))
+        count = self.taming.share_of(num_samples, self.goes_on)
+        parts = [self._propose(num_samples - count)] if count < num_samples else []
+        if count:
+            with self._stream(4):
+                theta = torch.cat([*parts, self.taming.propose(count)])
+                parts = [theta[chance.randperm(num_samples)]]
+        return self._with_conditions(parts[0])
 
     def _propose(self, num_samples: int) -> Tensor:
         return self.posterior.propose(num_samples)

@@ -28,6 +28,10 @@ MIN_PROGRESS = 0.2
 NEAREST_PER_PARAMETER, MIN_NEAREST = 5, 15
 # Their blur, in their own SDs. It makes up for a choice that favours simulations with little noise.
 BLUR = 0.6
+# Once fits take over, this share of each round still comes from here, and can undo a wrong turn.
+KEPT_SHARE = 0.2
+# What a fit has missed may be thin, so those steps have all sizes down to this share of the blur.
+FINEST_BLUR = 1e-3
 
 
 class Taming:
@@ -68,11 +72,21 @@ class Taming:
             self.horizon = replace(horizon, limit=max(usual, own + OWN_MARGIN, float(nearest[-1])))
             self._nearest = data.theta[rows]
 
+    def share_of(self, count: int, goes_on: bool) -> int:
+        """How many of the next round's parameters should come from here."""
+        if self.wild:
+            return count
+        return math.floor(KEPT_SHARE * count) if goes_on and self.horizon is not None else 0
+
     def propose(self, count: int) -> Tensor:
         """Parameters around those of the nearest simulations."""
         u = (space := self._prior.space)(self._nearest)
         tril = BLUR * cholesky(u.T.cov().view(space.dim, -1))
         centres = u[chance.randint(len(u), (count,))]
-        theta = space.inv(centres + chance.randn_like(centres) @ tril.T)
+        steps = chance.randn_like(centres) @ tril.T
+        if not self.wild:  # The fit covers the bulk, so these look closely around the very nearest.
+            ranks, scales = chance.rand_like(centres.new_empty(2, count))
+            centres, steps = u[(len(u) ** ranks).long() - 1], steps * FINEST_BLUR ** scales[:, None]
+        theta = space.inv(centres + steps)
         inside = self._prior.log_prob(theta).isfinite()
         return self._prior.rounded(torch.where(inside[:, None], theta, space.inv(centres)))

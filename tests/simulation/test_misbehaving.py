@@ -124,7 +124,7 @@ def test_a_timeout_gives_a_batched_simulator_one_row_a_call():
         time.sleep(30 * bool((theta[:, 0] > 1.9).any()))
         return simulate(theta)
 
-    with pytest.warns(SeMPLEWarning, match=r"^\d of 1\d\d simulations"):
+    with pytest.warns(SeMPLEWarning, match=r"^\d of \d\d+ simulations"):
         infer(simulator, BOX, X_O, 150, batched=True, simulation_timeout=0.5, seed=0)
     with pytest.raises(ValueError, match="positive number of seconds"):
         infer(simulator, BOX, X_O, 150, simulation_timeout=0)

@@ -47,8 +47,6 @@ def test_an_easy_study_has_four_equal_rounds_and_a_given_number_is_obeyed():
     assert len(sizes_of(narrowing)) == 3
 
 
-# A posterior this thin, beside a plateau, is found only in the last round.
-@pytest.mark.filterwarnings("ignore:The study had not settled")
 def test_outputs_that_overflow_spoil_nothing_also_in_a_file():
     infer(growing, VAGUE, SEEN, 4000, **QUIET).save("file")
     posterior = SeMPLEPosterior.load("file")
@@ -56,7 +54,7 @@ def test_outputs_that_overflow_spoil_nothing_also_in_a_file():
     def log_density(rate):
         return -0.5 * ((rate[:, None] * TIMES).exp() - SEEN).square().sum(1)
 
-    assert {finding.kind for finding in posterior.check().findings} <= {"simulations"}
+    assert posterior.check().ok
     assert_moments(posterior.sample((2000,)), *grid_moments(log_density, 0.09, 0.11), 200)
 
 
