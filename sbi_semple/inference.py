@@ -52,8 +52,8 @@ class SeMPLE:
     """Sequential inference with a mixture of locally linear experts as the likelihood.
 
     Args:
-        prior: A torch distribution, a SciPy distribution, a list of those, or an object
-            with `sample` and `log_prob`.
+        prior: A torch distribution, a SciPy distribution, a list of those, a dict
+            of those by name, or an object with `sample` and `log_prob`.
         num_components: The number of experts, or `"auto"` to choose on held-out simulations.
         covariance: One of `GLLiM`'s noise families, or `"auto"` to choose, which also allows
             heavy tails and noise that depends on the parameters.
@@ -64,7 +64,8 @@ class SeMPLE:
         structure: What one simulation is: a `"vector"`, a `"series"` whose first axis is time, a
             `"sample"` of unordered items, or a `"field"` whose first two axes are a grid. `"auto"`
             chooses on held-out simulations. With one of the three named, the results of
-            `summary_fn` are kept beside learned summaries.
+            `summary_fn` are kept beside learned summaries. A `"session"` is a series of trials
+            whose `conditions` have a row for each trial, and are the same in every simulation.
         allow_missing: Integrate out the NaN entries of an observation, as missing at random.
         check: Run `posterior.check()` on each observation that is sampled, and warn if it fails.
         device: Where to compute. Only the CPU is tested.
@@ -337,7 +338,8 @@ def infer(
         simulation_timeout: Seconds after which a call of the simulator is stopped and counts as
             failed. A call then gets one row, unless `simulation_batch_size` is given.
         conditions: Known inputs, one row per row of `x_o`. The simulator is then called as
-            `simulator(theta, conditions)`, with rows drawn from these.
+            `simulator(theta, conditions)`, with rows drawn from these, or with all rows of a
+            session. A list of names picks columns of `x_o`, and the simulator gets a dict of them.
         **options: Further arguments of `SeMPLE`, such as `structure` and `allow_missing`.
 
     If the run raises, the exception's attribute `simulations` holds the finished batches, as a

@@ -167,7 +167,8 @@ def plot_population(
     """The individuals' effects with 90% intervals, against the population's 90% range."""
     draws = {name: part.cpu() for name, part in posterior.sample((KEPT_DRAWS,)).items()}
     size, levels = draws["mean"].shape[1], draws["mean"].new_tensor([0.05, 0.5, 0.95])
-    names = [f"effect {index}" for index in range(size)] if effect_names is None else effect_names
+    known = posterior.engine.prior.effect_names or [f"effect {index}" for index in range(size)]
+    names = known if effect_names is None else effect_names
     if len(names) != size:
         raise ValueError(f"Pass {size} effect name(s), not {len(names)}.")
     population = (draws["mean"] + draws["sd"] * chance.randn_like(draws["sd"])).quantile(

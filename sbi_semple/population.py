@@ -19,6 +19,7 @@ from sbi_semple.study import (
     PopulationDraws,
     PopulationRounds,
     format_history,
+    format_parameters,
     load_population,
     run_study,
     warn_of,
@@ -39,12 +40,24 @@ class PopulationPosterior:
         prior = self.engine.prior
         rounded = prior.hyper.rounded(hyper.flatten(0, 1)).unflatten(0, hyper.shape[:2])
         parts = [*prior.split(rounded), effects.to(rounded)]
-        return dict(zip(("mean", "sd", "shared", "individual"), parts, strict=True))
+        named = dict(zip(("mean", "sd", "shared", "individual"), parts, strict=True))
+        if prior.correlation is None:
+            return named
+        root = prior.root(hyper) / prior.split(hyper)[1][..., None]
+        return named | {"correlation": (root @ root.mT).to(rounded)}
+
+    @property
+    def individuals(self) -> list[Any]:
+        """The individuals in the order of the draws: their labels in a long table, or numbers."""
+        return list(self.engine.labels or range(len(self.engine.sizes)))
 
     def sample(
         self, sample_shape: Any = (), show_progress_bars: bool | None = None
     ) -> dict[str, Tensor]:
-        """A dict of `mean` and `sd` `(n, L)`, `shared` `(n, S)` and `individual` `(n, M, L)`."""
+        """A dict of `mean` and `sd` `(n, L)`, `shared` `(n, S)` and `individual` `(n, M, L)`.
+
+        If the effects may be correlated, it also has `correlation` `(n, L, L)`.
+        """
         shape = as_shape(sample_shape)
         draws = self._named(*self.engine.chains(shape.numel(), show_progress_bars))
         return {
@@ -66,8 +79,15 @@ class PopulationPosterior:
         return copy.deepcopy(self.engine.report)
 
     def summary(self) -> str:
-        """A table of the rounds that led to this posterior."""
-        return format_history(self.engine.state.history)
+        """A table of the rounds that led to this posterior, and one of any named parameters."""
+        prior, rounds = self.engine.prior, format_history(self.engine.state.history)
+        if prior.effect_names is None and prior.shared_names is None:
+            return rounds
+        hyper = self.engine.overview.flatten(0, 1)
+        root = prior.root(hyper) / prior.split(hyper)[1][..., None]
+        pairs = (root @ root.mT)[:, *torch.tril_indices(prior.size, prior.size, -1)]
+        draws = torch.cat([hyper[:, : prior.stated.dim], pairs], 1)[:, : hyper.shape[1]]
+        return f"{rounds}\n\n{format_parameters(prior.names(), draws)}"
 
     def to_arviz(self, num_samples: int = 4_000) -> Any:
         """At least this many draws, by chain, as ArviZ's `InferenceData` or `DataTree`."""
@@ -78,9 +98,15 @@ class PopulationPosterior:
             "x_o": self.engine.single.read(None).values.cpu().numpy().copy(),
             "owner": owners,
         }
-        return to_arviz(
-            {name: part.cpu().numpy() for name, part in draws.items() if part.numel()}, observed
-        )
+        prior, labels = self.engine.prior, self.engine.labels
+        axes = {"effect": prior.effect_names, "other_effect": prior.effect_names}
+        axes |= {"parameter": prior.shared_names, "member": labels and tuple(labels)}
+        dims = {"mean": ["effect"], "sd": ["effect"], "shared": ["parameter"]}
+        dims |= {"individual": ["member", "effect"], "correlation": ["effect", "other_effect"]}
+        variables = {name: part.cpu().numpy() for name, part in draws.items() if part.numel()}
+        coords = {axis: list(names) for axis, names in axes.items() if names}
+        dims = {name: dims[name] for name in variables if set(dims[name]) & set(coords)}
+        return to_arviz(variables, observed, coords=coords, dims=dims)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write this posterior atomically, as arrays and plain metadata."""
@@ -100,7 +126,9 @@ class PopulationPosterior:
 
     def __reduce__(self) -> tuple[Any, ...]:
         engine = self.engine
-        return type(self), (PopulationDraws(engine.single.copy(), engine.sizes, engine.prior),)
+        return type(self), (
+            PopulationDraws(engine.single.copy(), engine.sizes, engine.prior, engine.labels),
+        )
 
 
 def infer_population(
@@ -117,6 +145,7 @@ def infer_population(
     checkpoint: str | PathLike[str] | None = None,
     simulation_timeout: float | None = None,
     conditions: Any = None,
+    individual: str | None = None,
     **options: Any,
 ) -> PopulationPosterior:
     """Learn one likelihood for all individuals in rounds, and return their checked posterior.
@@ -129,13 +158,15 @@ def infer_population(
         prior: The population.
         x_o: One entry per individual, as a list or along an array's first axis. An entry is one
             simulation, or any number of trials.
-        conditions: One entry per individual, with a row for each of its trials.
+        conditions: One entry per individual, with a row for each of its trials; or the names of
+            columns of the individuals' tables.
+        individual: The column that tells whose each row is, if `x_o` is one long table.
     """
     if not callable(simulator):
         raise TypeError("simulator must be callable. It comes first, then the prior.")
     hierarchy = Hierarchy(prior, options.get("device", "cpu"))
     trainer = SeMPLE(hierarchy.individual.source, seed=seed, **options).engine
-    rounds = PopulationRounds(trainer, hierarchy, x_o, conditions)
+    rounds = PopulationRounds(trainer, hierarchy, x_o, conditions, individual)
     plan = Plan(
         num_simulations,
         num_rounds,

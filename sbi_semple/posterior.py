@@ -31,7 +31,7 @@ from sbi_semple.inputs import (
 from sbi_semple.kernels import own_settings
 from sbi_semple.methods import Target
 from sbi_semple.sampling import Diagnostics
-from sbi_semple.study import Posterior, format_history, load_state
+from sbi_semple.study import Posterior, format_history, format_parameters, load_state
 
 
 class SeMPLEPosterior(NeuralPosterior):
@@ -87,8 +87,11 @@ class SeMPLEPosterior(NeuralPosterior):
         return copy.deepcopy(self.engine.check(self.engine.read(x, conditions)))
 
     def summary(self) -> str:
-        """A table of the rounds that led to this posterior."""
-        return format_history(self.engine.state.history)
+        """A table of the rounds that led to this posterior, and one of any named parameters."""
+        engine, rounds = self.engine, format_history(self.engine.state.history)
+        if engine.prior.names is None or engine.state.default_x is None:
+            return rounds
+        return f"{rounds}\n\n{format_parameters(engine.names(None), engine.overview())}"
 
     def set_default_x(self, x: Any, *, conditions: Any = None) -> Self:
         """Set the observation to use when none is passed, and return this posterior."""

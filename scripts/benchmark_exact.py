@@ -18,6 +18,7 @@ import _large_problems
 import _problems
 import _series_problems
 import _sweep_problems
+import _table_problems
 import _trial_problems
 import _vague_problems
 import _value_problems
@@ -33,6 +34,8 @@ SUITES = {
     "series-unseen": _series_problems.UNSEEN,
     "trials-developed": _trial_problems.DEVELOPED,
     "trials-held-back": _trial_problems.HELD_BACK,
+    "tables-developed": _table_problems.DEVELOPED,
+    "tables-held-back": _table_problems.HELD_BACK,
     "sweeps": _sweep_problems.SWEPT,
     "mixed": _sweep_problems.MIXED,
     "values-developed": _value_problems.DEVELOPED,
@@ -78,7 +81,7 @@ def run(
             batched=True,
             simulation_batch_size=2_500,
             show_progress_bars=False,
-            **options,
+            **getattr(PROBLEMS[name], "options", {}) | options,
         )
         draws = posterior.sample((num_draws,))
     record = {

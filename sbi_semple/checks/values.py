@@ -1,11 +1,13 @@
 """Single values of an observation that mean something else than the fit takes them for."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_semple.checks.report import Finding
-from sbi_semple.inputs import Layout, Observation, TrainingData, sorted_columns
+from sbi_semple.inputs import Layout, Observation, TrainingData, sorted_columns, unpack
 from sbi_semple.methods import latest_rows
 
 # A tail's length is the gap between its most extreme simulation and the one of this rank. A value
@@ -80,6 +82,12 @@ def value_findings(data: TrainingData, layout: Layout, observation: Observation)
             "place of NaN, in the data and in the simulator, and leave allow_missing out."
         )
         found.append(Finding(text, "model"))
-    if layout.example is None or layout.keeps_raw:
+    if layout.packed:
+        size, items = math.prod(data.shape), unpack(values)
+        steps = data.x[latest, :size].unflatten(1, data.shape)[..., : math.prod(layout.shape[1:])]
+        present = torch.arange(data.shape[0]).to(steps) < data.x[latest, size, None]
+        if len(seen := torch.cat(items)) and present.any():
+            found += unseen_values(steps[present], seen, layout.columns)
+    elif layout.example is None or layout.keeps_raw:
         found += unseen_values(data.x[latest, : values[0].numel()], values, layout.columns)
     return found

@@ -31,10 +31,10 @@ def _allowed(names: list[str], tree: bool) -> list[str]:
     return result
 
 
-def to_arviz(posterior: dict[str, np.ndarray], observed: dict[str, np.ndarray]) -> Any:
-    """Variables of shape `(chains, draws, ...)`, beside the data."""
+def to_arviz(posterior: dict[str, np.ndarray], observed: dict[str, np.ndarray], **axes: Any) -> Any:
+    """Variables `(chains, draws, ...)` beside the data, with ArviZ's `coords` and `dims`."""
     arviz = import_module("arviz")
     tree = not arviz.__version__.startswith("0.")
     named = dict(zip(_allowed(list(posterior), tree), posterior.values(), strict=True))
     groups = {"posterior": named, "observed_data": observed}
-    return arviz.from_dict(groups) if tree else arviz.from_dict(**groups)
+    return arviz.from_dict(groups, **axes) if tree else arviz.from_dict(**groups, **axes)

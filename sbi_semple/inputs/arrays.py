@@ -138,3 +138,16 @@ def robust_location_scale(values: Tensor) -> tuple[Tensor, Tensor]:
         scale[flat] = values[:, flat].std(0, correction=0)
         scale[(values == values[0]).all(0) | (scale == 0)] = 1.0
     return median, scale
+
+
+def check_observed(values: Tensor, name: str, allow_missing: bool) -> None:
+    """Raise at infinity, and at NaN unless it may stand for a missing value."""
+    if allow_missing:
+        check_finite(values[~values.isnan()], name, "Mark a missing value by NaN, not by infinity.")
+    else:
+        remedy = (
+            "If NaN marks values that are missing at random, pass allow_missing=True. If they are "
+            "missing because of what they would have been, as past a deadline, put that limit in "
+            "their place, in the data and in the simulator."
+        )
+        check_finite(values, name, remedy)

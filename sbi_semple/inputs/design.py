@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,8 +10,9 @@ from torch import Tensor
 
 from sbi_semple.inputs.arrays import check_finite
 from sbi_semple.inputs.coding import CONDITIONS, Coding
-from sbi_semple.inputs.data import Layout
 from sbi_semple.inputs.labels import Labelled
+from sbi_semple.inputs.layout import Layout
+from sbi_semple.inputs.packing import pack, unpack
 from sbi_semple.kernels import chance
 
 
@@ -60,3 +61,34 @@ class Design:
         """Flat rows in random order, each observed one about equally often."""
         order = chance.randperm(len(self.rows)).repeat(math.ceil(count / len(self.rows)))[:count]
         return self.rows[order[chance.randperm(count)]]
+
+
+@dataclass(frozen=True)
+class Sessions(Design):
+    """The conditions of whole sessions, packed. A flat row is only a session's number."""
+
+    @classmethod
+    def of(cls, designs: Sequence[Design]) -> "Sessions":
+        """From each session's trials, under one coding."""
+        joined, sizes = Design.join(designs).labelled, [len(each.rows) for each in designs]
+        packed = pack(joined.values.split(sizes), max(sizes), tuple(joined.values.shape[1:]))
+        return cls(joined.holding(packed), designs[0].coding)
+
+    @property
+    def layout(self) -> Layout:
+        return replace(super().layout, packed=True)
+
+    @property
+    def rows(self) -> Tensor:
+        return torch.arange(len(self.labelled.values), dtype=torch.float64)[:, None]
+
+    def like(self, rows: Tensor) -> "Sessions":
+        return Sessions(self.labelled.holding(self.labelled.values[rows[:, 0].long()]), self.coding)
+
+    def draw(self, count: int) -> Tensor:
+        # A call simulates one design, so a batch should hold few.
+        return super().draw(count).sort(0).values
+
+    def trials(self, number: int) -> Tensor:
+        """The conditions of one session."""
+        return unpack(self.labelled.values[number : number + 1])[0]

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs.arrays import check_finite
-from sbi_semple.inputs.data import Layout, Observation, SummaryFn, TrainingData
+from sbi_semple.inputs.data import TrainingData
+from sbi_semple.inputs.layout import Layout, Observation, SummaryFn
 
 
 def rows_with_gaps(
@@ -47,7 +47,7 @@ class Gaps:
     def of(cls, missing: Tensor, data: TrainingData) -> "Gaps":
         """From a mask over the flat columns."""
         length, size = (data.shape or (1,))[0], math.prod(data.shape)
-        gone = missing[:size].view(length, -1).all(1)
+        gone = missing[:size].view(length, -1).all(1)  # Never a trial of a session.
         dropped = torch.cat([gone.repeat_interleave(size // length), missing[size:]])
         kept = (~dropped).nonzero()[:, 0]
         fill = data.x[data.valid.nonzero()[:200, 0]][:, kept].median(0).values
@@ -59,16 +59,3 @@ class Gaps:
     def applied(self, data: TrainingData) -> TrainingData:
         """The simulations without these values. Those that failed stay failed."""
         return replace(data, x=self(data.x), shape=self.shape)
-
-
-def check_observed(values: Tensor, name: str, allow_missing: bool) -> None:
-    """Raise at infinity, and at NaN unless it may stand for a missing value."""
-    if allow_missing:
-        check_finite(values[~values.isnan()], name, "Mark a missing value by NaN, not by infinity.")
-    else:
-        remedy = (
-            "If NaN marks values that are missing at random, pass allow_missing=True. If they are "
-            "missing because of what they would have been, as past a deadline, put that limit in "
-            "their place, in the data and in the simulator."
-        )
-        check_finite(values, name, remedy)

@@ -21,6 +21,7 @@ from sbi_semple.inputs.tables import (
     order_like,
     paired,
 )
+from sbi_semple.inputs.text import spelled
 
 # The marks of the last axis but one, and of the last where that has no names.
 Index = tuple[Marks | None, Marks | None]
@@ -28,11 +29,18 @@ Index = tuple[Marks | None, Marks | None]
 
 @dataclass(frozen=True)
 class Labelled:
-    """Float64 values, the names along their last axis, and any other labels of a simulation."""
+    """Float64 values, the names along their last axis, and any other labels of a simulation.
+
+    Attributes:
+        words: Those whose tokens may be among the values.
+        listed: Whether each row came as an array of its own, and so could have been longer.
+    """
 
     values: Tensor
     names: tuple[str, ...] | None = None
     index: Index | None = None
+    words: frozenset[str] = frozenset()
+    listed: bool = False
 
     def ordered(
         self, known: tuple[str, ...] | None, what: str, index: Index | None = None
@@ -58,19 +66,95 @@ class Labelled:
         return replace(self, values=values)
 
 
-def _from_fields(fields: Mapping[Any, Any], what: str, batch: bool) -> Labelled:
+@dataclass(frozen=True)
+class Ragged(Labelled):
+    """Simulations of unequal lengths. The values are only their lengths and sums.
+
+    Attributes:
+        arrays: Each one's items, with `names` along their last axis; None for a failed run.
+    """
+
+    arrays: tuple[Tensor | None, ...] = ()
+
+    @classmethod
+    def of(cls, x: Labelled) -> "Ragged":
+        """A batch in this form."""
+        if isinstance(x, Ragged):
+            return x
+        arrays = [row if row.ndim else None for row in x.values]
+        return cls.listing(arrays, x.names, x.words)
+
+    @classmethod
+    def listing(
+        cls, arrays: Sequence[Tensor | None], names: tuple[str, ...] | None, words: frozenset[str]
+    ) -> "Ragged":
+        arrays = [a if a is None or not a.numel() or a.isfinite().any() else None for a in arrays]
+        shapes = {tuple(a.shape[1:]) for a in arrays if a is not None and len(a)}
+        if len(shapes) > 1:
+            raise ValueError(
+                f"The simulations' items have different shapes: {sorted(shapes)}. Only the first "
+                "axis may vary."
+            )
+        shape = shapes.pop() if shapes else (len(names),) if names else ()
+        arrays = [a if a is None else a.reshape(len(a), *shape).clone() for a in arrays]
+        figures = [[math.nan] * 2 if a is None else [len(a), float(a.sum())] for a in arrays]
+        values = torch.tensor(figures, dtype=torch.float64)
+        return cls(values, names, None, words, True, tuple(arrays))
+
+    @property
+    def item_shape(self) -> tuple[int, ...]:
+        return next((tuple(a.shape[1:]) for a in self.arrays if a is not None), ())
+
+    def each(self, known: tuple[str, ...] | None, what: str) -> list[Tensor | None]:
+        """The arrays, with their names in the order of the known ones."""
+        arrays = self.arrays[: len(self.values)]
+        return [a if a is None else Labelled(a, self.names).ordered(known, what) for a in arrays]
+
+
+def join_ragged(parts: Sequence[Labelled], what: str) -> Ragged:
+    """Batches one after another."""
+    names = next((part.names for part in parts if part.names), None)
+    arrays = [array for part in parts for array in Ragged.of(part).each(names, what)]
+    return Ragged.listing(arrays, names, words_of(parts))
+
+
+def words_of(parts: Sequence[Labelled]) -> frozenset[str]:
+    return frozenset[str]().union(*(part.words for part in parts))
+
+
+def _read(value: Any, what: str, text: bool) -> Labelled:
+    values, words = spelled(value, what) if text else (as_tensor(value, what), frozenset())
+    return Labelled(values, words=words)
+
+
+def _are_arrays(value: Any) -> bool:
+    """Whether this lists arrays that differ in length, or are empty."""
+    if not isinstance(value, list | tuple) and str(getattr(value, "dtype", "")) != "object":
+        return False
+    if isinstance(value, np.ndarray) and value.ndim != 1:
+        return False
+    sized = [item for item in value if isinstance(item, list | tuple) or getattr(item, "ndim", 0)]
+    lengths = set(map(len, sized))
+    return len(lengths) > 1 or 0 in lengths
+
+
+def _from_fields(fields: Mapping[Any, Any], what: str, batch: bool, text: bool) -> Labelled:
+    if batch and fields and all(map(_are_arrays, fields.values())):
+        rows = [dict(zip(fields, row, strict=True)) for row in zip(*fields.values(), strict=True)]
+        return read_labelled(rows, what, batch, text)
     lead = next((part for part in fields.values() if hasattr(part, "iloc")), None)
     if lead is not None and len({np.shape(part) for part in fields.values()}) == 1:
         fields = paired(fields, lead, f"An entry of {what}", "its first")
         index = None if batch or lead.ndim > 1 else (marks_of(lead.index), None)
     else:
         index = None
-    parts = {
-        str(key): as_tensor(math.nan if part is None else part, f"{what}[{key!r}]")
+    read = {
+        str(key): _read(math.nan if part is None else part, f"{what}[{key!r}]", text)
         for key, part in fields.items()
     }
+    parts, words = {key: part.values for key, part in read.items()}, words_of([*read.values()])
     if len({part.shape for part in parts.values()}) == 1:
-        return Labelled(torch.stack(list(parts.values()), -1), tuple(parts), index)
+        return Labelled(torch.stack(list(parts.values()), -1), tuple(parts), index, words)
     lengths = {part.shape[:1] if batch else () for part in parts.values()}
     if len(lengths) != 1:
         shapes = {key: tuple(part.shape) for key, part in parts.items()}
@@ -81,51 +165,66 @@ def _from_fields(fields: Mapping[Any, Any], what: str, batch: bool) -> Labelled:
         for key, part in zip(parts, flat, strict=True)
         for place in range(part.shape[-1])
     ]
-    return Labelled(torch.cat(flat, -1), tuple(names))
+    return Labelled(torch.cat(flat, -1), tuple(names), None, words)
 
 
-def read_labelled(value: Any, what: str, batch: bool) -> Labelled:
-    """Read one simulation, or a `batch` of them along the first axis. None is a failed run."""
+def read_labelled(value: Any, what: str, batch: bool, text: bool = False) -> Labelled:
+    """Read one simulation, or a `batch` of them along the first axis. None is a failed run.
+
+    Words are refused unless they may be `text`.
+    """
     if isinstance(value, Labelled):
         return value
     if value is None:
         return Labelled(torch.tensor(math.nan, dtype=torch.float64))
     if (fields := fields_of(value)) is not None:
-        return _from_fields(fields, what, batch)
+        return _from_fields(fields, what, batch, text)
     if hasattr(value, "columns"):
         names = names_of(value.columns, what)
         rows = None if batch else marks_of(getattr(value, "index", None))
         index = (rows, None if names else marks_of(value.columns))
-        return Labelled(as_tensor(value, what), names, index if any(index) else None)
+        return replace(_read(value, what, text), names=names, index=index if any(index) else None)
     if hasattr(value, "iloc") and not batch:
         names = names_of(value.index, what)
-        return Labelled(
-            as_tensor(value, what), names, None if names else (None, marks_of(value.index))
-        )
-    if isinstance(value, list | tuple) and any(
-        item is None or hasattr(item, "iloc") or hasattr(item, "columns") or fields_of(item)
-        for item in value
-    ):
-        return stack_results([read_labelled(item, what, False) for item in value], what)
-    return Labelled(as_tensor(value, what))
+        index = None if names else (None, marks_of(value.index))
+        return replace(_read(value, what, text), names=names, index=index)
+    listed = isinstance(value, list | tuple)
+    if (text and _are_arrays(value)) or (listed and any(map(_is_labelled, value))):
+        return stack_results([read_labelled(item, what, False, text) for item in value], what)
+    return replace(_read(value, what, text), listed=listed)
+
+
+def _is_labelled(item: Any) -> bool:
+    return (
+        item is None or hasattr(item, "iloc") or hasattr(item, "columns") or bool(fields_of(item))
+    )
 
 
 def stack_results(results: Sequence[Labelled], what: str) -> Labelled:
-    """Stack single simulations, of which one without any number is a failure of any shape."""
-    failed = [not result.values.isfinite().any() for result in results]
+    """Stack single simulations, of which one with only NaN is a failure of any shape."""
+    failed = [bool(r.values.numel()) and not r.values.isfinite().any() for r in results]
     good = [result for result, bad in zip(results, failed, strict=True) if not bad] or results[:1]
     names = next((result.names for result in good if result.names), None)
     index = next((result.index for result in good if result.index), None)
-    rows = [result.ordered(names, what, index) for result in good]
-    if len(shapes := {tuple(row.shape) for row in rows}) > 1:
-        raise ValueError(
-            f"{what} has different shapes: {sorted(shapes)}. Give one shape always, with NaN or "
-            "None for a failed run."
-        )
+    rows = [
+        result.ordered(names, what, index) if result.values.numel() else result.values
+        for result in good
+    ]
+    shapes = {tuple(row.shape) for row in rows}
+    if len(shapes) > 1 or not rows[0].numel():
+        lists = all(row.ndim > bool(names) for row in rows if row.numel())
+        if not lists or len({row.shape[1:] for row in rows if row.numel()}) > 1:
+            raise ValueError(
+                f"{what} has different shapes: {sorted(shapes)}. Let only the first axis vary, and "
+                "give NaN or None for a failed run."
+            )
+        kept = iter(rows)
+        arrays = [None if bad else next(kept) for bad in failed]
+        return Ragged.listing(arrays, names, words_of(results))
     values = rows[0].new_full((len(results), *rows[0].shape), math.nan)
     if not all(failed):
         values[~torch.tensor(failed)] = torch.stack(rows)
-    return Labelled(values, names, index)
+    return Labelled(values, names, index, words_of(results), True)
 
 
 def numeric_columns(value: Any) -> Any:
@@ -140,19 +239,25 @@ def numeric_columns(value: Any) -> Any:
     return only(value, kept) if kept else value
 
 
-def read_like(
-    value: Any, what: str, known: tuple[str, ...] | None, index: Index | None = None
-) -> Tensor:
-    """Read one simulation or several, with their labels in the order of the known ones."""
+def read_beside(
+    value: Any, what: str, known: tuple[str, ...] | None, index: Index | None, text: bool
+) -> Labelled:
+    """Read one simulation or several, of which earlier ones had these labels."""
     if known is not None and (fields := fields_of(value)) is not None:
-        single = _from_fields(fields, what, batch=False)
+        if text and all(map(_are_arrays, fields.values())):
+            return _from_fields(fields, what, True, text)
+        single = _from_fields(fields, what, False, text)
         # Entries of unequal shapes give more names when a batch is read as a single row.
         several = len(single.names or ()) > len(known) and len(fields) < len(single.names or ())
         lengths = {np.shape(part)[:1] for part in fields.values()}
-        read = _from_fields(fields, what, True) if several and len(lengths) == 1 else single
-        return read.ordered(known, what, index)
+        return _from_fields(fields, what, True, text) if several and len(lengths) == 1 else single
     if index and index[0] and getattr(value, "ndim", 0) == 1 and hasattr(value, "iloc"):
         value = value.to_frame(known[0] if known else 0)  # The one column of a labelled frame.
     # A pandas series is one row, unless there is only one column for it to be.
     is_column = known is None or (len(known) == 1 and hasattr(value, "iloc") and len(value) > 1)
-    return read_labelled(value, what, batch=is_column and not index).ordered(known, what, index)
+    return read_labelled(value, what, is_column and not index, text)
+
+
+def read_like(value: Any, what: str, known: tuple[str, ...] | None) -> Tensor:
+    """Read rows of numbers, with their columns in the order of the known names."""
+    return read_beside(value, what, known, None, False).ordered(known, what)

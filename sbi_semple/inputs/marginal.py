@@ -67,7 +67,7 @@ class Marginal:
         if not self._scipy and not (hasattr(prior, "sample") and hasattr(prior, "log_prob")):
             raise TypeError(
                 f"{type(prior).__name__} is not a prior. Pass a torch distribution, a SciPy "
-                "distribution, a list of those, or an object with sample and log_prob."
+                "distribution, a list or dict of those, or an object with sample and log_prob."
             )
         with chance.stream(0):  # Two draws tell whether many would fit in memory.
             check_parameters(math.prod(np.shape(self._draw(2))[1:]))

@@ -1,13 +1,16 @@
 """The prior of a population, and what it implies for one individual."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from sbi_semple.inputs.priors import Prior, prior_dim
+from sbi_semple.inputs.priors import Prior, check_distinct, prior_dim, prior_names
 from sbi_semple.kernels import chance
 
 # Populations drawn to stand for an individual's marginal, which only steers the first round.
@@ -18,31 +21,35 @@ NUM_POPULATIONS = 256
 class Population:
     """Individuals whose effects are normal around a population mean.
 
-    Each prior may be of any kind that `SeMPLE` takes.
+    Each prior may be of any kind that `SeMPLE` takes. Dicts name the effects and shared parameters.
 
     Args:
         mean: The prior of the `L` population means.
         sd: The prior of the `L` population SDs, which must be positive.
         shared: The prior of `S` parameters that all individuals share, if there are any.
+        correlation: The `η` of an LKJ prior on the effects' correlations: 1 is uniform, and more
+            favours weak ones. With None the effects are independent.
     """
 
     mean: Any
     sd: Any
     shared: Any = None
+    correlation: float | None = None
 
 
 class Effects:
     """The marginal of one individual's effects: draws are exact, and the density is approximate."""
 
-    def __init__(self, hyper: Prior, size: int) -> None:
-        self._hyper, self._size = hyper, size
-        self._means, sds = hyper.probes[:NUM_POPULATIONS, : 2 * size].cpu().chunk(2, 1)
+    def __init__(self, population: "Hierarchy") -> None:
+        self._population = population
+        self._means, sds, _ = population.split(population.hyper.probes[:NUM_POPULATIONS].cpu())
         self._sds = (sds.square() + self._means.var(0) / 9).sqrt()
         self.support = torch.distributions.constraints.real_vector
 
     def sample(self, shape: tuple[int, ...] = ()) -> Tensor:
-        means, sds = self._hyper.sample(math.prod(shape))[:, : 2 * self._size].cpu().chunk(2, 1)
-        return (means + sds * chance.randn_like(sds)).reshape(*shape, -1)
+        hyper = self._population.hyper.sample(math.prod(shape)).cpu()
+        means, root = self._population.split(hyper)[0], self._population.root(hyper)
+        return (means + (root * chance.randn_like(means)[:, None]).sum(2)).reshape(*shape, -1)
 
     def log_prob(self, effects: Tensor) -> Tensor:
         z = (effects[..., None, :] - self._means) / self._sds
@@ -50,12 +57,33 @@ class Effects:
         return terms.logsumexp(-1) - math.log(len(self._means))
 
 
+def _like(sd: Any, mean: Any) -> Any:
+    """The SDs' prior with its names in the order of the means'."""
+    if not isinstance(sd, Mapping) or not isinstance(mean, Mapping):
+        return sd
+    if set(sd) != set(mean):
+        raise ValueError(f"The means are of {list(mean)} and the SDs of {list(sd)}. Name the same.")
+    return {name: sd[name] for name in mean}
+
+
+def _checked(eta: Any) -> float | None:
+    if eta is not None and (
+        isinstance(eta, bool) or not isinstance(eta, Real) or not 0 < float(eta) < math.inf
+    ):
+        raise ValueError(f"correlation must be None or a positive η, such as 2.0, not {eta!r}.")
+    return None if eta is None else float(eta)
+
+
 class Hierarchy:
     """A checked population.
 
     Attributes:
         size: The number of effects, `L`.
-        hyper: The prior of the means, SDs and shared parameters, side by side.
+        stated: The prior of the means, SDs and shared parameters, side by side.
+        hyper: That, and then any partial correlations, mapped to (0, 1). Under an LKJ prior those
+            are independent Beta variables (Lewandowski, Kurowicka and Joe, 2009).
+        effect_names: Those that a dict gave the effects.
+        shared_names: Likewise.
         individual: That of what the simulator gets: the effects, then the shared parameters.
     """
 
@@ -69,14 +97,45 @@ class Hierarchy:
                 f"The population has {self.size} mean(s) and {sd} SD(s). Give both priors one "
                 "parameter for each individual effect."
             )
-        self.hyper = Prior([population.mean, population.sd, *shared], device)
+        self.effect_names = prior_names(population.mean) or prior_names(population.sd)
+        self.shared_names = prior_names(population.shared)
+        check_distinct([*(self.effect_names or ()), *(self.shared_names or ())])
+        parts = [population.mean, _like(population.sd, population.mean), *shared]
+        self.hyper = self.stated = Prior(parts, device)
+        self.correlation = _checked(population.correlation)
+        self._pairs = torch.tril_indices(sd, sd, -1)[:, : None if self.correlation else 0]
+        if self.correlation and sd > 1:
+            shapes = self.correlation + (sd - 2 - self._pairs[1].double()) / 2
+            self.hyper = Prior([*parts, torch.distributions.Beta(shapes, shapes)], device)
         if not (self.hyper.probes[:, sd : 2 * sd] > 0).all():
             raise ValueError(
                 "The prior of the population SDs allows zero or less. Use a positive one, such as "
                 "a half-normal; an effect that never varies belongs in `shared`."
             )
-        self.individual = Prior([Effects(self.hyper, self.size), *shared], device)
+        self.individual = Prior([Effects(self), *shared], device)
 
     def split(self, hyper: Tensor) -> list[Tensor]:
-        """The means, SDs and shared parameters in rows `(..., 2 L + S)`."""
-        return list(hyper.tensor_split([self.size, 2 * self.size], -1))
+        """The means, SDs and shared parameters in rows of `hyper`."""
+        return list(hyper.tensor_split([self.size, 2 * self.size, self.stated.dim], -1))[:3]
+
+    def root(self, hyper: Tensor) -> Tensor:
+        """The lower Cholesky factor `(..., L, L)` of the effects' covariance."""
+        partial = torch.eye(self.size).to(hyper).repeat(*hyper.shape[:-1], 1, 1)
+        partial[..., *self._pairs] = 2 * hyper[..., self.stated.dim :] - 1
+        left = pad((1 - partial.square()).clamp_min(1e-12).cumprod(-1), (1, -1), value=1.0)
+        return self.split(hyper)[1][..., None] * partial * left.sqrt()
+
+    def with_root(self, hyper: Tensor, root: Tensor) -> Tensor:
+        """Rows of `hyper` with the SDs and correlations that belong to this factor."""
+        mean, _, shared = self.split(hyper)
+        left = root.square().flip(-1).cumsum(-1).flip(-1).sqrt()
+        partial = root[..., *self._pairs] / left[..., *self._pairs]
+        return torch.cat([mean, left[..., 0], shared, (1 + partial) / 2], -1)
+
+    def names(self) -> list[str]:
+        """Those of the columns of `hyper`."""
+        effects = self.effect_names or tuple(map(str, range(self.size)))
+        shared = self.shared_names or range(self.stated.dim - 2 * self.size)
+        pairs = [f"{effects[j]}, {effects[i]}" for i, j in self._pairs.T.tolist()]
+        groups = {"mean": effects, "sd": effects, "shared": shared, "correlation": pairs}
+        return [f"{group}[{name}]" for group, names in groups.items() for name in names]

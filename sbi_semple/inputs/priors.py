@@ -1,5 +1,7 @@
 """One interface over every kind of prior that users bring."""
 
+from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -24,6 +26,8 @@ MISMATCH_RATE = 1e-4
 def _parts(source: Any) -> list[Any]:
     if type(source).__name__ == "MultipleIndependent":
         return list(source.dists)
+    if isinstance(source, Mapping) and source:
+        return _parts(list(source.values()))
     if isinstance(source, list | tuple) and source:
         return [part for item in source for part in _parts(item)]
     return [source]
@@ -35,11 +39,30 @@ def prior_dim(source: Any) -> int:
         return sum(Marginal(part).dim for part in _parts(source))
 
 
+def prior_names(source: Any) -> tuple[str, ...] | None:
+    """The names that a dict gives its parameters; those of a vector are numbered."""
+    if not isinstance(source, Mapping):
+        return None
+    names = list[str]()
+    for key, part in source.items():
+        dim = prior_dim(part)
+        names += [str(key)] if dim == 1 else [f"{key}[{index}]" for index in range(dim)]
+    check_distinct(names)
+    return tuple(names)
+
+
+def check_distinct(names: list[str]) -> None:
+    """Raise if two parameters have one name."""
+    for name in (name for name, count in Counter(names).items() if count > 1):
+        raise ValueError(f"Two parameters have the name {name!r}. Give each its own.")
+
+
 class Prior:
     """A prior over flat float64 rows, whose `log_prob` is −inf outside its support.
 
     Attributes:
         source: What the user passed.
+        names: Those of the parameters, if that was a dict.
         probes: A fixed set of draws.
         bounds: A box `(2, L)` around its mass.
         coordinates: The map to the coordinates in which to fit.
@@ -54,6 +77,7 @@ class Prior:
         check_parameters(len(parts := _parts(source)))
         with chance.stream(0):
             self._factors = [Marginal(part) for part in parts]
+        self.names = prior_names(source)
         self.probes = torch.cat([factor.probes for factor in self._factors], 1).to(device)
         self.bounds = torch.cat([factor.bounds for factor in self._factors], 1).to(device)
         self.dim, simplices = 0, []

@@ -1,8 +1,12 @@
 """What the containers of a table have in common: named columns, and labelled rows."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 from sbi_semple.inputs.warning import warn
 
@@ -28,6 +32,7 @@ def fields_of(value: Any) -> Mapping[Any, Any] | None:
 def columns_of(value: Any) -> Mapping[Any, Any] | None:
     """Those entries, or the columns of a frame."""
     if hasattr(value, "columns"):
+        names_of(value.columns, "The table")
         return {name: value[name] for name in value.columns}
     return fields_of(value)
 
@@ -38,8 +43,8 @@ def names_of(labels: Iterable[Any], what: str) -> tuple[str, ...] | None:
     if not any(isinstance(label, str | tuple) for label in labels):
         return None
     names = tuple(map(str, labels))
-    if len(set(names)) < len(names):
-        raise ValueError(f"{what} repeats a label in {list(names)}. Give each column its own.")
+    if repeated := next((name for name, count in Counter(names).items() if count > 1), None):
+        raise ValueError(f"{what} repeats a label, {repeated!r}. Give each column its own.")
     return names
 
 
@@ -139,3 +144,73 @@ def only(value: Any, known: Sequence[str] | None) -> Any:
     if len(kept) != len(known) or len(kept) == len(columns):
         return value
     return value[kept] if hasattr(value, "columns") else {name: columns[name] for name in kept}
+
+
+class Named(dict[str, Any]):
+    """Columns that the user picked by name. A simulator gets them by name too."""
+
+
+def column_of(table: Any, name: str, what: str) -> Any:
+    """One column of a table, or an error that names the nearest."""
+    if (columns := columns_of(table)) is None:
+        raise TypeError(
+            f"{what} names the column {name!r}, but the data have no named columns. Pass a data "
+            "frame or a dict of columns."
+        )
+    if name not in columns:
+        known = list(map(str, columns))
+        nearest = get_close_matches(str(name), known, 1)
+        raise ValueError(
+            f"{what} names the column {name!r}, which the table lacks. It has {known}."
+            + "".join(f" Did you mean {each!r}?" for each in nearest)
+        )
+    return columns[name]
+
+
+def without(table: Any, names: Sequence[str]) -> Any:
+    """A table without these columns."""
+    kept = [name for name in columns_of(table) or () if name not in names]
+    if not kept:
+        raise ValueError(f"The table has only the columns {list(names)}. Add the outcomes.")
+    return table[kept] if hasattr(table, "columns") else {name: table[name] for name in kept}
+
+
+def separate(x: Any, conditions: Any) -> tuple[Any, Any]:
+    """Data and their conditions, which may be given as names of the data's columns."""
+    names = [conditions] if isinstance(conditions, str) else conditions
+    if not isinstance(names, list | tuple) or not names or {type(n) for n in names} != {str}:
+        return x, conditions
+    columns = columns_of(x)
+    if not isinstance(conditions, str) and not set(names) & set(columns or ()):
+        first = x if columns is None else next(iter(columns.values()), ())
+        # Text with an entry for each row is a condition itself.
+        if hasattr(first, "__len__") and len(first) == len(names):
+            return x, conditions
+    names_of(names, "conditions")
+    known = Named({name: column_of(x, name, "conditions") for name in names})
+    return without(x, names), known
+
+
+def rows_of(table: Any, rows: list[int]) -> Any:
+    """Some rows of a table or an array, by position."""
+    if hasattr(table, "iloc"):
+        return table.iloc[rows].reset_index(drop=True)
+    if isinstance(table, Mapping):
+        taken = {name: rows_of(column, rows) for name, column in table.items()}
+        return Named(taken) if isinstance(table, Named) else taken
+    return [table[row] for row in rows] if isinstance(table, list | tuple) else table[rows]
+
+
+def grouped_rows(keys: Any, name: str) -> dict[Any, list[int]]:
+    """The rows that have each key, with the keys in sorted order."""
+    groups = dict[Any, list[int]]()
+    for row, key in enumerate(
+        keys.to_list() if hasattr(keys, "to_list") else np.asarray(keys).tolist()
+    ):
+        if key is None or type(key).__name__ in ("NAType", "NaTType") or key != key:
+            raise ValueError(
+                f"The column {name!r} is empty in row {row}. Fill it, or drop the row."
+            )
+        groups.setdefault(key, []).append(row)
+    order = sorted(groups, key=lambda key: (isinstance(key, str), key))
+    return {key if isinstance(key, str | int | float) else str(key): groups[key] for key in order}

@@ -60,6 +60,14 @@ class Law:
         ]
 
     def encode(self, table: Tensor, spread: bool = False) -> Tensor:
+        if (absent := table[:, 0].isnan()).any():  # Past the end of a series there is no value.
+            width = self.weights.shape[4] + self.weights.shape[1] + 2
+            rows = self.weights.new_zeros(len(table), width)
+            return (
+                rows
+                if absent.all()
+                else rows.index_put_((~absent,), self.encode(table[~absent], spread))
+            )
         y, offset, applies = self.family.encode(table, spread)
         g = self.covariates(with_labels(table, self.levels))
         return torch.cat([g, y.T, offset[:, None], torch.ones_like(g[:, :1])], 1) * applies[:, None]

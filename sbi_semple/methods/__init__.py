@@ -7,12 +7,13 @@ from sbi_semple.methods.fitted import AutomaticSurrogate
 from sbi_semple.methods.individuals import Individuals
 from sbi_semple.methods.parts import Part
 from sbi_semple.methods.published import TARGETS, Published, PublishedSurrogate
-from sbi_semple.methods.readings import READINGS, grid_of
+from sbi_semple.methods.readings import READINGS, Memory, grid_of
 from sbi_semple.methods.refits import Refits, fits_of
 from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
 from sbi_semple.methods.target import Target
 
 __all__ = [
+    "Memory",
     "EFFORTS",
     "LATEST_ROWS",
     "MANY_TRIALS",

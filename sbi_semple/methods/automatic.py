@@ -21,7 +21,7 @@ from sbi_semple.methods.describing import describe
 from sbi_semple.methods.drafts import MANY_TRIALS, laws_afforded
 from sbi_semple.methods.finishing import Workshop
 from sbi_semple.methods.fitted import AutomaticSurrogate
-from sbi_semple.methods.readings import Menu
+from sbi_semple.methods.readings import Columns, Menu
 from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
 
 EFFORTS = {
@@ -75,9 +75,13 @@ class Automatic:
         return self.reduce_x and self.structure != "vector"
 
     @property
+    def fixes_experts(self) -> bool:
+        return not (self.num_components is self.covariance is None)
+
+    @property
     def models_all_columns(self) -> bool:
         """Whether one mixture is sure to get every column."""
-        return not self.reduce_x and not (self.num_components is self.covariance is None)
+        return not self.reduce_x and self.fixes_experts
 
     def fit(
         self, data: TrainingData, previous: Surrogate | None, prior: Prior, occasion: Occasion
@@ -113,7 +117,7 @@ class Automatic:
             ).choose()
             # Rows that a draft set aside as enormous count as failures.
             used, first = (near & data.valid).clone(), chosen.drafts[0]
-            if first.offer.reading.items == 1:
+            if isinstance(first.offer.reading, Columns):
                 used.index_fill_(0, table.order, False).index_fill_(0, first.table.order, True)
             region = Region.around(region.density, data.theta[used])
             finished = [shop.finish(draft, region) for draft in chosen.drafts]

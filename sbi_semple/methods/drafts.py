@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sbi_semple.likelihood import Candidate, Chain, Factor, LawFit, Search, Table, crossed
 from sbi_semple.methods.discreteness import find_levels
-from sbi_semple.methods.readings import Columns, Offer
+from sbi_semple.methods.readings import Columns, Offer, Steps
 from sbi_semple.methods.signals import SignalFit
 from sbi_semple.summaries import MAX_RANKED, distinct_columns, outlier_rows
 
@@ -66,6 +66,7 @@ def drafts_of(offer: Offer, num_trials: int, probe: Prober, flexible: bool) -> I
         levels = find_levels(table, varying, trials >= MANY_TRIALS)
         # Where some columns need laws, it costs little more to go on.
         afforded = max(laws_afforded(trials), LAWS_PER_TRIAL * bool(levels))
+        afforded = len(varying) if isinstance(reading, Steps) else afforded  # Nothing else can.
         discrete = [each for each in levels if not each.continuous and each.tie is None]
         atoms = [each for each in levels if each.continuous or each.tie is not None]
         atoms = atoms if len(atoms) <= afforded else []

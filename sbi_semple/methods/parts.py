@@ -81,7 +81,9 @@ class Part:
 
     def concerns(self, x: Tensor, theta: Tensor, draws: Tensor, guarded: bool) -> list[str]:
         """About trials `x`, given draws in the fit's coordinates, and some as factors take them."""
-        table, found = self.reading(x).clone(), []
+        table, found = self.reading(x), list[str]()
+        if not len(table := table[~table[:, 0].isnan()]):
+            return found
         known = slice(table.shape[1] - self.reading.num_conditions, None)
         low, high = self.coverage.low[known], self.coverage.high[known]
         inside = table[:, known].clamp(low, high)

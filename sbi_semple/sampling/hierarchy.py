@@ -88,7 +88,8 @@ class PopulationChains:
         centre, spread = effects.median(0).values[:, None], effects.var(0, correction=0)[:, None]
         fits = -(sd.log() + 0.5 * (spread + (centre - mean).square()) / sd.square()).sum(2)
         hyper = candidates[chance.multinomial((min(len(effects), 10) * fits).softmax(1), 1)[:, 0]]
-        self.u = prior.hyper.space(torch.cat([hyper[:, : 2 * prior.size], shared], 1))
+        weak = 0.25 + hyper[:, prior.stated.dim :] / 2
+        self.u = prior.hyper.space(torch.cat([hyper[:, : 2 * prior.size], shared, weak], 1))
         self._power, self._seen = 1.0, list[tuple[Tensor, Tensor]]()
         self._values = self._evaluate(effects, shared)
         self._sites = fit_sites(*self._seen[0])._replace(slope=0 * self._seen[0][0][:, :1])
@@ -116,7 +117,7 @@ class PopulationChains:
 
     def _guide(self, hyper: Tensor) -> tuple[Tensor, Tensor]:
         """The mean of the Gaussian that the sites give the effects, and its precision's factor."""
-        (mean, sd, shared), size, (centre, slope, precision) = (
+        (mean, _, shared), size, (centre, slope, precision) = (
             self._prior.split(hyper),
             self._prior.size,
             self._sites,
@@ -125,48 +126,62 @@ class PopulationChains:
         pull = self._power * (
             slope[..., :size] - (precision[..., :size, :] * offset[:, :, None]).sum(3)
         )
-        scaled = self._power * precision[..., :size, :size] * sd[:, :, None] * sd[:, None]
-        tril = torch.linalg.cholesky_ex(scaled + torch.eye(size).to(sd)).L / sd[:, :, None]
+        whitener = invert(self._prior.root(hyper))
+        both = self._power * precision[..., :size, :size] + whitener.mT @ whitener
+        tril = torch.linalg.cholesky_ex(both).L
         return mean + torch.cholesky_solve(pull[..., None], tril)[..., 0], tril
 
     def _weights(
         self, hyper: Tensor, effects: Tensor, values: Tensor, noise: Tensor, tril: Tensor
     ) -> Tensor:
         """Each individual's log target over its guide's density."""
-        mean, sd, _ = self._prior.split(hyper)
-        terms = 0.5 * (noise.square() - ((effects - mean) / sd).square()) - sd.log()
-        return self._power * values + terms.sum(2) - log_det(tril)
+        terms = self._log_effects(hyper, effects) + 0.5 * noise.square().sum(2)
+        return self._power * values + terms - log_det(tril)
+
+    def _log_effects(self, hyper: Tensor, effects: Tensor) -> Tensor:
+        """The population's log density at each individual, up to a constant."""
+        root, offsets = self._prior.root(hyper), effects - self._prior.split(hyper)[0]
+        return -0.5 * (invert(root) * offsets[:, :, None]).sum(3).square().sum(2) - log_det(root)
 
     def _log_prior(self, u: Tensor, hyper: Tensor) -> Tensor:
         prior = self._prior.hyper
         return prior.log_prob(hyper) - prior.space.log_abs_det_jacobian(hyper, u)
 
+    def _drawn_spread(self, hyper: Tensor) -> Tensor:
+        """With a covariance from the inverse Wishart law that the effects give it."""
+        offsets = (self.effects - self._prior.split(hyper)[0]).transpose(0, 1)
+        noise = chance.randn_like(offsets)
+        if self._prior.correlation is None:
+            root = (offsets.square().sum(1) / noise.square().sum(1)).sqrt().diag_embed()
+        else:
+            half = cholesky(offsets.mT @ offsets) @ invert(cholesky(noise.mT @ noise)).mT
+            root = cholesky(half @ half.mT)
+        return self._prior.with_root(hyper, root)
+
+    def _over_wishart(self, hyper: Tensor) -> Tensor:
+        """The log prior, over the one under which that law is the covariance's posterior."""
+        prior, sd = self._prior, self._prior.split(hyper)[1]
+        power = 2 * (prior.correlation or 1) + prior.size - 1
+        correlations = power * (log_det(prior.root(hyper)) - sd.log().sum(1))
+        return prior.stated.log_prob(hyper[:, : prior.stated.dim]) + sd.log().sum(1) + correlations
+
     def _move_centred(self) -> None:
-        """Draw the means, then the SDs, as under flat priors, and let the real prior decide."""
-        prior, count = self._prior.hyper, len(self.effects)
-        hyper = self.hyper
-        log_prior = prior.log_prob(hyper)
-        for part in range(min(2, count)):
-            mean, sd, shared = self._prior.split(hyper)
-            if part == 0:
-                mean, change = (
-                    self.effects.mean(0) + sd * chance.randn_like(sd) / math.sqrt(count),
-                    0.0,
-                )
+        """Draw the means, then the covariance, as under flat priors; the real prior decides."""
+        prior, count, hyper = self._prior, len(self.effects), self.hyper
+        weight = self._over_wishart(hyper)
+        for spread in (False, True)[: 1 + (count >= prior.size or not prior.correlation)]:
+            if spread:
+                moved = self._drawn_spread(hyper)
             else:
-                new = (
-                    (self.effects - mean).square().sum(0)
-                    / chance.randn_like(self.effects).square().sum(0)
-                ).sqrt()
-                sd, change = new, (new / sd).log().sum(1)  # type: ignore[assignment]
-            moved = torch.cat([mean, sd, shared], 1)
-            new_prior = prior.log_prob(moved)
-            accept = chance.rand_like(log_prior).log() < new_prior - log_prior + change
-            hyper, log_prior = (
+                noise = (prior.root(hyper) * chance.randn_like(self.effects[0])[:, None]).sum(2)
+                mean = self.effects.mean(0) + noise / math.sqrt(count)
+                moved = torch.cat([mean, hyper[:, prior.size :]], 1)
+            accept = chance.rand_like(weight).log() < (new := self._over_wishart(moved)) - weight
+            hyper, weight = (
                 torch.where(accept[:, None], moved, hyper),
-                torch.where(accept, new_prior, log_prior),
+                torch.where(accept, new, weight),
             )
-        self.u = prior.space(hyper)
+        self.u = prior.hyper.space(hyper)
 
     def sweep(self, adapting: bool = False) -> None:
         """Move the population given the effects, the effects, and then both together."""
@@ -247,8 +262,10 @@ class PopulationChains:
 
     def _rescue_individuals(self) -> None:
         """Give an individual that is caught in a negligible mode the effects of its best chain."""
-        mean, sd, shared = self._prior.split(self.hyper)
-        heights = self._power * self._values - 0.5 * ((self.effects - mean) / sd).square().sum(2)
+        shared, root = self._prior.split(hyper := self.hyper)[2], self._prior.root(hyper)
+        heights = (
+            self._power * self._values + self._log_effects(hyper, self.effects) + log_det(root)
+        )
         best, index = heights.max(1, keepdim=True)
         lost = heights < best - LOST_NATS - self._prior.size
         if lost.any():

@@ -6,7 +6,16 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from sbi_semple.inputs import Labelled, derive_seed, marks_of, read_labelled, stack_results
+from sbi_semple.inputs import (
+    Labelled,
+    Ragged,
+    Sessions,
+    derive_seed,
+    join_ragged,
+    marks_of,
+    read_labelled,
+    stack_results,
+)
 from sbi_semple.simulation.conditions import Conditioned
 from sbi_semple.simulation.streams import own_generators, own_streams, position
 from sbi_semple.simulation.timeout import Supervisor
@@ -36,29 +45,42 @@ class Convention:
         numpy: Whether it takes arrays, and not tensors.
         plain: Whether it needs conditions as integers or as floats like `θ`, whatever their type.
         session: Whether the first row's parameters go with the conditions of all rows.
+        arrays: Whether it needs conditions as arrays, though it takes `θ` as a tensor.
     """
 
     mode: str
     numpy: bool
     plain: bool = False
     session: bool = False
+    arrays: bool = False
 
     def _call(self, simulator: Simulator | Conditioned, rows: Tensor) -> Labelled:
-        if isinstance(simulator, Conditioned):
-            (theta, *known), simulator = (
-                simulator.arguments(rows, self.numpy, self.plain),
-                simulator.simulator,
+        if not isinstance(simulator, Conditioned):
+            theta = rows.double().numpy().copy() if self.numpy else rows.clone()
+            return self._read(simulator(theta[0] if self.mode == "vector" else theta), len(rows))
+        whole = isinstance(simulator.design, Sessions)
+        if whole and len(runs := rows[:, -1].unique_consecutive(return_counts=True)[1]) > 1:
+            parts = rows.split(runs.tolist())
+            return join_ragged(
+                [_with_rows(self._call(simulator, p), len(p)) for p in parts], OUTPUT
             )
-        else:
-            theta, known = rows.double().numpy().copy() if self.numpy else rows.clone(), []
-        if self.mode == "vector":
-            theta, known = theta[0], known if self.session else [part[0] for part in known]
-        result = simulator(theta[:1] if self.session and self.mode != "vector" else theta, *known)
+        theta, known = simulator.arguments(rows, self.numpy, self.plain, self.arrays)
+        if self.mode == "vector" and not (whole or self.session):
+            known = {k: c[0] for k, c in known.items()} if isinstance(known, dict) else known[0]
+        theta = theta[0] if self.mode == "vector" else theta[:1] if self.session else theta
+        return simulator.outcomes(self._read(simulator.simulator(theta, known), len(rows)))
+
+    def _read(self, result: Any, count: int) -> Labelled:
         # A frame that was sorted or grouped still numbers its rows as it got them.
         marks = marks_of(getattr(result, "index", None)) if self.mode == "batch" else None
-        if marks and set(marks) == set(range(len(rows))) and len(marks) == len(rows):
+        if marks and set(marks) == set(range(count)) and len(marks) == count:
             result = result.sort_index()
-        x = read_labelled(result, OUTPUT, batch=self.mode != "vector")
+        x = read_labelled(result, OUTPUT, self.mode != "vector", text=True)
+        if self.mode == "vector" and isinstance(x, Ragged):
+            raise RowsError(
+                "One simulation holds arrays of different lengths. Return one array, or a dict "
+                "with a name for each."
+            )
         return x.holding(x.values.clone())
 
     def _pieces(self, theta: Tensor) -> tuple[Tensor, ...]:
@@ -105,6 +127,8 @@ class Convention:
         if self.mode == "batch":
             return _with_rows(results[0], num_rows)
         if self.mode == "row":
+            if any(isinstance(x, Ragged) for x in results):
+                return join_ragged([_with_rows(x, 1) for x in results], OUTPUT)
             results = [x.holding(_with_rows(x, 1).values[0]) for x in results]
         return stack_results(results, OUTPUT)
 

@@ -16,8 +16,8 @@ MEMORY_RATE = 0.2
 MEMORY_ROWS = 12
 DEPENDENT_ROWS = (
     "The simulator's rows depend on each other, as when a trial follows from the previous ones, so "
-    "they are not independent trials. Let one simulation return the whole session in order, with "
-    "its conditions inside the simulator, and pass that session as x_o without conditions=."
+    "they are not independent trials. Pass structure='session': the simulator then gets all rows "
+    "of the conditions, and returns the whole session in order for each set of parameters."
 )
 REPEATED_NOISE = "Different batches of the simulator repeat each other's noise."
 

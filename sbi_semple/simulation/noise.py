@@ -12,7 +12,7 @@ import torch
 from joblib import Parallel, delayed, effective_n_jobs
 from torch import Tensor
 
-from sbi_semple.inputs import Labelled
+from sbi_semple.inputs import Labelled, Ragged
 from sbi_semple.kernels import users_settings
 from sbi_semple.simulation.calling import Convention
 from sbi_semple.simulation.probe import Probe
@@ -75,6 +75,8 @@ def check_noise(probe: Probe, convention: Convention, num_workers: int | None) -
     probe.spent += 3 * size
     rows = first.values.reshape(size, -1).nan_to_num()
     noisy = not whole and not torch.allclose(rows, rows[:1].expand_as(rows), rtol=1e-4)
+    if len({each.values.shape for each in (first, again)}) > 1:
+        first, again, other = map(Ragged.of, (first, again, other))
     if noisy and _same(first, again) and _same(first, other):
         raise ValueError(
             "The simulator sets its own seed in each call, so every batch would get the same "

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs import Labelled, warn
+from sbi_semple.inputs import Labelled, Ragged, warn
 from sbi_semple.kernels import users_settings
 from sbi_semple.simulation.calling import Callee, Convention, RowsError, Traced
 from sbi_semple.simulation.child import progress
@@ -58,16 +58,22 @@ class Probe:
         return result
 
     def _try(self, convention: Convention, theta: Tensor, seed: int = 0) -> Tensor | None:
-        return None if (made := self.attempt(convention, theta, seed)) is None else made.x.values
+        if (made := self.attempt(convention, theta, seed)) is None:
+            return None
+        # The arrays in a list may have any lengths, so their lengths and sums are compared.
+        varies = made.x.listed and convention.mode == "batch" and made.x.values.ndim > 1
+        return (Ragged.of(made.x) if varies else made.x).values
 
     def variants(self, mode: str) -> list[Convention]:
         """The types of argument to try, the most faithful first."""
         callee = self.simulator
-        has_conditions = isinstance(
-            callee.simulator if isinstance(callee, Supervisor) else callee, Conditioned
-        )
-        plains = (False, True) if has_conditions else (False,)
-        return [Convention(mode, numpy, plain) for numpy in (False, True) for plain in plains]
+        callee = callee.simulator if isinstance(callee, Supervisor) else callee
+        if not isinstance(callee, Conditioned):
+            return [Convention(mode, numpy) for numpy in (False, True)]
+        kinds = [
+            Convention(mode, numpy, plain) for numpy in (False, True) for plain in (False, True)
+        ]
+        return kinds + [Convention(mode, False, arrays=True)] * callee.design.coding.by_name
 
     def _first_working(
         self, mode: str, size: int = 1, among: Sequence[Convention] = ()
@@ -116,16 +122,16 @@ class Probe:
         if found is None or second is None or found[1].shape[1:] != second.shape[1:]:
             found = self._first_working("vector") or self._first_working("row")
             return found[0] if found else self._fail()
-        batch, first = found
+        (batch, first), listed = found, self.labels is not None and self.labels.listed
         if not _shares_noise(first, second) and not self._mixes_rows(batch, same, first):
             return batch
         vector = self._first_working("vector")
-        if vector is not None and vector[1][0].numel() == first[0].numel():
+        if vector is not None and (listed or vector[1][0].numel() == first[0].numel()):
             return vector[0]
         warn(
             "Could not confirm that the simulator treats the rows of a batch independently, so it "
             "gets one row at a time. If it does, pass batched=True for speed. If each trial "
-            "depends on the previous ones, let one simulation return the whole session."
+            "depends on the previous ones, pass structure='session'."
         )
         return replace(batch, mode="row")
 

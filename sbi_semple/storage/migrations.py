@@ -46,6 +46,7 @@ _ADDED_IN_3: dict[str, dict[str, Any]] = {
 }
 _ADDED_IN_4: dict[str, dict[str, Any]] = {
     "Learned": {"origin": 0.0},
+    "PopulationState": {"labels": None, "correlation": None},
     "Round": {"change": None},
     "Selection": {"missed": 0.0},
 }
@@ -75,11 +76,16 @@ def _to_4(name: str, fields: dict[str, Any]) -> dict[str, Any]:
         region = fields["coverage"]["fields"]["region"]
         return fields | {"parts": {"tuple": [_as_part(fields)]}, "region": region}
     if name == "Layout":
-        whole = _record("Coding", kinds={"dict": {"": "int64"}}, origins={"dict": {}})
+        empty: dict[str, Any] = {"dict": {}}
+        whole = _record(
+            "Coding", kinds={"dict": {"": "int64"}}, origins=empty, levels=empty, by_name=False
+        )
         return fields | {
             "coding": whole if fields["whole"] else None,
             "index": None,
             "horizon": None,
+            "packed": False,
+            "vocabulary": None,
         }
     return fields | _ADDED_IN_4.get(name, {})
 

@@ -1,5 +1,6 @@
 """Standard priors as plain data, and a fingerprint that recognises any prior."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import scipy.stats
@@ -39,6 +40,9 @@ def describe_prior(prior: Any) -> dict[str, Any] | None:
     """A standard prior as names and tensors, or None for any other."""
     kind = type(prior).__name__
     library = type(prior).__module__.partition(".")[0]
+    if isinstance(prior, Mapping):
+        values = describe_prior(list(prior.values()))
+        return values and values | {"kind": "dict", "names": list(map(str, prior))}
     if isinstance(prior, list | tuple) or (library, kind) == ("sbi", "MultipleIndependent"):
         parts = [describe_prior(part) for part in getattr(prior, "dists", prior)]
         return None if None in parts else {"kind": "list", "parts": parts}
@@ -75,6 +79,10 @@ def rebuild_prior(description: dict[str, Any]) -> Any:
     kind = description["kind"]
     if kind == "list":
         return [rebuild_prior(part) for part in description["parts"]]
+    if kind == "dict":
+        return dict(
+            zip(description["names"], map(rebuild_prior, description["parts"]), strict=True)
+        )
     if kind == "BoxUniform":
         return distributions.Independent(
             distributions.Uniform(description["low"], description["high"], validate_args=False), 1

@@ -16,7 +16,7 @@ _FIELDS = {
     "Bumps": "frame centres",
     "Categorical": "levels contrasts mixed",
     "Channels": "centre scale axes ranks",
-    "Coding": "kinds origins",
+    "Coding": "kinds origins levels by_name",
     "Columns": "num_conditions summaries kept",
     "Coordinates": "template free simplices kind origin unit",
     "Counts": "places",
@@ -31,16 +31,18 @@ _FIELDS = {
     "Horizon": "columns centre unit limit",
     "Items": "num_conditions repeats skips_columns",
     "Law": "family levels polynomials covariates weights",
-    "Layout": "shape columns example modelled keeps_raw conditions coding index horizon",
+    "Layout": "shape columns example modelled keeps_raw conditions coding index horizon "
+    "packed vocabulary",
     "Learned": "axes featuriser first sizes explained units second carry noise origin",
     "Levels": "column atoms shares tie continuous",
     "Lines": "columns mixing",
+    "Memory": "choice target case edges",
     "Mixture": "log_weights means tril",
     "Normal": "column levels ranks scaling step",
     "Part": "reading laws experts size coverage",
     "Poisson": "places",
     "Polynomials": "whitener powers mixing degrees",
-    "PopulationState": "single sizes",
+    "PopulationState": "single sizes labels correlation",
     "PosteriorState": "surrogate layout history parameter_names sampler sampler_options "
     "show_progress_bars cache_seed seed num_calls default_x last_state diagnostics "
     "default_conditions method batches allow_missing check",
@@ -54,17 +56,19 @@ _FIELDS = {
     "Round": "num_simulations selection fit_seconds sample_seconds diagnostics draws change",
     "SampleFeatures": "channels pilots",
     "Selection": "description num_simulations score curve missed",
-    "Series": "num_conditions columns live scaling profile walks picks rules",
+    "Series": "num_conditions columns live scaling profile walks picks rules memories given",
     "SeriesFeatures": "channels profile sources units pilots patterns positions",
     "Signal": "num_conditions columns",
     "SignalLaw": "backdrop laws others",
     "Spectrum": "num_conditions columns live scaling profile mean gains",
+    "Steps": "num_conditions series",
     "Surface": "bumps weights patterns mean",
     "TrainerState": "method seed show_progress_bars batches layout "
     "parameter_names surrogate history num_trained_batches num_posteriors cache_seed "
     "allow_missing check",
     "Transformed": "column levels ranks scaling step",
     "Validity": "log_rate shift scale gates",
+    "Vocabulary": "words",
     "Warp": "sign edge softness centre scale",
 }
 RECORDS = {name: tuple(fields.split()) for name, fields in _FIELDS.items()}

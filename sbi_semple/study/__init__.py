@@ -1,9 +1,10 @@
 """A study: its simulations, its rounds, and the posterior that it leads to."""
 
-from sbi_semple.study.history import KEPT_DRAWS, format_history
+from sbi_semple.study.cohort import PopulationRounds
+from sbi_semple.study.history import KEPT_DRAWS, aligned, format_history, format_parameters
 from sbi_semple.study.loop import Learner, count_rounds, round_sizes, run_rounds
 from sbi_semple.study.planning import Plan
-from sbi_semple.study.population import PopulationDraws, PopulationRounds, load_population
+from sbi_semple.study.population import PopulationDraws, load_population
 from sbi_semple.study.posterior import Posterior, warn_of
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.run import run_study
@@ -12,6 +13,8 @@ from sbi_semple.study.state import TrainerState
 from sbi_semple.study.trainer import Trainer
 
 __all__ = [
+    "format_parameters",
+    "aligned",
     "KEPT_DRAWS",
     "Learner",
     "Plan",

@@ -1,7 +1,9 @@
 """The record of each round, and its table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from sbi_semple.inputs import printable
@@ -58,6 +60,20 @@ def format_history(history: list[Round]) -> str:
                 selection.description,
             ]
         )
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)][:-1]
-    lines = ["  ".join([*map(str.rjust, row, widths), row[-1]]) for row in rows]
-    return printable("\n".join(lines))
+    return aligned(rows, len(header) + 1)
+
+
+def format_parameters(names: Sequence[str], draws: Tensor) -> str:
+    """A line for each parameter: its mean, SD and central 90% interval."""
+    ends = draws.double().quantile(
+        draws.new_tensor([0.05, 0.95]).double(), 0, interpolation="nearest"
+    )
+    figures = torch.stack([draws.mean(0), draws.std(0), *ends], 1).tolist()
+    rows = [[*map("{:.4g}".format, own), name] for name, own in zip(names, figures, strict=True)]
+    return aligned([["mean", "SD", "5%", "95%", "parameter"], *rows], 4)
+
+
+def aligned(rows: list[list[str]], count: int) -> str:
+    """Lines whose first `count` cells are set to the right, and whose last one runs on."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)][:count]
+    return printable("\n".join("  ".join([*map(str.rjust, row, widths), row[-1]]) for row in rows))

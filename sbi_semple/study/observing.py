@@ -12,11 +12,12 @@ from sbi_semple.inputs import (
     SummaryFn,
     TrainingData,
     check_finite,
-    check_observed,
+    columns_of,
     derive_seed,
     paired,
     read_like,
     rows_with_gaps,
+    separate,
 )
 from sbi_semple.kernels import own_settings
 from sbi_semple.methods import Automatic, AutomaticSurrogate, Refits, Surrogate
@@ -42,6 +43,12 @@ class Observer:
         state = self.state
         if isinstance(x, Observation):
             return x
+        known = state.layout.conditions
+        names = known.columns if known and known.coding and known.coding.by_name else None
+        if conditions is None and names and set(names) <= set(columns_of(x) or ()):
+            conditions = names
+        if x is not None:
+            x, conditions = separate(x, conditions)
         conditions = paired(conditions, x, "conditions", "the observation")
         if x is None:
             if (values := state.default_x) is None:
@@ -50,7 +57,7 @@ class Observer:
                 )
         else:
             values = state.layout.read(x, "The observation", self.prior.device)
-            check_observed(values, "The observation", state.allow_missing)
+            state.layout.check(values, "The observation", state.allow_missing)
         if (
             conditions is None
             and state.default_x is not None

@@ -1,10 +1,11 @@
-"""A population's posterior, and its rounds as the round loop sees them."""
+"""A population's posterior."""
 
 import copy
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -15,15 +16,10 @@ from tqdm.auto import tqdm
 
 from sbi_semple.checks import Report, examine_population, value_findings
 from sbi_semple.inputs import (
-    Coding,
-    Design,
     Hierarchy,
-    Layout,
     Population,
     SummaryFn,
-    columns_of,
     derive_seed,
-    paired,
     warn,
 )
 from sbi_semple.kernels import chance, own_settings
@@ -32,10 +28,8 @@ from sbi_semple.methods import Individuals
 from sbi_semple.sampling import NUM_POPULATION_CHAINS, PopulationChains, diagnose
 from sbi_semple.study.posterior import Posterior
 from sbi_semple.study.proposing import PROPOSAL_TEMPERING, UNTEMPERED_SHARE
-from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.saving import load_state, save_state
 from sbi_semple.study.state import PopulationState
-from sbi_semple.study.trainer import Trainer
 
 START_CANDIDATES = 512
 # Stages of warm-up, and sweeps a draw: for a result, and for another round's parameters.
@@ -57,10 +51,13 @@ class PopulationDraws:
         single: The posterior of one individual, whose default observation holds the rows of all.
         sizes: How many of those each individual has.
         prior: The population.
+        labels: What a table called the individuals.
     """
 
-    def __init__(self, single: Posterior, sizes: list[int], prior: Hierarchy) -> None:
-        self.single, self.sizes, self.prior = single, sizes, prior
+    def __init__(
+        self, single: Posterior, sizes: list[int], prior: Hierarchy, labels: list[Any] | None = None
+    ) -> None:
+        self.single, self.sizes, self.prior, self.labels = single, sizes, prior, labels
         self.state = single.state
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -69,16 +66,10 @@ class PopulationDraws:
         save_state(
             path,
             "PopulationPosterior",
-            PopulationState(state, self.sizes),
-            self.prior.hyper,
+            PopulationState(state, self.sizes, self.labels, self.prior.correlation),
+            self.prior.stated,
             summary_fn,
         )
-
-    def names(self) -> list[str]:
-        """Those of the population's parameters."""
-        size = self.prior.size
-        counts = {"mean": size, "sd": size, "shared": self.prior.hyper.dim - 2 * size}
-        return [f"{name}[{index}]" for name, count in counts.items() for index in range(count)]
 
     @cached_property
     def individuals(self) -> Individuals:
@@ -155,6 +146,15 @@ class PopulationDraws:
 
     @cached_property
     @own_settings()
+    def overview(self) -> Tensor:
+        """Draws of `hyper` by chain that are always the same."""
+        with chance.stream(derive_seed(self.state.cache_seed, 5)), torch.no_grad():
+            return self._run(copy.copy(self._warmed), MIN_POPULATION_STEPS, SWEEPS_PER_DRAW, False)[
+                0
+            ]
+
+    @cached_property
+    @own_settings()
     def report(self) -> Report:
         with chance.stream(derive_seed(self.state.cache_seed, 4)), torch.no_grad(), own_settings():
             hyper, effects = (
@@ -167,7 +167,7 @@ class PopulationDraws:
                 self.prior,
                 hyper,
                 effects,
-                self.names(),
+                self.prior.names(),
             )
         return report.after(value_findings(data, self.state.layout, self.single.read(None)))
 
@@ -200,93 +200,6 @@ class PopulationDraws:
             )
 
 
-def _entries(value: Any, name: str) -> list[Any]:
-    if (
-        isinstance(value, Mapping | str)
-        or hasattr(value, "columns")
-        or not hasattr(value, "__len__")
-        or getattr(value, "ndim", 1) == 0
-    ):
-        raise TypeError(
-            f"{name} needs one entry per individual: pass a list, or an array whose first axis "
-            "runs over them. From a long table, use [rows for _, rows in table.groupby(...)]."
-        )
-    if len(value) < 2:
-        raise ValueError(
-            f"{name} holds {len(value)} individual(s). Pass at least two, or use infer."
-        )
-    return list(value)
-
-
-def _without_key(entries: list[Any], shape: tuple[int, ...]) -> list[Any]:
-    """Frames from `groupby` without the column that names them, if the simulator lacks one."""
-    if not all(hasattr(entry, "columns") and entry.shape[1] > 1 for entry in entries):
-        return entries
-    if shape[-1:] == entries[0].shape[1:]:
-        return entries
-    tables = [columns_of(entry) or {} for entry in entries]
-    for key in tables[0]:
-        levels = [set(table[key].to_list()) for table in tables if key in table]
-        if all(len(each) == 1 for each in levels) and len(set().union(*levels)) == len(entries):
-            return [entry[[name for name in entry.columns if name != key]] for entry in entries]
-    return entries
-
-
-class PopulationRounds(Rounds):
-    """Rounds in which one surrogate learns the likelihood of every individual.
-
-    Attributes:
-        population: The posterior under the latest fit.
-    """
-
-    population: PopulationDraws
-
-    def __init__(self, trainer: Trainer, prior: Hierarchy, x_o: Any, conditions: Any) -> None:
-        self._prior, self._entries, self._counts = prior, _entries(x_o, "x_o"), list[int]()
-        design = None
-        if conditions is not None:
-            tables = _entries(paired(conditions, x_o, "conditions", "x_o"), "conditions")
-            if len(tables) != len(self._entries):
-                raise ValueError(
-                    f"conditions has {len(tables)} entries and x_o has {len(self._entries)}. Pass "
-                    "one for each individual."
-                )
-            coding = Coding.of(tables)
-            designs = [
-                Design.read(paired(table, entry, "An individual's conditions", "its data"), coding)
-                for table, entry in zip(tables, self._entries, strict=True)
-            ]
-            design, self._counts = Design.join(designs), [len(each.rows) for each in designs]
-        super().__init__(trainer, None)
-        self.design = design
-
-    def identity(self) -> dict[str, Any]:
-        parts = [self._numbers(entry).values.flatten() for entry in self._entries]
-        known = None if self.design is None else self.design.rows
-        return {"x_o": torch.cat(parts), "individuals": list(map(len, parts)), "conditions": known}
-
-    def observed(self, layout: Layout) -> Tensor:
-        entries = self._entries if layout.columns else _without_key(self._entries, layout.shape)
-        parts = [
-            layout.read(entry, f"Individual {index} of x_o", "cpu")
-            for index, entry in enumerate(entries)
-        ]
-        self._sizes = list(map(len, parts))
-        for index, (size, count) in enumerate(zip(self._sizes, self._counts, strict=False)):
-            if size != count:
-                raise ValueError(
-                    f"Individual {index} has {size} row(s) of x_o and {count} of conditions. Pass "
-                    "one row of conditions for each."
-                )
-        return torch.cat(parts)
-
-    def _learn(self, index: int) -> None:
-        self.population = PopulationDraws(self.posterior, self._sizes, self._prior)
-
-    def _propose(self, num_samples: int) -> Tensor:
-        return self.population.propose(num_samples)
-
-
 def load_population(
     path: str | PathLike[str],
     prior: Population | None,
@@ -294,9 +207,14 @@ def load_population(
     device: torch.device | str,
 ) -> PopulationDraws:
     """Read what `PopulationDraws.save` wrote."""
-    given = None if prior is None else Hierarchy(prior, device).hyper.source
+    given = None if prior is None else Hierarchy(prior, device).stated.source
     state, hyper = load_state(path, "PopulationPosterior", given, summary_fn, device)
-    hierarchy = Hierarchy(Population(*hyper.source), device)
+    if prior is not None and prior.correlation != state.correlation:
+        raise ValueError(f"{path} was saved with correlation={state.correlation}. Pass that prior.")
+    hierarchy = Hierarchy(replace(Population(*hyper.source), correlation=state.correlation), device)
     return PopulationDraws(
-        Posterior(state.single, hierarchy.individual, summary_fn), state.sizes, hierarchy
+        Posterior(state.single, hierarchy.individual, summary_fn),
+        state.sizes,
+        hierarchy,
+        state.labels,
     )

@@ -1,5 +1,6 @@
 """A fit and a prior, asked about observations."""
 
+import copy
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -41,6 +42,8 @@ from sbi_semple.study.saving import save_state
 from sbi_semple.study.state import PosteriorState
 
 CACHED_OBSERVATIONS = 8
+# These know a mean to 0.02 SD.
+OVERVIEW_DRAWS = 4_000
 # With a larger error in the prior's log integral, an evidence could mislead.
 MAX_CONSTANT_ERROR = 0.3
 # Fewer draws say too little about where a posterior lies.
@@ -129,6 +132,16 @@ class Posterior(Observer):
             concerns = self._unreported(values, target) + concerns
         warn_of(concerns)
         return draws
+
+    @own_settings()
+    def overview(self) -> Tensor:
+        """Draws for the default observation that are always the same, and leave no trace."""
+        with chance.stream(derive_seed(self.state.cache_seed, 5)), torch.no_grad():
+            target = copy.copy(self.target(None))
+            target.last_state = None
+            return self.prior.rounded(
+                target.sample(OVERVIEW_DRAWS, lambda _: None)[0].flatten(0, 1)
+            )
 
     @own_settings()
     def check(self, x: Any = None, thorough: bool = True) -> Report:

@@ -10,22 +10,27 @@ from torch import Tensor
 
 from sbi_semple.checks import unseen_values
 from sbi_semple.inputs import (
-    Design,
     Labelled,
     Layout,
     Observation,
+    Ragged,
+    Sessions,
     check_observed,
     derive_seed,
+    lengths_of,
     numeric_columns,
     paired,
     read_labelled,
+    room_for,
     rows_with_gaps,
+    separate,
 )
 from sbi_semple.kernels import chance
 from sbi_semple.methods import Automatic
 from sbi_semple.sampling import Proposal
-from sbi_semple.simulation import Callee, Conditioned, Simulator
+from sbi_semple.simulation import OUTPUT, Callee, Conditioned, Simulator
 from sbi_semple.study.posterior import MIN_DRAWS_TO_CHECK, Posterior, warn_of
+from sbi_semple.study.results import MIN_EQUAL_LENGTHS
 from sbi_semple.study.taming import Taming
 from sbi_semple.study.trainer import Trainer
 
@@ -51,22 +56,43 @@ class Rounds:
     change = 0.0
 
     def __init__(self, trainer: Trainer, x_o: Any, conditions: Any = None) -> None:
-        self.trainer, self.x_o, self.taming = trainer, x_o, Taming(trainer.prior)
+        self.x_o, conditions = separate(x_o, conditions)
+        self.trainer, self.taming = trainer, Taming(trainer.prior)
         self._before: Proposal | None = trainer.prior
-        conditions = paired(conditions, x_o, "conditions", "x_o")
-        self.design = None if conditions is None else Design.read(conditions)
+        self.design = trainer.design_of(paired(conditions, self.x_o, "conditions", "x_o"))
+
+    @property
+    def entries(self) -> list[Any]:
+        """The observed data, as the user gave them."""
+        return [self.x_o]
+
+    @property
+    def varies(self) -> bool:
+        """Whether the simulations are sessions of different lengths."""
+        design = self.design
+        return isinstance(design, Sessions) and len(lengths_of(design.labelled.values).unique()) > 1
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must know of the observation. Raises if that can never be used."""
         read = self._numbers(self.x_o)
-        known = None if self.design is None else self.design.rows
-        return {"x_o": read.values.flatten(), "x_o's labels": read.names, "conditions": known}
+        return {"x_o": read.values.flatten(), "x_o's labels": read.names, "conditions": self._known}
+
+    @property
+    def _known(self) -> Tensor | None:
+        values = None if self.design is None else self.design.labelled.values
+        return None if values is None else values.reshape(len(values), -1)
 
     def _numbers(self, x_o: Any) -> Labelled:
         """Data before the simulator has shown which of their columns it gives."""
-        read = read_labelled(numeric_columns(x_o), "x_o", batch=False)
+        read = read_labelled(numeric_columns(x_o), "x_o", batch=False, text=True)
         if read.names is None:
             check_observed(read.values, "x_o", self.trainer.state.allow_missing)
+        longest = (
+            read.values[:, 0].nan_to_num().max()
+            if isinstance(read, Ragged)
+            else len(torch.atleast_1d(read.values))
+        )
+        self.trainer.room = max(self.trainer.room or 0, room_for(int(longest)))
         return read
 
     def observed(self, layout: Layout) -> Tensor:
@@ -82,16 +108,24 @@ class Rounds:
     def check_size(self, x: Labelled, num_simulations: int) -> Layout:
         """The layout of results like these. Raises if that many would pass a limit."""
         trainer, x = self.trainer, x.holding(x.values.to(self.trainer.prior.device))
-        layout = trainer.layout_of(x, self.design)
-        rows = layout.rows(Observation(x.values), trainer.summary_fn)
-        trainer.check_size(replace(layout, conditions=None), num_simulations, rows)
+        layout = trainer.layout_of(x, self.design).knowing(x)
+        plain = replace(layout, conditions=None)
+        values = layout.read(x, OUTPUT, trainer.prior.device, simulated=True)
+        trainer.check_size(
+            plain, num_simulations, plain.rows(Observation(values), trainer.summary_fn)
+        )
         return layout
 
     def inspect(self, x: Labelled, num_simulations: int) -> None:
         """Raise after one batch, and not after a round, if its data can never be used."""
         layout = self.check_size(x, num_simulations)
+        for entry in self.entries if x.words else ():  # One batch may lack a rare level.
+            layout = layout.knowing(layout.labelled(entry, "x_o"))
+        # Nor need a few simulations show that their lengths vary.
+        if x.listed and len(x.values) < MIN_EQUAL_LENGTHS and not layout.packed:
+            return
         observed = self.observed(layout)
-        check_observed(observed, "x_o", self.trainer.state.allow_missing)
+        layout.check(observed, "x_o", self.trainer.state.allow_missing)
         layout.read_conditions(self.design and self.design.labelled, observed)
         self.num_trials = len(observed)
 
@@ -108,7 +142,7 @@ class Rounds:
         )
         assert (layout := state.layout) is not None
         observed = self.observed(layout)
-        if isinstance(state.method, Automatic):
+        if isinstance(state.method, Automatic) and not layout.packed:
             plain = replace(layout, conditions=None)
             rows = rows_with_gaps(
                 plain, Observation(observed.to(trainer.prior.device)), trainer.summary_fn

@@ -65,7 +65,9 @@ def run_study(simulator: Simulator, learner: Rounds, plan: Plan) -> None:
         )
         inspect = partial(learner.inspect, num_simulations=int(plan.num_simulations))
         size = saved["simulation_batch_size"]
-        batches = Batches(vetted.run, store, size, root, inspect, vetted.review, bar.update)
+        batches = Batches(
+            vetted.run, store, size, root, inspect, vetted.review, bar.update, learner.varies
+        )
         with chance.stream(derive_seed(root, 1)):
             theta = learner.first(schedule.first).cpu()
         try:
@@ -73,8 +75,8 @@ def run_study(simulator: Simulator, learner: Rounds, plan: Plan) -> None:
                 for _ in run_rounds(learner, batches, theta, schedule.later()):
                     pass
         except BaseException as error:
-            error.simulations = batches.finished  # type: ignore[attr-defined]
-            if count := sum(len(theta) for theta, _ in batches.finished):
+            error.simulations = finished = batches.finished  # type: ignore[attr-defined]
+            if count := sum(len(theta) for theta, _ in finished):
                 place = plan.checkpoint or "this exception's `simulations`"
                 error.add_note(f"{count:,} finished simulations are kept in {place}.")
             raise

@@ -15,6 +15,7 @@ from sbi_semple.inputs import (
     Layout,
     Prior,
     SummaryFn,
+    Vocabulary,
     summarise,
 )
 from sbi_semple.kernels import own_settings
@@ -40,6 +41,7 @@ from sbi_semple.methods import (
     READINGS,
     Automatic,
     AutomaticSurrogate,
+    Memory,
     Part,
     Published,
     PublishedSurrogate,
@@ -112,7 +114,9 @@ _CLASSES = (
     Surface,
     *READINGS,
     Law,
+    Memory,
     Part,
+    Vocabulary,
     *BASES,
     *FAMILIES,
 )

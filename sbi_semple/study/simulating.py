@@ -1,23 +1,20 @@
 """Rounds of simulations in batches, each of which is kept as it finishes."""
 
-import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs import Labelled, derive_seed
-from sbi_semple.simulation import NOISE_REMEDY, OUTPUT, REPEATED_NOISE, noise_repeats
+from sbi_semple.inputs import Labelled, Ragged, derive_seed
+from sbi_semple.simulation import NOISE_REMEDY, REPEATED_NOISE, noise_repeats
 from sbi_semple.storage import Checkpoint
+from sbi_semple.study.results import Matcher, as_given, from_stored, to_stored
 
 Jobs = dict[int, tuple[Tensor, int]]
 
 # If a call's simulations all fail where this many successes were due, the call is at fault.
 MIN_DUE_SUCCESSES = 20
-
-
-def _stored(x: Labelled) -> object:
-    return (x.values, x.names, x.index) if x.names or x.index else x.values
 
 
 def _num_valid(x: Tensor) -> int:
@@ -35,9 +32,7 @@ class Batches:
         inspect: Sees the first batch with a result, and raises if such data can never be used.
         review: Sees each whole round and its index, and raises likewise.
         on_progress: Called with the size of each finished batch.
-
-    Attributes:
-        finished: Every batch so far, as `(theta, x)`.
+        varies: Whether results are known to differ in length.
     """
 
     def __init__(
@@ -49,11 +44,11 @@ class Batches:
         inspect: Callable[[Labelled], None],
         review: Callable[[Tensor, Labelled, int], None],
         on_progress: Callable[[int], object],
+        varies: bool = False,
     ) -> None:
         self._run, self._store, self._size, self._seed = run, store, size, seed
         self._inspect, self._review, self._on_progress = inspect, review, on_progress
-        self.finished: list[tuple[Tensor, Tensor]] = []
-        self._first: Labelled | None = None
+        self._finished, self._matcher = list[tuple[Tensor, Labelled]](), Matcher(varies)
 
     def _parameters(self, theta: Tensor, index: int) -> Tensor:
         """As many rows as `theta`, starting with any that an earlier call drew for this round."""
@@ -65,18 +60,18 @@ class Batches:
     def __call__(self, theta: Tensor, index: int) -> tuple[Tensor, Labelled]:
         """The parameters of round `index`, which are the stored ones if any, and their results."""
         theta, name = self._parameters(theta, index), f"round-{index}-batch-"
-        batches, earlier = theta.split(self._size), len(self.finished)
+        batches, earlier = theta.split(self._size), len(self._finished)
         results, fresh, jobs = dict[int, list[Labelled]](), list[int](), Jobs()
 
         def keep(number: int, x: Labelled) -> None:
             done = sum(len(part.values) for part in results.setdefault(number, []))
-            self.finished.append((batches[number][done : done + len(x.values)], x.values))
+            self._finished.append((batches[number][done : done + len(x.values)], x))
             self._on_progress(len(x.values))
             results[number].append(self._accepted(x))
 
         def keep_and_save(number: int, x: Labelled) -> None:
             keep(number, x)
-            self._store.put(f"{name}{number}", _stored(self._joined(results[number])))
+            self._store.put(f"{name}{number}", to_stored(self._matcher.joined(results[number])))
             fresh.append(number)
 
         def discard_fresh() -> None:
@@ -86,22 +81,24 @@ class Batches:
         for number, batch in enumerate(batches):
             done, seed = 0, derive_seed(self._seed, 2, index, number)
             if (stored := self._store.get(f"{name}{number}")) is not None:
-                x = Labelled(stored) if isinstance(stored, Tensor) else Labelled(*stored)
+                x = from_stored(stored)
                 keep(number, x.holding(x.values[: len(batch)]))
                 done, seed = len(x.values), derive_seed(seed, len(x.values))
             if done < len(batch):  # Another budget may have left this batch shorter.
                 jobs[number] = (batch[done:], seed)
-        before = len(self.finished)
+        before = len(self._finished)
         try:
             self._run(jobs, keep_and_save)
         finally:
             if broken := self._is_broken(before):
                 discard_fresh()
-        joined = self._joined([x for number in range(len(batches)) for x in results[number]])
+        joined = self._matcher.joined(
+            [x for number in range(len(batches)) for x in results[number]]
+        )
         try:
             if broken:
                 raise ValueError(
-                    f"All {sum(len(x) for _, x in self.finished[before:]):,} new simulations "
+                    f"All {sum(len(t) for t, _ in self._finished[before:]):,} new simulations "
                     "failed, so none is valid. Check the simulator, and any simulation_timeout."
                 )
             if jobs and noise_repeats(theta, joined.values, self._size):
@@ -111,13 +108,16 @@ class Batches:
             discard_fresh()
             raise
         # Views of the joined round take the place of its batches, which would double the memory.
-        self.finished[earlier:] = zip(batches, joined.values.split(self._size), strict=True)
+        if not isinstance(joined, Ragged):
+            views = map(joined.holding, joined.values.split(self._size))
+            self._finished[earlier:] = zip(batches, views, strict=True)
         return theta, joined
 
     def _is_broken(self, before: int) -> bool:
         """Whether all but the first batches failed, and not as those would lead one to expect."""
         old, new = (
-            [x for _, x in part] for part in (self.finished[:before], self.finished[before:])
+            [x.values for _, x in part]
+            for part in (self._finished[:before], self._finished[before:])
         )
         if not new or any(map(_num_valid, new)):
             return False
@@ -125,26 +125,11 @@ class Batches:
         return not valid or valid / sum(map(len, old)) * sum(map(len, new)) >= MIN_DUE_SUCCESSES
 
     def _accepted(self, x: Labelled) -> Labelled:
-        """A batch with its labels in the order of the first. Raises if it differs in any."""
-        if not x.values.isfinite().any():
-            return x
-        if self._first is None:
+        if self._matcher.first is None and x.values.isfinite().any():
             self._inspect(x)
-            self._first = x
-        if (shape := x.values.shape[1:]) != (first := self._first).values.shape[1:]:
-            raise ValueError(
-                f"The simulator returned shape {tuple(shape)} after "
-                f"{tuple(first.values.shape[1:])}. Return one shape always; after changing the "
-                "simulator, use a new checkpoint."
-            )
-        return first.holding(x.ordered(first.names, OUTPUT, first.index))
+        return self._matcher.accepted(x)
 
-    def _joined(self, parts: list[Labelled]) -> Labelled:
-        first = self._first or Labelled(parts[0].values.new_empty(0))
-        values = [
-            x.values
-            if x.values.isfinite().any()
-            else x.values.new_full((len(x.values), *first.values.shape[1:]), math.nan)
-            for x in parts
-        ]
-        return first.holding(torch.cat(values))
+    @property
+    def finished(self) -> list[tuple[Tensor, Any]]:
+        """Every batch so far, as `(theta, x)`."""
+        return [(theta, as_given(x)) for theta, x in self._finished]

@@ -59,10 +59,17 @@ class PosteriorState:
 
 @dataclass
 class PopulationState:
-    """The state for one individual, whose default observation holds `sizes` rows of each."""
+    """The state for one individual, whose default observation holds `sizes` rows of each.
+
+    Attributes:
+        labels: What a table called the individuals.
+        correlation: That of the `Population`.
+    """
 
     single: PosteriorState
     sizes: list[int]
+    labels: list[Any] | None = None
+    correlation: float | None = None
 
     @property
     def layout(self) -> Layout:

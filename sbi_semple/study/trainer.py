@@ -20,6 +20,7 @@ from sbi_semple.inputs import (
     Layout,
     Observation,
     Prior,
+    Sessions,
     SummaryFn,
     TrainingData,
     as_rows,
@@ -30,10 +31,11 @@ from sbi_semple.inputs import (
     draw_seed,
     paired,
     read_labelled,
+    separate,
     warn,
 )
 from sbi_semple.kernels import chance, own_settings
-from sbi_semple.methods import Occasion, Surrogate
+from sbi_semple.methods import Automatic, Occasion, Surrogate
 from sbi_semple.study.history import Round
 from sbi_semple.study.posterior import Posterior
 from sbi_semple.study.saving import save_state
@@ -48,11 +50,19 @@ ADVISED_ROWS_PER_COLUMN = 10
 
 @dataclass
 class Trainer:
-    """What stands behind `SeMPLE`."""
+    """What stands behind `SeMPLE`.
+
+    Attributes:
+        room: How many items to keep of each simulation, if their number varies.
+    """
 
     state: TrainerState
     prior: Prior
     summary_fn: SummaryFn | None
+    room: int | None = None
+
+    def __post_init__(self) -> None:
+        self.state.parameter_names = self.state.parameter_names or self.prior.names
 
     @own_settings()
     def append(
@@ -67,15 +77,17 @@ class Trainer:
         state, device = self.state, self.prior.device
         if self.summary_fn is None and getattr(x, "ndim", 0) > 0:
             check_size(len(x), math.prod(x.shape[1:]), state.method.may_summarise)
-        theta, conditions = paired(theta, x, "theta", "x"), paired(conditions, x, "conditions", "x")
+        x, conditions = separate(x, conditions)
+        theta = paired(theta, x, "theta", "x")
+        conditions = conditions if self.has_sessions else paired(conditions, x, "conditions", "x")
         named = read_labelled(theta, "theta", batch=True)
         theta = self._read_theta(named)
         if (layout := state.layout) is None:
-            x = read_labelled(x, "x", batch=True)
+            x = read_labelled(x, "x", batch=True, text=True)
             check_paired(theta, values := torch.atleast_1d(x.values).to(device))
-            layout = self.layout_of(x.holding(values), conditions)
-        else:
-            check_paired(theta, values := layout.read(x, "x", device))
+            layout = self.layout_of(x := x.holding(values), conditions)
+        layout = layout.knowing(x := layout.labelled(x, "x"))
+        check_paired(theta, values := layout.read(x, "x", device, simulated=True))
         rows = layout.rows(
             Observation(
                 values, layout.read_conditions(getattr(conditions, "labelled", conditions), values)
@@ -101,11 +113,31 @@ class Trainer:
         state.parameter_names = state.parameter_names or named.names
         return notes
 
+    @property
+    def has_sessions(self) -> bool:
+        return self.state.method.structure == "session"
+
+    def design_of(self, conditions: Any) -> Design | None:
+        """Checked conditions: of independent trials, or of one session."""
+        if conditions is None or isinstance(conditions, Design):
+            return conditions
+        design = Design.read(conditions)
+        return Sessions.of([design]) if self.has_sessions else design
+
     def layout_of(self, x: Labelled, conditions: Any) -> Layout:
         """The layout of a first batch."""
-        known = None if conditions is None else Design.read(conditions).layout
+        known = design.layout if (design := self.design_of(conditions)) else None
         structure = self.state.method.structure
-        layout = Layout.of(x, self.summary_fn, named := structure in NAMED_STRUCTURES, known)
+        layout = Layout.of(
+            x, self.summary_fn, named := structure in NAMED_STRUCTURES, known, self.room
+        )
+        if layout.packed:
+            if not isinstance(self.state.method, Automatic) or self.state.method.fixes_experts:
+                raise ValueError(
+                    "Sessions and outputs of varying length need the default method. Leave "
+                    "num_components and covariance out, or simulate summaries of a fixed length."
+                )
+            return layout
         shape = (layout.modelled or layout.shape) or (1,)
         if structure == "field" and (
             len(shape) not in (2, 3) or min(shape[:2]) < MIN_FORCED_LENGTH
@@ -200,6 +232,8 @@ class Trainer:
         chosen_prior = self.prior if prior is None else Prior(prior, self.prior.device)
         if chosen_prior.dim != self.prior.dim:
             raise ValueError(f"Pass a prior over {self.prior.dim} parameters, as in training.")
+        if chosen_prior.names and self.prior.names and chosen_prior.names != self.prior.names:
+            raise ValueError(f"Pass a prior over {list(self.prior.names)}, in that order.")
         fixed = self.prior.bounds[0] == self.prior.bounds[1]
         if not torch.equal(
             chosen_prior.bounds[:, fixed].float(), self.prior.bounds[:, fixed].float()

@@ -6,7 +6,7 @@ from typing import Any
 from joblib import effective_n_jobs
 from torch import Tensor
 
-from sbi_semple.inputs import Labelled, derive_seed, warn
+from sbi_semple.inputs import Labelled, Sessions, derive_seed, warn
 from sbi_semple.kernels import chance
 from sbi_semple.simulation import (
     DEPENDENT_ROWS,
@@ -72,7 +72,8 @@ class Vetted:
         if probe.labels is not None:
             self._learner.check_size(probe.labels, int(self._plan.num_simulations))
         check_noise(probe, convention, self._plan.num_workers)
-        if (design := self._learner.design) is not None and len(design.rows) > 1:
+        design = self._learner.design
+        if design is not None and len(design.rows) > 1 and not isinstance(design, Sessions):
             with chance.stream(derive_seed(self._seed, 0, 0)):
                 refuse_sessions(probe, convention, design)
 
@@ -81,7 +82,7 @@ class Vetted:
         try:
             found = probe.convention(self._plan.batched)
         except Exception as error:
-            if design is not None and takes_only_sessions(probe, design):
+            if design and not isinstance(design, Sessions) and takes_only_sessions(probe, design):
                 raise ValueError(
                     "The simulator fails on single trials, and runs on the whole table of "
                     "conditions. If its trials are independent, let it simulate one for each row "
@@ -89,7 +90,7 @@ class Vetted:
                 ) from error
             raise
         self._guard(probe, found)
-        convention = {"mode": found.mode, "numpy": found.numpy, "plain": found.plain}
+        convention = {key: getattr(found, key) for key in ("mode", "numpy", "plain", "arrays")}
         return {"convention": convention, "spent": probe.spent, "in_copies": self._in_copies}
 
     def run(self, jobs: Jobs, on_result: Callable[[int, Labelled], None]) -> None:

@@ -39,7 +39,7 @@ class Featuriser(Protocol):
 
 
 KINDS: dict[str, type[Featuriser]] = {kind.name: kind for kind in (SeriesFeatures, SampleFeatures)}
-NAMED_STRUCTURES = (*KINDS, "field")
+NAMED_STRUCTURES = (*KINDS, "field", "session")
 STRUCTURES = ("auto", "vector", *NAMED_STRUCTURES)
 
 

@@ -3,6 +3,7 @@
 from sbi_semple.methods.readings.columns import Columns
 from sbi_semple.methods.readings.field import Field
 from sbi_semple.methods.readings.items import Items
+from sbi_semple.methods.readings.memories import Memory
 from sbi_semple.methods.readings.offers import (
     MAX_SCANNED_VALUES,
     MAX_SHORT_VALUES,
@@ -16,8 +17,9 @@ from sbi_semple.methods.readings.reading import Reading
 from sbi_semple.methods.readings.series import Series
 from sbi_semple.methods.readings.signal import Signal
 from sbi_semple.methods.readings.spectrum import Spectrum
+from sbi_semple.methods.readings.steps import Steps
 
-READINGS = (Columns, Items, Series, Field, Spectrum, Signal)
+READINGS = (Columns, Items, Series, Field, Spectrum, Signal, Steps)
 
 __all__ = [
     "MAX_SCANNED_VALUES",
@@ -28,6 +30,7 @@ __all__ = [
     "Columns",
     "Field",
     "Items",
+    "Memory",
     "Menu",
     "Offer",
     "Reading",

@@ -18,6 +18,7 @@ from sbi_semple.methods.readings.reading import Reading
 from sbi_semple.methods.readings.series import Series
 from sbi_semple.methods.readings.signal import Signal
 from sbi_semple.methods.readings.spectrum import Spectrum
+from sbi_semple.methods.readings.steps import Steps
 from sbi_semple.summaries import (
     KINDS,
     MIN_LENGTH,
@@ -37,6 +38,8 @@ MIN_POOLED_GAIN, DECISIVE_POOLED_GAIN = 0.06, 0.25
 MAX_SHORT_VALUES = 64
 # The search for repeated columns in any order costs the square of this.
 MAX_SCANNED_VALUES = 150
+# Items of fewer simulations than this cannot choose a law.
+MIN_FILLED = 5
 # With fewer simulations, any columns would pass for repeats.
 MIN_SCANNED_ROWS = 70
 # With this many rows for each item of an observation, their shared law errs by about 0.1 SD. A
@@ -78,11 +81,13 @@ class Offer:
     def table(self) -> Table:
         """What the factors are fitted to."""
         reading, simulations = self.reading, self.simulations
-        if reading.items == 1:
+        if reading.items == 1 and not isinstance(reading, Steps):
             return simulations.with_values(
                 reading(simulations.values) if self.values is None else self.values
             )
-        return self.itemised(self.read, reading.items, reading.num_context)
+        table = self.itemised(self.read, reading.items, reading.num_context)
+        table = table.without(table.values[:, 0].isnan()) if isinstance(reading, Steps) else table
+        return replace(table, num_context=table.num_context - reading.num_given)
 
     def read(self, rows: Tensor, places: Tensor) -> Tensor:
         """The table of some items of some simulations."""
@@ -139,7 +144,9 @@ class Menu:
         self._broad = subsample(data.valid.nonzero()[:, 0], len(data.x))
         self._width, self._known = len(table.modelled), table.num_conditions
         self._all = torch.arange(table.values.shape[1], device=table.order.device)
-        self.blocks = [] if structure == "vector" else self._blocks(data.shape)
+        self._data = data
+        plain = structure == "vector" or data.num_given is not None
+        self.blocks = [] if plain else self._blocks(data.shape)
         taken = [torch.cat([block.columns.flatten(), block.beside]) for block in self.blocks]
         modelled = self._all[: self._width]
         self.loose = modelled[~torch.isin(modelled, torch.cat([modelled[:0], *taken]))]
@@ -156,8 +163,12 @@ class Menu:
             if found:
                 return [Block(columns, self._all[:0]) for columns in found]
         columns, beside = axes.split(self._all[None, :width])
-        grid = None if self._structure in KINDS else grid_of(shape, self._structure == "field")
-        structure = "series" if self._structure == "field" else self._structure
+        grid = (
+            None
+            if self._structure in (*KINDS, "session")
+            else grid_of(shape, self._structure == "field")
+        )
+        structure = "series" if self._structure in ("field", "session") else self._structure
         return [Block(columns[0], beside[0], structure, grid=grid)]
 
     def _offer(self, reading: Reading, values: Tensor | None = None) -> Offer:
@@ -244,6 +255,27 @@ class Menu:
         varies = (x[:, widest] != x[0, widest]).any(0).all(-1)
         if wanted("spectrum") and (varies.all() or (grid is None and varies.sum() >= MIN_LENGTH)):
             yield self._offer(Spectrum.fit(x, widest[varies] if grid is None else widest, known))
+
+    def steps(self) -> list[Offer]:
+        """The steps of a session or of an output of varying length, and then that length."""
+        (given, shape), table = (self._data.num_given, self._data.shape), self._table
+        if given is None:
+            return []
+        columns, lengths = (
+            self._all[: math.prod(shape)].view(shape),
+            table.values[:, math.prod(shape)],
+        )
+        offers = [] if given else [self.columns([], self._all[columns.numel() : self._width])]
+        # Where nearly all are empty, their number is all that can be learned.
+        if (
+            min(int(lengths[rows].count_nonzero()) for rows in (table.train, table.held))
+            >= MIN_FILLED
+        ):
+            rows = table.order[lengths[table.order] > 0][:SCREENED_ROWS]
+            series = Series.fit(table.values[rows], columns, self._known, given, lengths[rows])
+            empty = table.without(lengths == 0)
+            offers.append(Offer(Steps(self._known, series), empty, None, self._interim))
+        return offers
 
     def repeats(self) -> list[Offer]:
         """Items in any order, and the columns beside them; nothing if there are no such items."""

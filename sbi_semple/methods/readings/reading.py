@@ -49,6 +49,11 @@ class Reading(ABC):
         return 0
 
     @property
+    def num_given(self) -> int:
+        """How many of those, the last ones, the user gave, and so always enter a law."""
+        return 0
+
+    @property
     def discards_data(self) -> bool:
         """Whether the table's likelihood is not that of the values that were read."""
         return False
