@@ -3,36 +3,21 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-import torch
 from matplotlib import colormaps, pyplot
 from matplotlib.figure import Figure
-from torch import Tensor
 
-from sbi_semple.inputs import Coding, Design, Labelled, check_count, draw_seed, summarise
+from sbi_semple.inputs import check_count
 from sbi_semple.kernels import chance
-from sbi_semple.methods import grid_of
 from sbi_semple.population import PopulationPosterior
 from sbi_semple.posterior import SeMPLEPosterior
-from sbi_semple.simulation import NUM_TRIAL_SETS, Callee, Conditioned, Probe
-from sbi_semple.study import KEPT_DRAWS
+from sbi_semple.report import draw_predictions, panels
+from sbi_semple.study import KEPT_DRAWS, simulated
 
 __all__ = ["plot_population", "plot_predictive", "plot_rounds", "plot_selection"]
 
-_PANELS_PER_ROW = 5
-_MAX_HISTOGRAMS = 10
-_MAX_LINES = 20
-_SHOWN_IMAGES = 3
-
 
 def _panels(count: int) -> tuple[Figure, list[Any]]:
-    columns = min(count, _PANELS_PER_ROW)
-    rows = -(-count // columns)
-    size = (max(5.0, 3.0 * columns), 3.0 * rows)
-    figure, axes = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
-    for unused in axes.flat[count:]:
-        unused.remove()
-    return figure, list(axes.flat[:count])
+    return (figure := pyplot.figure(layout="constrained")), panels(figure, count)
 
 
 def _colour(index: int, count: int) -> tuple[float, float, float, float]:
@@ -81,23 +66,6 @@ def plot_selection(posterior: SeMPLEPosterior) -> Figure:
     return figure
 
 
-def _side_by_side(observed: Tensor, simulated: Tensor) -> Figure:
-    """Images `(height, width, channels)` on one scale, a row of panels for each channel."""
-    titles = ["observation", "mean of the simulations", *["a simulation"] * _SHOWN_IMAGES]
-    images = [observed, simulated.mean(0), *simulated[:_SHOWN_IMAGES]]
-    size = (2.4 * len(images), 2.4 * (count := observed.shape[2]))
-    figure, rows = pyplot.subplots(
-        count, len(images), figsize=size, squeeze=False, layout="constrained"
-    )
-    for channel, axes in enumerate(rows):
-        own = torch.stack(images)[..., channel].numpy()
-        for axis, title, image in zip(axes, titles, own, strict=False):
-            shown = axis.imshow(image, vmin=np.nanmin(own), vmax=np.nanmax(own))
-            axis.set(title=title if not channel else "", xticks=[], yticks=[])
-        figure.colorbar(shown, ax=list(axes), shrink=0.8)
-    return figure
-
-
 def plot_predictive(
     posterior: SeMPLEPosterior,
     simulator: Callable[..., Any],
@@ -114,50 +82,8 @@ def plot_predictive(
         batched: As for `infer`.
     """
     count = check_count(num_simulations, "num_simulations", 10)
-    engine, theta = posterior.engine, posterior.sample((count,)).cpu()
-    layout, observation = engine.state.layout, engine.read(None)
-    trials = theta[:NUM_TRIAL_SETS]
-    callee: Callee = simulator
-    if observation.conditions is not None and layout.conditions is not None:
-        known = observation.conditions.cpu().reshape(-1, *layout.conditions.shape)
-        coding = layout.conditions.coding or Coding({"": "float64"}, {})
-        design = Design(Labelled(known, layout.conditions.columns), coding)
-        callee, theta = Conditioned(simulator, design, theta.dtype), theta.double()
-        trials = torch.cat([trials, design.draw(1).expand(len(trials), -1)], 1)
-        theta = torch.cat([theta, design.draw(count)], 1)
-    probe = Probe(callee, trials, count // 2)
-    raw = probe.convention(batched).run(callee, theta[probe.spent :], draw_seed())
-    values = layout.read(raw, "The simulator's output", engine.prior.device)
-    summary_fn = None if layout.keeps_raw else engine.summary_fn
-    x, observed = (summarise(part, summary_fn).cpu() for part in (values, observation.values))
-    x = x[x.isfinite().all(1)]
-    if not len(x):
-        raise ValueError("Every simulation at the posterior's draws failed. Check the simulator.")
-    is_field = getattr(engine.state.method, "structure", None) == "field"
-    if summary_fn is None and (grid := grid_of(layout.shape, is_field)) is not None:
-        return _side_by_side(observed[0][grid], x[:, grid])
-    if x.shape[1] > _MAX_HISTOGRAMS:
-        figure, (axis,) = _panels(1)
-        low, middle, high = x.quantile(torch.tensor([0.025, 0.5, 0.975]).to(x), dim=0)
-        axis.fill_between(range(len(low)), low, high, alpha=0.3, label="95% of simulations")
-        axis.plot(middle, label="their median")
-        axis.plot(observed.T, ".", color="tab:red")[0].set_label("observation")
-        axis.set_xlabel("column of x")
-        axis.legend(frameon=False)
-        return figure
-    figure, axes = _panels(x.shape[1])
-    named = summary_fn is None and len(layout.columns or ()) == len(axes)
-    for column, axis in enumerate(axes):
-        seen = observed[:, column][observed[:, column].isfinite()].numpy()
-        edges = np.histogram_bin_edges(np.append(x[:, column].numpy(), seen), 25)
-        axis.hist(x[:, column].numpy(), edges, density=True, alpha=0.6)
-        if len(seen) > _MAX_LINES:
-            axis.hist(seen, edges, density=True, histtype="step", color="tab:red")
-        else:
-            axis.vlines(seen, 0, 1, "tab:red", transform=axis.get_xaxis_transform())
-        name = (layout.columns or ())[column] if named else f"column {column} of x"
-        axis.set_xlabel(name, parse_math=False)
-        axis.set_yticks([])
+    predictions = simulated(posterior.engine, simulator, count, batched)
+    draw_predictions(figure := pyplot.figure(layout="constrained"), predictions)
     return figure
 
 

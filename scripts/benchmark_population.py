@@ -33,13 +33,15 @@ class Study:
     model: Callable[..., Any]
     truth: tuple[list[float], list[float], list[float]]
     num_trials: Callable[[int], int] | None = None
+    design: Callable[[int], Tensor] = lambda count: 4 * torch.rand(count) - 2
+    size: int = 40
 
     def observe(self, count: int) -> tuple[list[Tensor], list[Tensor] | None]:
         mean, sd, shared = map(torch.tensor, self.truth)
         theta = torch.cat([mean + sd * torch.randn(count, len(sd)), shared.expand(count, -1)], 1)
         if self.num_trials is None:
             return list(self.model(theta).sample()), None
-        conditions = [4 * torch.rand(self.num_trials(index)) - 2 for index in range(count)]
+        conditions = [self.design(self.num_trials(index)) for index in range(count)]
         return [
             self.model(row, c).sample() for row, c in zip(theta, conditions, strict=True)
         ], conditions
@@ -99,6 +101,20 @@ def _reading_times(theta: Tensor, difficulty: Tensor) -> d.Distribution:
     return d.Gamma(log_shape.exp(), log_shape.exp() / mean, validate_args=False)
 
 
+def _drug_levels(theta: Tensor, known: Tensor) -> d.Distribution:
+    """One compartment with first-order absorption, in log absorption, clearance and volume."""
+    (absorption, clearance, volume, noise), (dose, time) = theta.exp().unbind(-1), known.unbind(-1)
+    loss = clearance / volume
+    gap = ((absorption - loss) * time).abs() + 1e-6
+    shape = (-absorption.minimum(loss) * time).exp() * time * -(-gap).expm1() / gap
+    return d.Normal(dose / volume * absorption * shape, noise, validate_args=False)
+
+
+def _visits(count: int) -> Tensor:
+    times = torch.logspace(-0.6, 1.38, count) * (1 + 0.1 * torch.randn(count))
+    return torch.stack([3 + 3 * torch.rand(1).expand(count), times], 1)
+
+
 def _normal(means: list[float], sd: float) -> d.Distribution:
     return d.Normal(torch.tensor(means), sd)
 
@@ -141,6 +157,14 @@ STUDIES = {
         _reading_times,
         ([-0.8, -0.9], [0.3, 0.5], [1.8]),
         lambda index: 5 + 7 * index % 45,
+    ),
+    "drug_levels": Study(
+        (_normal([0.5, -3.0, -0.7], 0.5), _half_normal(3, 0.4), _normal([-0.3], 0.5)),
+        _drug_levels,
+        ([0.45, -3.2, -0.75], [0.6, 0.25, 0.15], [-0.35]),
+        lambda index: 9 + index % 3,
+        _visits,
+        12,
     ),
 }
 
@@ -219,7 +243,7 @@ def _gaps(draws: Tensor, exact: Tensor) -> tuple[Tensor, Tensor]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", nargs="+", choices=list(STUDIES), default=list(STUDIES))
-    parser.add_argument("--individuals", type=int, default=40, help="only 40 get a reference")
+    parser.add_argument("--individuals", type=int, help="another number gets no reference")
     parser.add_argument("--num-simulations", type=int, default=100_000)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--output", type=Path, default=Path("results/population.jsonl"))
@@ -227,7 +251,7 @@ def main() -> None:
     for name, seed in itertools.product(args.studies, args.seeds):
         torch.manual_seed(0)
         study = STUDIES[name]
-        x_o, conditions = study.observe(args.individuals)
+        x_o, conditions = study.observe(args.individuals or study.size)
         start = time.process_time()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -252,7 +276,7 @@ def main() -> None:
         }
         record |= {"ess": posterior.diagnostics.ess, "r_hat": posterior.diagnostics.r_hat}
         record["warnings"] = [str(w.message) for w in caught if w.category is SeMPLEWarning]
-        if len(x_o) == parser.get_default("individuals"):
+        if len(x_o) == study.size:
             path = args.output.parent / "references" / f"population_{name}.pt"
             if not path.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)

@@ -126,7 +126,8 @@ def _labelled_part(value: Any) -> Any:
 
 def paired(rows: Any, known: Any, what: str, other: str) -> Any:
     """A frame, a series or a dict of series, with its rows in the order of those of `known`."""
-    if (model := _labelled_part(known)) is None or _labelled_part(rows) is None:
+    model = _labelled_part(known)
+    if model is None or _labelled_part(rows) is None or isinstance(rows, Named):
         return rows
     if (fields := fields_of(rows)) is not None:
         return {key: paired(part, model, what, other) for key, part in fields.items()}

@@ -238,7 +238,8 @@ class Chain:
         if len(levels) < 2:
             return self.add(levels[0].column, levels[0]) if levels else None
         (fit,) = self._best([each.column for each in levels], list(levels))
-        linked = _linked(*fit.surprises(), self._lines[: TRIAL[0]])[:most]
+        known = fit.bases.first[1][fit.bases.terms.orders == 1].T
+        linked = _linked(*fit.surprises(), torch.cat([self._lines[: TRIAL[0]], known], 1))[:most]
         if linked:
             free = [each for k, each in enumerate(levels) if k not in linked]
             (fit,) = self._best([each.column for each in free], free)
@@ -250,7 +251,7 @@ class Chain:
 
 
 def _linked(surprises: Tensor, variances: Tensor, lines: Tensor) -> list[int]:
-    """The columns whose surprises go with an earlier one's at some `θ`, the most clearly first."""
+    """The columns whose surprises go with an earlier one's along a line, the clearest first."""
     count = min(surprises.shape[1], max(TRIAL[0] // 4, TRIAL[0] * 30**2 // len(surprises) ** 2))
     own, lines = surprises[:, :count], lines[:count, : 1 + math.isqrt(count)]
     # Rare events may never meet, and their products would then seem far too steady.

@@ -6,6 +6,7 @@ from sbi_semple.study.loop import Learner, count_rounds, round_sizes, run_rounds
 from sbi_semple.study.planning import Plan
 from sbi_semple.study.population import PopulationDraws, load_population
 from sbi_semple.study.posterior import Posterior, warn_of
+from sbi_semple.study.predicting import Predictions, remembered, simulated
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.run import run_study
 from sbi_semple.study.saving import load_state
@@ -13,6 +14,9 @@ from sbi_semple.study.state import TrainerState
 from sbi_semple.study.trainer import Trainer
 
 __all__ = [
+    "Predictions",
+    "remembered",
+    "simulated",
     "format_parameters",
     "aligned",
     "KEPT_DRAWS",
