@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from sbi_semple.comparison import Comparison, compare
     from sbi_semple.gllim import GLLiM
     from sbi_semple.inference import SeMPLE, infer
     from sbi_semple.inputs import Population, SeMPLEWarning
@@ -12,18 +13,22 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Comparison",
     "GLLiM",
     "Population",
     "PopulationPosterior",
     "SeMPLE",
     "SeMPLEPosterior",
     "SeMPLEWarning",
+    "compare",
     "infer",
     "infer_population",
 ]
 
 # Importing sbi takes seconds, so each name is loaded when it is first used.
 _MODULES = {
+    "Comparison": "comparison",
+    "compare": "comparison",
     "GLLiM": "gllim",
     "Population": "inputs",
     "PopulationPosterior": "population",

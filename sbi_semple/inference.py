@@ -53,7 +53,7 @@ class SeMPLE:
 
     Args:
         prior: A torch distribution, a SciPy distribution, a list of those, a dict
-            of those by name, or an object with `sample` and `log_prob`.
+            of those by name, or an object with `sample` and `log_prob`. It may be discrete.
         num_components: The number of experts, or `"auto"` to choose on held-out simulations.
         covariance: One of `GLLiM`'s noise families, or `"auto"` to choose, which also allows
             heavy tails and noise that depends on the parameters.
@@ -165,6 +165,8 @@ class SeMPLE:
             seed=seed,
             show_progress_bars=show_progress_bars,
         )
+        if inference.engine.prior.whole is not None:
+            raise ValueError("The published method needs continuous parameters. Use SeMPLE(prior).")
         inference.engine.state.method = Published(
             check_count(num_components, "num_components"),
             check_choice(covariance, "covariance", FAMILIES),

@@ -10,7 +10,7 @@ from sbi_semple.inputs import check_count
 from sbi_semple.kernels import chance
 from sbi_semple.population import PopulationPosterior
 from sbi_semple.posterior import SeMPLEPosterior
-from sbi_semple.report import draw_predictions, panels
+from sbi_semple.report import bin_edges, draw_predictions, panels
 from sbi_semple.study import KEPT_DRAWS, simulated
 
 __all__ = ["plot_population", "plot_predictive", "plot_rounds", "plot_selection"]
@@ -34,9 +34,10 @@ def plot_rounds(posterior: SeMPLEPosterior, parameter_names: Sequence[str] | Non
     for column, (axis, name) in enumerate(zip(axes, names, strict=True)):
         for index, draws in drawn.items():
             style: dict[str, Any] = {"color": _colour(index, len(history)), "histtype": "step"}
-            axis.hist(
-                draws[:, column].numpy(), 40, density=True, label=f"round {index + 1}", **style
+            edges = bin_edges(
+                values := draws[:, column].numpy(), posterior.engine.prior.discrete[column]
             )
+            axis.hist(values, edges, density=True, label=f"round {index + 1}", **style)
         axis.set_xlabel(name, parse_math=False)
         axis.set_yticks([])
     axes[0].legend(frameon=False)

@@ -87,11 +87,12 @@ class SeMPLEPosterior(NeuralPosterior):
         return copy.deepcopy(self.engine.check(self.engine.read(x, conditions)))
 
     def summary(self) -> str:
-        """A table of the rounds that led to this posterior, and one of any named parameters."""
+        """A table of the rounds, and one of named or discrete parameters."""
         engine, rounds = self.engine, format_history(self.engine.state.history)
-        if engine.prior.names is None or engine.state.default_x is None:
+        if engine.state.default_x is None or not (engine.prior.names or any(engine.prior.discrete)):
             return rounds
-        return f"{rounds}\n\n{format_parameters(engine.names(None), engine.overview())}"
+        table = format_parameters(engine.names(None), engine.overview(), engine.prior.discrete)
+        return f"{rounds}\n\n{table}"
 
     def set_default_x(self, x: Any, *, conditions: Any = None) -> Self:
         """Set the observation to use when none is passed, and return this posterior."""
@@ -155,11 +156,19 @@ class SeMPLEPosterior(NeuralPosterior):
         *,
         conditions: Any = None,
     ) -> Tensor:
-        """The log posterior density, normalised by importance sampling once per observation."""
+        """The log posterior density, normalised by importance sampling once per observation.
+
+        For discrete parameters it is a probability, and −inf between their values.
+        """
         target = self.engine.target(x, conditions)
         constant = target.log_normaliser if norm_posterior else 0.0
         with torch.set_grad_enabled(track_gradients):
-            return self.engine.log_density(theta, target, constant)
+            log_density, rows = (
+                self.engine.log_density(theta, target, constant),
+                self.engine.read_theta(theta)[0],
+            )
+            between = (rows != self.engine.prior.coordinates.snapped(rows)).any(1)
+            return log_density.masked_fill(between.view(log_density.shape), -math.inf)
 
     def log_likelihood(self, theta: Any, x: Any = None, *, conditions: Any = None) -> Tensor:
         """The surrogate `log q(x | θ)`, in the units of `x` or of its summaries."""
@@ -208,7 +217,7 @@ class SeMPLEPosterior(NeuralPosterior):
                 save_best_every=save_best_every,
                 show_progress_bars=show_progress_bars,
             )
-        best = best.detach().reshape(1, -1)
+        best = self.engine.prior.coordinates.snapped(best.detach().reshape(1, -1))
         if default:
             self._map = best.clone()
         return best
@@ -227,7 +236,12 @@ class SeMPLEPosterior(NeuralPosterior):
         length = math.ceil(check_count(num_samples, "num_samples") / 4)
         observation = self.engine.read(x, conditions)
         chains = self.sample((4, length), observation).cpu().numpy()
-        variables = {name: chains[..., index] for index, name in enumerate(names)}
+        variables = {
+            name: chains[..., index].astype(int if whole else chains.dtype)
+            for index, (name, whole) in enumerate(
+                zip(names, self.engine.prior.discrete, strict=True)
+            )
+        }
         return to_arviz(variables, {"x_o": observation.values.cpu().numpy().copy()})
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -58,9 +58,12 @@ def examine(
         change: That of the study's last round, if the study was for this observation.
         trials: The user's number for each of the target's rows, if some were left out.
     """
-    draws, x = target.adapted.resample(NUM_CHECKED_DRAWS), target.x
+    draws, x = (
+        target.prior.coordinates.snapped(target.adapted.resample(NUM_CHECKED_DRAWS)),
+        target.x,
+    )
     parts, z = fits_of(target.surrogate, x), target.prior.coordinates
-    spread = float((z(draws).std(0) / z(target.prior.probes).std(0)).max())
+    spread = float((z(z.spread(draws)).std(0) / z(target.prior.probes).std(0)).max())
     if simulations is not None and spread < ROUNDING_SPREAD:
         draws, parts = simulations.theta[-NUM_CHECKED_DRAWS:], []
     concerns = target.surrogate.concerns(x, draws)
@@ -82,8 +85,10 @@ def examine(
     verdicts += [] if change is None else [settling_verdict(change)]
     if thorough:
         theta, observed = fit.standardised(fit.z(draws)), gaps(x[rows]) if gaps else x[rows]
+        # Between the values of a discrete parameter there is no likelihood to differentiate.
+        smooth = theta if z.whole is None else theta * ~z.whole[z.free]
         verdicts += calibration_verdicts(
-            nearby, theta.double().T.cov().view(theta.shape[1], -1), len(x)
+            nearby, smooth.double().T.cov().view(theta.shape[1], -1), len(x)
         )
         centre = theta[target.log_density(draws).argmax()]
 

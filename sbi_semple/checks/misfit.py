@@ -30,6 +30,8 @@ MAX_WHITENED_COLUMNS = 100
 TRIALS_FALSE_ALARM_RATE = 1e-3
 NUM_TRIAL_WAVES = 5
 MAX_TRIAL_COLUMNS = 12
+# More columns than this tell little one by one.
+MAX_FEATURE_COLUMNS = 30
 MODEL_FINDING = Finding(
     "The observation differs from what the simulator gives at this posterior, so the model or the "
     "prior does not fit it. Compare them with plots.plot_predictive; check the units, widen the "
@@ -71,6 +73,18 @@ def _pooled(values: Tensor, axes: Axes) -> Tensor:
     return torch.cat(
         [size[..., 0].log(), *lagged, *shape, log_spectrum(series[:, :MAX_CHANNELS])], 1
     )
+
+
+def plain_features(rows: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Standardised features of flat rows: the columns of a short one, and moments of a long one."""
+    centre, scale = robust_location_scale(rows)
+    values, parts = soft_clip((rows - centre) / scale, VALUE_RANGE), [rows[:, :0]]
+    if rows.shape[1] <= MAX_FEATURE_COLUMNS:
+        parts += [values, values.square()]
+    if (axes := Axes.of(shape, forced=False)) is not None:
+        parts += [axes.split(values)[0].mean(1), _pooled(values, axes)]
+    features = torch.cat(parts, 1)[:, : 3 * MAX_FEATURE_COLUMNS]
+    return _standard(features, len(rows)) if features.shape[1] else features
 
 
 def misfit_verdict(

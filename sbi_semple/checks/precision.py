@@ -71,3 +71,14 @@ def precision_verdict(errors: dict[str, float], num_simulations: int, cause: str
     return Verdict(
         "too few simulations", errors[name] / MAX_MEAN_ERROR, Finding(cause + text, "simulations")
     )
+
+
+def evidence_variance(fit: AutomaticSurrogate, x: Tensor, draws: Tensor) -> float:
+    """How much the log evidence of trials `x` would vary with another set of simulations."""
+    theta, total = fit.standardised(fit.z(draws)), 0.0
+    for factor in fit.factors:
+        changes = variant_changes(factor, lambda each: summed_log_prob([each], x)(theta))
+        total += factor.variant_weight * float(
+            changes.nan_to_num(0.0, 0.0, 0.0).mean(1).square().sum()
+        )
+    return total + shared_variance(fit, fit.selection.num_simulations / 2, len(x))

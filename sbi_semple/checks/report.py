@@ -12,7 +12,8 @@ class Finding(str):
     """One reason for doubt and its remedy, as text.
 
     Attributes:
-        kind: `"simulations"`, `"bias"`, `"information"`, `"model"` or `"coverage"`.
+        kind: `"simulations"`, `"bias"`, `"information"`, `"model"` or `"coverage"`; for a
+            comparison also `"prior"`.
     """
 
     kind: str
@@ -46,6 +47,7 @@ class Report:
     findings: tuple[Finding, ...]
     mean_errors: dict[str, float]
     levels: dict[str, float]
+    subject: str = "posterior"
 
     @classmethod
     def of(
@@ -66,7 +68,9 @@ class Report:
         return not self.findings
 
     def __repr__(self) -> str:
-        lines = ["No reason for doubt was found." if self.ok else "This posterior is in doubt."]
+        lines = [
+            "No reason for doubt was found." if self.ok else f"This {self.subject} is in doubt."
+        ]
         lines += [
             textwrap.fill(text, 96, initial_indent="- ", subsequent_indent="  ")
             for text in self.findings

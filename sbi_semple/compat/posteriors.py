@@ -61,7 +61,7 @@ class AsDistribution(Distribution):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape = torch.Size(sample_shape)
         return (
-            self._source.sample(shape.numel())
+            self._prior.coordinates.snapped(self._source.sample(shape.numel()))
             .to(self._prior.dtype)
             .reshape(shape + self.event_shape)
         )

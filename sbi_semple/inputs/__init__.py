@@ -45,9 +45,10 @@ from sbi_semple.inputs.tables import (
     without,
 )
 from sbi_semple.inputs.text import Vocabulary, with_words
-from sbi_semple.inputs.warning import SeMPLEWarning, printable, warn
+from sbi_semple.inputs.warning import ImpossibleError, SeMPLEWarning, printable, warn
 
 __all__ = [
+    "ImpossibleError",
     "Named",
     "column_of",
     "grouped_rows",

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sbi_semple.kernels import chance
+
 PLAIN, ASINH, LOGIT = 0, 1, 2
 # Nats by which a bend must improve the marginal. A half-normal gains about this, and is as well
 # off without one; a log-normal with σ = 0.5 gains 0.19.
@@ -21,6 +23,11 @@ KNEE_LEVELS = (0.0005, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.9)
 # How near to a bound a parameter is told apart from it.
 EDGE = 1e-12
 TINY = 1e-300
+
+
+def in_cells(theta: Tensor, whole: Tensor) -> Tensor:
+    """With uniform noise on the `whole` columns, which rounding takes off again."""
+    return theta + whole * (1 - 1e-6) * (chance.rand_like(theta) - 0.5)
 
 
 def _log_cosh(z: Tensor) -> Tensor:
@@ -62,6 +69,7 @@ class Coordinates:
         kind: `PLAIN`, `ASINH` or `LOGIT` for each coordinate.
         origin: What is subtracted before a bend.
         unit: What the result is divided by.
+        whole: A mask of the discrete parameters, if there are any.
     """
 
     template: Tensor
@@ -70,6 +78,7 @@ class Coordinates:
     kind: Tensor
     origin: Tensor
     unit: Tensor
+    whole: Tensor | None = None
 
     @classmethod
     def fit(cls, draws: Tensor, bounds: Tensor, simplices: list[list[int]]) -> "Coordinates":
@@ -95,6 +104,14 @@ class Coordinates:
         if self._is_identity:
             return theta
         return self.bend(_fractions(theta, self.simplices)[0][..., self.free])
+
+    def snapped(self, theta: Tensor) -> Tensor:
+        """Parameters with each discrete one at the centre of its cell."""
+        return theta if self.whole is None else torch.where(self.whole, theta.round() + 0.0, theta)
+
+    def spread(self, theta: Tensor) -> Tensor:
+        """Whole parameters at random places in their cells."""
+        return theta if self.whole is None else in_cells(self.snapped(theta), self.whole)
 
     def bend(self, columns: Tensor) -> Tensor:
         """The last step alone, which also carries bounds over."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Dirichlet, Distribution, constraints
 
 from sbi_semple.inputs.arrays import as_tensor
+from sbi_semple.inputs.coordinates import in_cells
 from sbi_semple.inputs.limits import check_parameters
 from sbi_semple.inputs.seeds import FromOwnStream, draw_seed, seeded
 from sbi_semple.inputs.support import bounds_of, declared_support, elementwise, masked_log_prob
@@ -20,12 +21,17 @@ NUM_PROBES = 2_048
 # Past a real tail they keep about one draw's worth of density, and past an edge most of it.
 EDGE_ROWS = 40
 NUM_EDGE_DRAWS = 100_000
-DISCRETE = (
-    "The prior has a discrete parameter. SeMPLE models parameters with Gaussian densities, which "
-    "needs them continuous. Run one inference per discrete value and compare log_evidence(), or "
-    "give it a continuous prior and round inside the simulator. If its range is only too narrow "
-    "for float32, build the prior from float64 values."
+FEW_VALUES = (
+    "The prior has a parameter with only a few values, which are not whole numbers. Give a prior "
+    "over their index, and look the value up in the simulator. If its range is only too narrow for "
+    "float32, build the prior from float64 values."
 )
+TIED_COUNTS = (
+    "The prior's whole parameters have a fixed sum, as one-hot or multinomial draws do. Give a "
+    "Categorical over the index, or leave one of them out."
+)
+# Beyond this, float32 holds few fractions, and whole draws say nothing about a prior.
+MAX_GUESSED_WHOLE = 1e5
 
 
 def _is_standard(prior: Any) -> bool:
@@ -48,6 +54,8 @@ class Marginal:
     Attributes:
         is_standard: Whether all its code is a library's, so that it is known to be normalised.
         is_restricted: Whether it is sbi's `RestrictedPrior`.
+        whole: A mask of the discrete parameters. Each value of one stands for the cell of width one
+            around it, so that draws are continuous and the density is the probability.
         probes: A fixed set of draws, shape `(n, dim)`.
         bounds: A box `(2, dim)` around its mass, with no width where a parameter is fixed.
         simplices: The start and stop of each run of columns that sums to one.
@@ -60,10 +68,8 @@ class Marginal:
         self.is_standard = _is_standard(prior)
         self.is_restricted = hasattr(prior, "prior_acceptance")
         support = declared_support(elementwise(prior))
-        if getattr(support, "is_discrete", False) is True or (
-            self._scipy and not hasattr(prior, "logpdf")
-        ):
-            raise ValueError(DISCRETE)
+        declared = getattr(support, "is_discrete", False) is True
+        declared |= self._scipy and not hasattr(prior, "logpdf")
         if not self._scipy and not (hasattr(prior, "sample") and hasattr(prior, "log_prob")):
             raise TypeError(
                 f"{type(prior).__name__} is not a prior. Pass a torch distribution, a SciPy "
@@ -83,20 +89,26 @@ class Marginal:
         self.probes = rows.reshape(NUM_PROBES, -1)
         self.dim = self.probes.shape[1]
         self._fixed = (self.probes == self.probes[0]).all(0)
-        varying = self.probes[:, ~self._fixed]
-        whole = ((varying == varying.round()) & (varying.abs() < 1e5)).all(0)
-        if whole.any() or any(len(column.unique()) < 64 for column in varying.T):
-            raise ValueError(DISCRETE)
+        small = declared | (self.probes.abs() < MAX_GUESSED_WHOLE).all(0)
+        self._counts = declared or bool(((self.probes == self.probes.round()) & small).all())
+        self.whole = (self.probes == self.probes.round()).all(0) & small & ~self._fixed
+        if any(len(own.unique()) < 64 for own in self.probes[:, ~self._fixed & ~self.whole].T):
+            raise ValueError(FEW_VALUES)
+        if self.whole.any() and not self.probes[:, self.whole].sum(1).std():
+            raise ValueError(TIED_COUNTS)
         size = rows.shape[-1] if support is constraints.simplex else 0
         self.simplices = (
             [[start, start + size] for start in range(0, self.dim, size)] if size else []
         )
         self.bounds = torch.where(self._fixed, self.probes[0], self._known_bounds(support))
+        self.bounds += self.whole * self.bounds.new_tensor([[-0.5], [0.5]])
         with nullcontext() if self.is_standard else seeded(0):  # A first call may draw.
             finite = self.log_prob(self.probes[:8]).isfinite()
         if not finite.any():
             raise ValueError("prior.log_prob is not finite at the prior's own draws. Fix either.")
+        self._find_ends()
         self._find_edges()
+        self.probes = self._spread(self.probes)
 
     def _known_bounds(self, support: Any) -> Tensor:
         if not (self._scipy and callable(support)):
@@ -107,12 +119,23 @@ class Marginal:
         # SciPy draws angles within one period, but repeats the density along the whole line.
         return bounds.clamp(-math.pi, math.pi)
 
+    def _find_ends(self) -> None:
+        """Bound a discrete parameter where the next value has no probability."""
+        for side, column in (~self.bounds.isfinite() & self.whole).nonzero().tolist():
+            end, beyond = self.probes[:, column].aminmax()[side], self.probes[:EDGE_ROWS].clone()
+            beyond[:, column] = end + 2 * side - 1
+            if not self.log_prob(beyond).isfinite().any():
+                self.bounds[side, column] = end + side - 0.5
+
+    def _spread(self, rows: Tensor) -> Tensor:
+        return in_cells(rows, self.whole) if self.whole.any() else rows
+
     def _find_edges(self) -> None:
         """Bound the sides on which the draws end although `log_prob` goes on."""
         if type(elementwise(self._prior)).__module__.startswith(("torch.", "scipy.")):
             return
         many = None
-        for side, column in (~self.bounds.isfinite()).nonzero().tolist():
+        for side, column in (~self.bounds.isfinite() & ~self.whole).nonzero().tolist():
             values, index = self.probes[:, column].topk(EDGE_ROWS, largest=bool(side))
             outer = self.probes[index]
             moved = outer.clone()
@@ -140,7 +163,7 @@ class Marginal:
 
     def sample(self, n: int) -> Tensor:
         """Draw `(n, dim)` rows."""
-        return as_tensor(self._draw(n), "A draw from the prior").reshape(n, self.dim)
+        return self._spread(as_tensor(self._draw(n), "A draw from the prior").reshape(n, self.dim))
 
     def _call(self, theta: Tensor) -> Tensor:
         value = theta.reshape(len(theta), *self._like.shape[1:])
@@ -149,7 +172,10 @@ class Marginal:
         elif isinstance(self._like, Tensor):
             result = self._prior.log_prob(value.to(self._like))
         else:
-            evaluate = self._prior.logpdf if self._scipy else self._prior.log_prob
+            masses = self._counts and hasattr(self._prior, "logpmf")
+            evaluate = getattr(
+                self._prior, "logpmf" if masses else "logpdf" if self._scipy else "log_prob"
+            )
             with np.errstate(all="ignore"):
                 result = evaluate(value.detach().cpu().numpy())
         terms = torch.as_tensor(result).to(theta).reshape(len(theta), -1)
@@ -171,6 +197,8 @@ class Marginal:
         low, high = self.bounds.to(theta)
         if self._fixed.any():  # The fixed value may have been through float32.
             theta = torch.where((low == high) & (theta.float() == low.float()), low, theta)
+        if self.whole.any():
+            theta = torch.where(self.whole.to(theta.device), theta.round(), theta)
         inside = ((theta >= low) & (theta <= high)).all(1)
         for start, stop in self.simplices:
             parts = theta[:, start:stop]

@@ -102,6 +102,11 @@ class Hierarchy:
         check_distinct([*(self.effect_names or ()), *(self.shared_names or ())])
         parts = [population.mean, _like(population.sd, population.mean), *shared]
         self.hyper = self.stated = Prior(parts, device)
+        if self.stated.whole is not None:
+            raise ValueError(
+                "A population's parameters must be continuous. Give the discrete one a continuous "
+                "prior, and round it in the simulator."
+            )
         self.correlation = _checked(population.correlation)
         self._pairs = torch.tril_indices(sd, sd, -1)[:, : None if self.correlation else 0]
         if self.correlation and sd > 1:

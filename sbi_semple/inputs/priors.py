@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -63,6 +64,8 @@ class Prior:
     Attributes:
         source: What the user passed.
         names: Those of the parameters, if that was a dict.
+        whole: A mask of any discrete parameters. Until they are `rounded`, draws spread each of
+            their values over a cell of width one.
         probes: A fixed set of draws.
         bounds: A box `(2, L)` around its mass.
         coordinates: The map to the coordinates in which to fit.
@@ -88,6 +91,9 @@ class Prior:
         if (self.bounds[0] == self.bounds[1]).all():
             raise ValueError("Every parameter of the prior is fixed. Give at least one a range.")
         self.coordinates = Coordinates.fit(self.probes, self.bounds, simplices)
+        whole = torch.cat([factor.whole for factor in self._factors]).to(device)
+        self.whole = whole if whole.any() else None
+        self.coordinates = replace(self.coordinates, whole=self.whole)
         self.space = FreeSpace(self.coordinates, self.bounds, self.probes)
         self._centre, self._scale = robust_location_scale(self.probes)
         precise = torch.get_default_dtype() == torch.float64 or self._needs_float64()
@@ -96,6 +102,11 @@ class Prior:
         if not all(factor.is_standard for factor in self._factors):
             with chance.stream(0), torch.no_grad():
                 self.constant = log_integral(self.stated_log_prob, self.sample, self.space)
+
+    @property
+    def discrete(self) -> list[bool]:
+        """For each parameter, whether it is."""
+        return [False] * self.dim if self.whole is None else self.whole.tolist()
 
     @property
     def estimates_its_constant(self) -> bool:
@@ -112,7 +123,7 @@ class Prior:
 
     def rounded(self, draws: Tensor) -> Tensor:
         """Draws in `dtype`. Any that rounding put outside the support is stepped back in."""
-        result = draws.to(self.dtype)
+        result = self.coordinates.snapped(draws).to(self.dtype)
         outside = ~self.log_prob(result.double()).isfinite()
         if outside.any():
             result[outside] = result[outside].nextafter(self._centre.to(result))
@@ -128,7 +139,7 @@ class Prior:
             torch.cat(
                 [self.coordinates(rows), self.log_prob(rows)[:, None].round(decimals=3)], 1
             ).T.cpu()
-            for rows in (self.probes, theta)
+            for rows in (self.coordinates.snapped(self.probes), theta)
         )
         chances = [ks_2samp(a, b, method="asymp").pvalue for a, b in zip(ours, theirs, strict=True)]
         return bool(min(chances) > MISMATCH_RATE / len(chances))
@@ -166,4 +177,4 @@ def _slope(factor: Marginal, theta: Tensor, scale: Tensor) -> Tensor:
         factor.log_prob(theta + steps * axis) - factor.log_prob(theta - steps * axis)
         for axis in torch.eye(factor.dim).to(theta)
     ]
-    return (torch.stack(rises, 1) / (2 * steps)).nan_to_num(0.0, 0.0, 0.0)
+    return (torch.stack(rises, 1) / (2 * steps)).nan_to_num(0.0, 0.0, 0.0) * ~factor.whole

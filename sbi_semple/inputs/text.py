@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.inputs.arrays import as_tensor, filled
+from sbi_semple.inputs.warning import ImpossibleError
 
 # A word's number is whole, and lies in (−2 TOKEN, −TOKEN], where float64 is still exact.
 TOKEN = 2**52
@@ -110,7 +111,7 @@ class Vocabulary:
             for word in (word for word in words if (own == token(word)).any()):
                 if word not in known:
                     given = f"only {list(known)}" if known else "numbers there"
-                    raise ValueError(
+                    raise ImpossibleError(
                         f"{_column(name)} of {what} holds the level {word!r}, which no simulation "
                         f"gives; they give {given}. Spell it as the simulator does, or let the "
                         "simulator give it."

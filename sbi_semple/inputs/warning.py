@@ -1,4 +1,4 @@
-"""The one warning that the package raises, and text that any terminal can show."""
+"""The package's own warning and error, and text that any terminal can show."""
 
 import inspect
 import sys
@@ -32,3 +32,7 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SeMPLEWarning, stacklevel=level)
+
+
+class ImpossibleError(ValueError):
+    """A model cannot give the observation, or anything at all."""

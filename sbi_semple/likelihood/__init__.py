@@ -12,7 +12,7 @@ from sbi_semple.likelihood.bases import (
     by_relevance,
 )
 from sbi_semple.likelihood.chain import Chain, LawFit
-from sbi_semple.likelihood.coverage import Coverage, Region, subsample
+from sbi_semple.likelihood.coverage import CONSTANT, FAR, Coverage, Region, subsample
 from sbi_semple.likelihood.experts.factor import ExpertFactor
 from sbi_semple.likelihood.experts.fitting import Candidate, Effort, Fitter
 from sbi_semple.likelihood.experts.model import Experts, Gates
@@ -37,6 +37,8 @@ from sbi_semple.likelihood.tournament import contrast, crossed, grouped, missed,
 from sbi_semple.likelihood.validity import Validity
 
 __all__ = [
+    "CONSTANT",
+    "FAR",
     "BASES",
     "BLOCK_PAIRS",
     "CHECK_EVERY",

@@ -30,6 +30,8 @@ WIDENING = 5.0
 # How far below the worst simulation, in nats, an observation's log likelihood may fall.
 LIKELIHOOD_MARGIN = 6.0
 TRIALS_PER_STRAY = 50
+# How two concerns are recognised.
+CONSTANT, FAR = "are constant in the simulations", "The observation is far from all simulations"
 
 
 def subsample(rows: Tensor, size: int) -> Tensor:
@@ -110,15 +112,15 @@ class Coverage:
         beyond = ((x < self.low - slack) | (x > self.high + slack)).sum(0) > strays * (width > 0)
         if (contradicted := beyond & (width == 0)).any():
             found.append(
-                f"Column(s) {contradicted.nonzero().flatten().tolist()} of x are constant in the "
-                "simulations, but the observation differs there, so the result cannot be trusted. "
+                f"Column(s) {contradicted.nonzero().flatten().tolist()} of x {CONSTANT}"
+                ", but the observation differs there, so the result cannot be trusted. "
                 "Check the observation and the simulator."
             )
         likely = best_log_likelihoods > self.min_log_likelihood - LIKELIHOOD_MARGIN
         unlikely = (~likely).sum() > strays
         if (beyond & (width > 0)).any() or (unlikely and not found):
             found.append(
-                "The observation is far from all simulations in the fit, so the result cannot be "
+                f"{FAR} in the fit, so the result cannot be "
                 "trusted. Check its units and the simulator, widen the prior, or add a round of "
                 "simulations for this observation."
             )

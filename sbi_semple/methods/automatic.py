@@ -56,7 +56,10 @@ def blurred(data: TrainingData, prior: Prior) -> Tensor:
     z, latest = prior.coordinates(data.theta), data.rounds == data.rounds.max()
     nudged = data.theta * (1 + BLUR_SPACINGS * torch.finfo(prior.dtype).eps)
     floor = (prior.coordinates(nudged) - z)[latest].abs().median(0).values
-    return z + floor.maximum(BLUR_SHARE * z[latest].std(0, correction=0)) * chance.randn_like(z)
+    blur = floor.maximum(BLUR_SHARE * z[latest].std(0, correction=0))
+    if prior.whole is not None:  # A basis would take the blur of a few values for a dimension.
+        blur = blur * ~prior.whole[prior.coordinates.free]
+    return z + blur * chance.randn_like(z)
 
 
 @dataclass(frozen=True)
@@ -87,14 +90,19 @@ class Automatic:
         self, data: TrainingData, previous: Surrogate | None, prior: Prior, occasion: Occasion
     ) -> AutomaticSurrogate:
         """Choose a model for the simulations near the latest ones, and average several fits."""
-        data = replace(data, theta=blurred(data, prior))
+        z = blurred(data, prior)
+        # Regions are densities, and so need a discrete parameter's cells filled.
+        cells = (
+            z if prior.whole is None else prior.coordinates(prior.coordinates.spread(data.theta))
+        )
+        data = replace(data, theta=cells)
         # The choice of simulations depends on θ alone, so it does not bias the likelihood.
         near = latest = latest_rows(data)
         region = Region.fit(data.theta[latest & data.valid])
         if not latest.all():
             near = latest | (region.depth(data.theta) > -FOCUS_MARGIN)
         shift, scale = robust_location_scale(data.theta[near & data.valid])
-        theta = (data.theta - shift) / scale
+        theta = (z - shift) / scale
         table = Table.split(theta, data.x, data.num_conditions, data.valid, near, latest)
         before = previous if isinstance(previous, AutomaticSurrogate) else None
         effort = EFFORTS[self.effort]
@@ -123,7 +131,7 @@ class Automatic:
             finished = [shop.finish(draft, region) for draft in chosen.drafts]
 
         parts = tuple(each.part for each in finished)
-        inputs = torch.cat([data.theta, data.x[:, table.conditions]], 1)
+        inputs = torch.cat([z, data.x[:, table.conditions]], 1)
         judged = (
             subsample(near.nonzero()[:, 0], 2 * effort.search_rows) if occasion.interim else near
         )

@@ -89,7 +89,9 @@ class AutomaticSurrogate(Surrogate):
 
     def z(self, theta: Tensor) -> Tensor:
         """The parameters in the fit's coordinates."""
-        return theta if self.coordinates is None else self.coordinates(theta)
+        return (
+            theta if self.coordinates is None else self.coordinates(self.coordinates.snapped(theta))
+        )
 
     def standardised(self, z: Tensor) -> Tensor:
         """Those coordinates as the factors take them."""

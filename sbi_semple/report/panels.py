@@ -3,9 +3,11 @@
 import math
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 PANELS_PER_ROW, PANEL_INCHES = 5, 3.0
+NUM_BINS = 30
 
 
 def panels(figure: Any, count: int, per_row: int = PANELS_PER_ROW) -> list[Any]:
@@ -18,3 +20,11 @@ def panels(figure: Any, count: int, per_row: int = PANELS_PER_ROW) -> list[Any]:
     for unused in axes.flat[count:]:
         unused.remove()
     return list(axes.flat[:count])
+
+
+def bin_edges(values: np.ndarray, whole: bool) -> np.ndarray:
+    """Those of a histogram. For `whole` values they lie between those, equally many in each bin."""
+    if not whole:
+        return np.histogram_bin_edges(values, NUM_BINS)
+    step = math.ceil((np.ptp(values) + 1) / NUM_BINS)
+    return np.arange(values.min() - 0.5, values.max() + step, step)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from sbi_semple.methods import grid_of
-from sbi_semple.report.panels import PANELS_PER_ROW, panels
+from sbi_semple.report.panels import PANELS_PER_ROW, bin_edges, panels
 from sbi_semple.study import Predictions
 
 MAX_HISTOGRAMS, MAX_LINES, SHOWN_IMAGES = 10, 20, 3
@@ -38,10 +38,8 @@ def _band(axis: Any, observed: Tensor, simulated: Tensor) -> None:
 
 def _histogram(axis: Any, observed: Tensor, simulated: Tensor, words: dict[float, str]) -> None:
     seen, values = observed[observed.isfinite()].numpy(), simulated.numpy()
-    levels = np.unique(both := np.append(values, seen))
-    edges = np.histogram_bin_edges(both, 25)
-    if 0 < len(levels) <= 25 and (levels == levels.round()).all() and np.ptp(levels) < 50:
-        edges = np.arange(levels[0] - 0.5, levels[-1] + 1)
+    both = np.append(values, seen)
+    edges = bin_edges(both, bool(len(both) and (both == both.round()).all()))
     axis.hist(values, edges, density=bool(len(values)), alpha=0.6)
     if len(seen) > MAX_LINES:
         axis.hist(seen, edges, density=True, histtype="step", color="tab:red")

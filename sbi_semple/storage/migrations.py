@@ -45,6 +45,7 @@ _ADDED_IN_3: dict[str, dict[str, Any]] = {
     "MassFunction": {"mixed": False},
 }
 _ADDED_IN_4: dict[str, dict[str, Any]] = {
+    "Coordinates": {"whole": None},
     "Learned": {"origin": 0.0},
     "PopulationState": {"labels": None, "correlation": None},
     "Round": {"change": None},

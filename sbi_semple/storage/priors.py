@@ -13,6 +13,12 @@ FINGERPRINT_ROWS = 64
 # sbi's restricted priors estimate their constant from 10,000 draws, anew in each process.
 MAX_CONSTANT_ERROR = 0.06
 _ARGUMENTS = {
+    "Bernoulli": ("probs",),
+    "Binomial": ("total_count", "probs"),
+    "Categorical": ("probs",),
+    "Geometric": ("probs",),
+    "NegativeBinomial": ("total_count", "probs"),
+    "Poisson": ("rate",),
     "Beta": ("concentration1", "concentration0"),
     "Cauchy": ("loc", "scale"),
     "Chi2": ("df",),
@@ -33,7 +39,7 @@ _ARGUMENTS = {
     "VonMises": ("loc", "concentration"),
     "Weibull": ("scale", "concentration"),
 }
-_SCIPY_ARGUMENTS = {"Normal": ("mu", "sigma"), "Uniform": ("a", "b")}
+_SCIPY_ARGUMENTS = {"Normal": ("mu", "sigma"), "Uniform": ("a", "b"), "Binomial": ("n", "p")}
 
 
 def describe_prior(prior: Any) -> dict[str, Any] | None:
@@ -94,7 +100,7 @@ def rebuild_prior(description: dict[str, Any]) -> Any:
     if kind == "scipy":
         family = getattr(scipy.stats, description["name"])
         if (
-            not isinstance(family, scipy.stats.rv_continuous)
+            not isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete)
             and description["name"] not in _SCIPY_ARGUMENTS
         ):
             raise KeyError(description["name"])

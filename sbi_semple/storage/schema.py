@@ -18,7 +18,7 @@ _FIELDS = {
     "Channels": "centre scale axes ranks",
     "Coding": "kinds origins levels by_name",
     "Columns": "num_conditions summaries kept",
-    "Coordinates": "template free simplices kind origin unit",
+    "Coordinates": "template free simplices kind origin unit whole",
     "Counts": "places",
     "Covariates": "columns bounds scaling ranks mixing orders",
     "Coverage": "region low high min_log_likelihood",

@@ -1,7 +1,14 @@
 """A study: its simulations, its rounds, and the posterior that it leads to."""
 
 from sbi_semple.study.cohort import PopulationRounds
-from sbi_semple.study.history import KEPT_DRAWS, aligned, format_history, format_parameters
+from sbi_semple.study.comparing import Contest, Weighed
+from sbi_semple.study.history import (
+    KEPT_DRAWS,
+    aligned,
+    format_history,
+    format_parameters,
+    likeliest,
+)
 from sbi_semple.study.loop import Learner, count_rounds, round_sizes, run_rounds
 from sbi_semple.study.planning import Plan
 from sbi_semple.study.population import PopulationDraws, load_population
@@ -14,6 +21,9 @@ from sbi_semple.study.state import TrainerState
 from sbi_semple.study.trainer import Trainer
 
 __all__ = [
+    "Contest",
+    "Weighed",
+    "likeliest",
     "Predictions",
     "remembered",
     "simulated",

@@ -11,6 +11,7 @@ from sbi_semple.methods import Selection
 from sbi_semple.sampling import Diagnostics
 
 KEPT_DRAWS = 1_000
+LISTED_VALUES = 5
 
 
 @dataclass(frozen=True)
@@ -63,8 +64,21 @@ def format_history(history: list[Round]) -> str:
     return aligned(rows, len(header) + 1)
 
 
-def format_parameters(names: Sequence[str], draws: Tensor) -> str:
-    """A line for each parameter: its mean, SD and central 90% interval."""
+def likeliest(draws: Tensor) -> str:
+    """The most probable values of a discrete parameter, with their probabilities."""
+    values, counts = draws.unique(return_counts=True)
+    top = counts.argsort(descending=True, stable=True)[:LISTED_VALUES].tolist()
+    return ", ".join(f"{values[k]:.0f} ({counts[k] / len(draws):.0%})" for k in top)
+
+
+def format_parameters(names: Sequence[str], draws: Tensor, discrete: Sequence[bool] = ()) -> str:
+    """A line for each parameter: its mean, SD, central 90% interval and any likeliest values."""
+    names = [
+        f"{name}: {likeliest(column)}" if whole else name
+        for name, column, whole in zip(
+            names, draws.T, discrete or [False] * len(names), strict=True
+        )
+    ]
     ends = draws.double().quantile(
         draws.new_tensor([0.05, 0.95]).double(), 0, interpolation="nearest"
     )

@@ -37,7 +37,7 @@ from sbi_semple.methods import (
 from sbi_semple.sampling import diagnose
 from sbi_semple.study.history import Round
 from sbi_semple.study.observing import Observer
-from sbi_semple.study.proposing import tempering
+from sbi_semple.study.proposing import stepped, tempering
 from sbi_semple.study.saving import save_state
 from sbi_semple.study.state import PosteriorState
 
@@ -258,7 +258,8 @@ class Posterior(Observer):
                     None if state.seed is None else derive_seed(state.seed, state.num_calls, 0)
                 ):
                     drawn[-1] = self.prior.rounded(target.spread_draws(size))
-        return torch.cat(drawn)[:count]
+        with chance.stream(derive_seed(state.cache_seed, 7)):
+            return stepped(torch.cat(drawn)[:count], self.prior)
 
     @own_settings()
     def log_density(self, theta: Any, target: Target, constant: float = 0.0) -> Tensor:

@@ -6,6 +6,12 @@ fit that has missed some of it never finds out. So part of a round follows a tem
 
 import math
 
+import torch
+from torch import Tensor
+
+from sbi_semple.inputs import Prior
+from sbi_semple.kernels import chance
+
 # Of 300 trials, the wide part believes 13. The rest go to the posterior, to pin its level.
 PROPOSAL_TEMPERING = 0.55
 UNTEMPERED_SHARE = 0.25
@@ -18,6 +24,8 @@ NEAR_TRUST = 20.0
 SMALL_ROUND = 1_500
 WIDE_SHARE = 0.35
 WIDE_POWER = 0.35
+# A discrete parameter has no slope, so a value is judged only by simulations at it.
+STEPPED_SHARE = 0.3
 
 
 def tempering(count: int, num_trials: float, num_simulations: int) -> list[tuple[float, int]]:
@@ -30,3 +38,16 @@ def tempering(count: int, num_trials: float, num_simulations: int) -> list[tuple
     size = math.floor(share * count)
     parts = [(wide, size), (min(1.0, NEAR_TRUST * most), count - size)]
     return [part for part in parts if part[1]]
+
+
+def stepped(theta: Tensor, prior: Prior) -> Tensor:
+    """Parameters of which some have a discrete one moved to a neighbouring value, or drawn anew."""
+    if prior.whole is None:
+        return theta
+    columns, uniform = prior.whole.nonzero()[:, 0], chance.rand_like(theta.new_empty(len(theta), 3))
+    moves = torch.zeros_like(theta, dtype=torch.bool)
+    moves[torch.arange(len(theta)), columns[chance.randint(len(columns), (len(theta),))]] = True
+    anew = prior.rounded(prior.sample(len(theta)))
+    other = torch.where(uniform[:, :1] < 0.5, theta + (uniform[:, 1:2] - 0.5).sign(), anew)
+    moved = torch.where(moves & (uniform[:, 2:] < STEPPED_SHARE), other, theta)
+    return torch.where(prior.log_prob(moved.double()).isfinite()[:, None], moved, theta)

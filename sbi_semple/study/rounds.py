@@ -132,7 +132,7 @@ class Rounds:
     def first(self, num_samples: int, alike: bool = False) -> Tensor:
         """Rows for the first round; if `alike`, all at the same conditions."""
         prior = self.trainer.prior
-        return self._with_conditions(prior.rounded(prior.sample(num_samples)), alike)
+        return self.with_conditions(prior.rounded(prior.sample(num_samples)), alike)
 
     def fit(self, theta: Tensor, x: Any, index: int) -> None:
         trainer, state = self.trainer, self.trainer.state
@@ -188,7 +188,7 @@ class Rounds:
             with self._stream(4):
                 theta = torch.cat([*parts, self.taming.propose(count)])
                 parts = [theta[chance.randperm(num_samples)]]
-        return self._with_conditions(parts[0])
+        return self.with_conditions(parts[0])
 
     def _propose(self, num_samples: int) -> Tensor:
         return self.posterior.propose(num_samples)
@@ -197,7 +197,7 @@ class Rounds:
         seed, done = self.trainer.state.seed, len(self.trainer.state.batches)
         return chance.stream(None if seed is None else derive_seed(seed, purpose, done))
 
-    def _with_conditions(self, theta: Tensor, alike: bool = False) -> Tensor:
+    def with_conditions(self, theta: Tensor, alike: bool = False) -> Tensor:
         if self.design is None:
             return theta
         with self._stream(3):

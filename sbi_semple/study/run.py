@@ -1,13 +1,15 @@
 """A whole study in one call, resumed from its checkpoint where there is one."""
 
-from contextlib import ExitStack, closing
-from dataclasses import asdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
+from torch import Tensor
 from tqdm.auto import tqdm
 
-from sbi_semple.inputs import derive_seed, draw_seed
+from sbi_semple.inputs import Labelled, derive_seed, draw_seed
 from sbi_semple.kernels import chance, own_settings
 from sbi_semple.simulation import Simulator, Supervisor, check_timeout
 from sbi_semple.storage import STUDY, Checkpoint, fingerprint, matches_fingerprint
@@ -43,42 +45,101 @@ def _claim(store: Checkpoint, learner: Rounds, plan: Plan) -> dict[str, Any]:
     return saved
 
 
+class Study:
+    """A plan that has been checked against its checkpoint, and a simulator after its trial calls.
+
+    Args:
+        stack: Closes whatever the simulator runs in.
+        label: That of the progress bar.
+    """
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        learner: Rounds,
+        plan: Plan,
+        stack: ExitStack,
+        label: str = "Simulating",
+    ) -> None:
+        self.learner, self._plan, self._label = learner, plan, label
+        self._store, state = Checkpoint(plan.checkpoint), learner.trainer.state
+        timeout, callee = check_timeout(plan.simulation_timeout), learner.simulator(simulator)
+        self._saved, self._seeded = _claim(self._store, learner, plan), state.seed is not None
+        state.seed, self._root = self._saved["root"], derive_seed(self._saved["root"], 2)
+        if timeout is not None:
+            callee = stack.enter_context(closing(Supervisor(callee, timeout)))
+        budget = self._saved["num_simulations"] // 2
+        self._vetted = Vetted(callee, learner, plan, self._store, self._root, budget)
+        self._used = list[Batches]()
+
+    @property
+    def finished(self) -> list[tuple[Tensor, Any]]:
+        """Every batch so far, as `(theta, x)`."""
+        return [pair for batches in self._used for pair in batches.finished]
+
+    @contextmanager
+    def _batches(self, total: int, inspect: Callable[[Labelled], None]) -> Iterator[Batches]:
+        vetted, hidden = self._vetted, not self.learner.trainer.state.show_progress_bars
+        size, varies = self._saved["simulation_batch_size"], self.learner.varies
+        with tqdm(total=total, desc=self._label, disable=hidden, delay=1) as bar:
+            self._used.append(
+                Batches(
+                    vetted.run,
+                    self._store,
+                    size,
+                    self._root,
+                    inspect,
+                    vetted.review,
+                    bar.update,
+                    varies,
+                )
+            )
+            yield self._used[-1]
+
+    def extend(self, count: int) -> None:
+        """Add to the budget, in a further round."""
+        self._plan = replace(self._plan, num_simulations=self._plan.num_simulations + count)
+
+    def run(self) -> None:
+        """Run the rounds."""
+        learner, plan, spent = self.learner, self._plan, self._vetted.spent
+        schedule = Schedule(learner, plan, self._store, self._saved, spent)
+        with chance.stream(derive_seed(self._root, 1)):
+            theta = learner.first(schedule.first).cpu()
+        inspect = partial(learner.inspect, num_simulations=int(plan.num_simulations))
+        with self._batches(plan.num_simulations - spent, inspect) as batches:
+            for _ in run_rounds(learner, batches, theta, schedule.later()):
+                pass
+        if not self._seeded:
+            learner.posterior.state.seed = None
+
+    def aside(self, draw: Callable[[], Tensor], key: int) -> Labelled:
+        """Simulations that no fit sees, at parameters from `draw`, and stored under `key`."""
+        with chance.stream(derive_seed(self._root, 3, key)):
+            theta = self.learner.with_conditions(draw()).cpu()
+        with self._batches(len(theta), lambda _: None) as batches:
+            return batches(theta, key, "aside")[1]
+
+
+@contextmanager
+def keeping(studies: Iterable[Study], checkpoint: object) -> Iterator[None]:
+    """Hand these studies' finished simulations to any exception."""
+    try:
+        yield
+    except BaseException as error:
+        finished = [pair for study in studies for pair in study.finished]
+        error.simulations = finished  # type: ignore[attr-defined]
+        if count := sum(len(theta) for theta, _ in finished):
+            place = checkpoint or "this exception's `simulations`"
+            error.add_note(f"{count:,} finished simulations are kept in {place}.")
+        raise
+
+
 @own_settings()
 def run_study(simulator: Simulator, learner: Rounds, plan: Plan) -> None:
     """Check the plan against its checkpoint, and run the rounds."""
-    trainer, store = learner.trainer, Checkpoint(plan.checkpoint)
-    timeout, callee, seed = (
-        check_timeout(plan.simulation_timeout),
-        learner.simulator(simulator),
-        trainer.state.seed,
-    )
-    saved = _claim(store, learner, plan)
-    trainer.state.seed, root = saved["root"], derive_seed(saved["root"], 2)
-    with ExitStack() as stack:
-        if timeout is not None:
-            callee = stack.enter_context(closing(Supervisor(callee, timeout)))
-        vetted = Vetted(callee, learner, plan, store, root, saved["num_simulations"] // 2)
-        schedule = Schedule(learner, plan, store, saved, vetted.spent)
-        hidden = not trainer.state.show_progress_bars
-        bar = tqdm(
-            total=plan.num_simulations - vetted.spent, desc="Simulating", disable=hidden, delay=1
-        )
-        inspect = partial(learner.inspect, num_simulations=int(plan.num_simulations))
-        size = saved["simulation_batch_size"]
-        batches = Batches(
-            vetted.run, store, size, root, inspect, vetted.review, bar.update, learner.varies
-        )
-        with chance.stream(derive_seed(root, 1)):
-            theta = learner.first(schedule.first).cpu()
-        try:
-            with bar:
-                for _ in run_rounds(learner, batches, theta, schedule.later()):
-                    pass
-        except BaseException as error:
-            error.simulations = finished = batches.finished  # type: ignore[attr-defined]
-            if count := sum(len(theta) for theta, _ in finished):
-                place = plan.checkpoint or "this exception's `simulations`"
-                error.add_note(f"{count:,} finished simulations are kept in {place}.")
-            raise
-    if seed is None:
-        learner.posterior.state.seed = None
+    with (
+        ExitStack() as stack,
+        keeping([study := Study(simulator, learner, plan, stack)], plan.checkpoint),
+    ):
+        study.run()

@@ -129,6 +129,21 @@ def _example_summary(layout: Layout | None, summary_fn: SummaryFn | None) -> Ten
     return summarise(layout.example, summary_fn)
 
 
+def content_of(
+    state: TrainerState | PosteriorState | PopulationState,
+    prior: Prior,
+    summary_fn: SummaryFn | None,
+) -> dict[str, Any]:
+    """What a file holds of a trainer or a posterior."""
+    return {
+        "state": state,
+        "prior": describe_prior(prior.source),
+        "prior_fingerprint": fingerprint(prior),
+        "has_summary_fn": summary_fn is not None,
+        "example_summary": _example_summary(state.layout, summary_fn),
+    }
+
+
 def save_state(
     path: str | PathLike[str],
     kind: str,
@@ -137,17 +152,9 @@ def save_state(
     summary_fn: SummaryFn | None,
 ) -> None:
     """Write a trainer's or a posterior's state."""
-    content = {
-        "state": state,
-        "prior": describe_prior(prior.source),
-        "prior_fingerprint": fingerprint(prior),
-        "has_summary_fn": summary_fn is not None,
-        "example_summary": _example_summary(state.layout, summary_fn),
-    }
-    write_file(path, kind, content, BINDINGS)
+    write_file(path, kind, content_of(state, prior, summary_fn), BINDINGS)
 
 
-@own_settings()
 def load_state(
     path: str | PathLike[str],
     kind: str,
@@ -156,7 +163,18 @@ def load_state(
     device: torch.device | str,
 ) -> tuple[Any, Prior]:
     """Read a state, and check the prior and summary function against the saved ones."""
-    content = read_file(path, kind, BINDINGS, device)
+    return state_of(read_file(path, kind, BINDINGS, device), path, prior, summary_fn, device)
+
+
+@own_settings()
+def state_of(
+    content: Any,
+    path: str | PathLike[str],
+    prior: Any,
+    summary_fn: SummaryFn | None,
+    device: torch.device | str,
+) -> tuple[Any, Prior]:
+    """The state and prior in what was read from `path`."""
     try:
         state, fingerprint = content["state"], content["prior_fingerprint"]
         had_summary, example = content["has_summary_fn"], content["example_summary"]

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs import Labelled, Ragged, derive_seed
+from sbi_semple.inputs import ImpossibleError, Labelled, Ragged, derive_seed
 from sbi_semple.simulation import NOISE_REMEDY, REPEATED_NOISE, noise_repeats
 from sbi_semple.storage import Checkpoint
 from sbi_semple.study.results import Matcher, as_given, from_stored, to_stored
@@ -50,16 +50,16 @@ class Batches:
         self._inspect, self._review, self._on_progress = inspect, review, on_progress
         self._finished, self._matcher = list[tuple[Tensor, Labelled]](), Matcher(varies)
 
-    def _parameters(self, theta: Tensor, index: int) -> Tensor:
+    def _parameters(self, theta: Tensor, name: str) -> Tensor:
         """As many rows as `theta`, starting with any that an earlier call drew for this round."""
-        stored = self._store.remember(name := f"round-{index}-theta", theta.cpu)
+        stored = self._store.remember(name, theta.cpu)
         if len(stored) < len(theta):
             self._store.put(name, stored := torch.cat([stored, theta.cpu()[len(stored) :]]))
         return stored[: len(theta)]
 
-    def __call__(self, theta: Tensor, index: int) -> tuple[Tensor, Labelled]:
+    def __call__(self, theta: Tensor, index: int, kind: str = "round") -> tuple[Tensor, Labelled]:
         """The parameters of round `index`, which are the stored ones if any, and their results."""
-        theta, name = self._parameters(theta, index), f"round-{index}-batch-"
+        theta, name = self._parameters(theta, f"{kind}-{index}-theta"), f"{kind}-{index}-batch-"
         batches, earlier = theta.split(self._size), len(self._finished)
         results, fresh, jobs = dict[int, list[Labelled]](), list[int](), Jobs()
 
@@ -97,7 +97,7 @@ class Batches:
         )
         try:
             if broken:
-                raise ValueError(
+                raise ImpossibleError(
                     f"All {sum(len(t) for t, _ in self._finished[before:]):,} new simulations "
                     "failed, so none is valid. Check the simulator, and any simulation_timeout."
                 )

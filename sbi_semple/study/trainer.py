@@ -16,6 +16,7 @@ from sbi_semple.gllim import check_columns
 from sbi_semple.inputs import (
     Batch,
     Design,
+    ImpossibleError,
     Labelled,
     Layout,
     Observation,
@@ -189,7 +190,7 @@ class Trainer:
         data = self.data()
         num_valid, needed = int(data.valid.sum()), 2 * self.prior.dim + 10
         if num_valid < needed:
-            raise ValueError(
+            raise ImpossibleError(
                 f"Only {num_valid} of {len(data.x)} simulations are valid. At least {needed} are "
                 f"needed for {self.prior.dim} parameters, and 1,000 or more are advised."
             )
@@ -232,6 +233,9 @@ class Trainer:
         chosen_prior = self.prior if prior is None else Prior(prior, self.prior.device)
         if chosen_prior.dim != self.prior.dim:
             raise ValueError(f"Pass a prior over {self.prior.dim} parameters, as in training.")
+        masks = [None if p.whole is None else p.whole.tolist() for p in (chosen_prior, self.prior)]
+        if masks[0] != masks[1]:
+            raise ValueError("Pass a prior whose discrete parameters are those of the training.")
         if chosen_prior.names and self.prior.names and chosen_prior.names != self.prior.names:
             raise ValueError(f"Pass a prior over {list(self.prior.names)}, in that order.")
         fixed = self.prior.bounds[0] == self.prior.bounds[1]
@@ -294,4 +298,8 @@ class Trainer:
                 f"parameters. Pass shape (n, {self.prior.dim}), and theta before x."
             )
         check_finite(rows, "theta", "Remove those simulations.")
+        if not torch.equal(rows, self.prior.coordinates.snapped(rows)):
+            raise ValueError(
+                "theta holds a fraction where the prior is discrete. Pass whole values."
+            )
         return rows

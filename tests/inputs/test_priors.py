@@ -128,20 +128,6 @@ def test_another_prior_at_build_time():
     assert_moments(samples, 0.5, 0.5**0.5, 1000)
 
 
-@pytest.mark.parametrize(
-    "prior",
-    [
-        d.Poisson(1e4),
-        d.Categorical(torch.ones(3)),
-        stats.binom(10, 0.5),
-        [d.Normal(0.0, 1.0), d.Bernoulli(0.5)],
-    ],
-)
-def test_discrete_parameters_are_refused(prior):
-    with pytest.raises(ValueError, match="discrete parameter.*continuous"):
-        SeMPLE(prior)
-
-
 def test_other_objects_are_refused():
     with pytest.raises(TypeError, match="is not a prior"):
         SeMPLE((0, 1))

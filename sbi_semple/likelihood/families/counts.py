@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from sbi_semple.inputs import ImpossibleError
 from sbi_semple.likelihood.families.family import Encoded, Family, Output, Sample
 
 
@@ -42,7 +43,7 @@ class Counts(Family):
     def accept(self, table: Tensor) -> None:
         y = table[:, self.columns]
         for row, place in (y != y.round().abs()).nonzero()[:1].tolist():
-            raise ValueError(
+            raise ImpossibleError(
                 f"Column {self.places[place]} of the observation holds {y[row, place]:.12g}, which "
                 f"was never simulated, in row {row}. The simulations hold only counts. Code it as "
                 "the simulator does."

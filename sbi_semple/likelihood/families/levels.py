@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sbi_semple.inputs import sorted_columns
+from sbi_semple.inputs import ImpossibleError, sorted_columns
 from sbi_semple.summaries import lattice_steps
 
 # An atom is this many times as frequent as the values around it, or holds this share of the rows.
@@ -102,7 +102,7 @@ class Levels:
         if not known.all():
             levels = ", ".join(f"{atom:g}" for atom in self.atoms.tolist())
             row = int(torch.where(known, 0, steps.abs()).argmax())
-            raise ValueError(
+            raise ImpossibleError(
                 f"Column {self.column} of the observation holds {float(values[row]):.12g}, which "
                 f"was never simulated, in row {row}. The simulations hold only {levels}. Code it "
                 "as the simulator does, or simulate more if it is merely rare."
