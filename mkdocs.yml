@@ -9,6 +9,7 @@ nav:
   - signals.md
   - trials.md
   - populations.md
+  - models.md
   - simulators.md
   - diagnostics.md
   - method.md

@@ -54,6 +54,12 @@ class Comparison:
         draw_comparison(figure := pyplot.figure(layout="constrained"), self.engine)
         return figure
 
+    def save_report(self, path: str | PathLike[str]) -> None:
+        """Write one HTML page with the verdict, tables and pictures. It loads nothing else."""
+        from sbi_semple.report import write_page
+
+        write_page(path, self.engine)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write this result and its posteriors atomically, as arrays and plain metadata."""
         self.engine.save(path)

@@ -43,8 +43,7 @@ class PopulationPosterior:
         named = dict(zip(("mean", "sd", "shared", "individual"), parts, strict=True))
         if prior.correlation is None:
             return named
-        root = prior.root(hyper) / prior.split(hyper)[1][..., None]
-        return named | {"correlation": (root @ root.mT).to(rounded)}
+        return named | {"correlation": prior.correlations(hyper).to(rounded)}
 
     @property
     def individuals(self) -> list[Any]:
@@ -83,10 +82,7 @@ class PopulationPosterior:
         prior, rounds = self.engine.prior, format_history(self.engine.state.history)
         if prior.effect_names is None and prior.shared_names is None:
             return rounds
-        hyper = self.engine.overview.flatten(0, 1)
-        root = prior.root(hyper) / prior.split(hyper)[1][..., None]
-        pairs = (root @ root.mT)[:, *torch.tril_indices(prior.size, prior.size, -1)]
-        draws = torch.cat([hyper[:, : prior.stated.dim], pairs], 1)[:, : hyper.shape[1]]
+        draws = prior.with_correlations(self.engine.overview.flatten(0, 1))
         return f"{rounds}\n\n{format_parameters(prior.names(), draws)}"
 
     def to_arviz(self, num_samples: int = 4_000) -> Any:
@@ -107,6 +103,12 @@ class PopulationPosterior:
         coords = {axis: list(names) for axis, names in axes.items() if names}
         dims = {name: dims[name] for name in variables if set(dims[name]) & set(coords)}
         return to_arviz(variables, observed, coords=coords, dims=dims)
+
+    def save_report(self, path: str | PathLike[str]) -> None:
+        """Write one HTML page with the verdict, tables and pictures. It loads nothing else."""
+        from sbi_semple.report import write_page
+
+        write_page(path, self.engine)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write this posterior atomically, as arrays and plain metadata."""

@@ -244,6 +244,12 @@ class SeMPLEPosterior(NeuralPosterior):
         }
         return to_arviz(variables, {"x_o": observation.values.cpu().numpy().copy()})
 
+    def save_report(self, path: str | PathLike[str]) -> None:
+        """Write one HTML page with the verdict, tables and pictures. It loads nothing else."""
+        from sbi_semple.report import write_page
+
+        write_page(path, self.engine)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write this posterior atomically, as arrays and plain metadata."""
         self.engine.save(path)

@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from sbi_semple.benchmark import run_semple
-from sbi_semple.benchmark._files import read_table
 from sbi_semple.benchmark._methods import PAPER
 from sbi_semple.benchmark._metrics import METRICS
+from sbi_semple.files import read_table
 from sbi_semple_tasks import get_task
 
 SCORES = {

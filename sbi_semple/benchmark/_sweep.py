@@ -21,9 +21,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from sbi_semple.benchmark import _results as results
-from sbi_semple.benchmark._files import read_table
 from sbi_semple.benchmark._methods import METHODS
 from sbi_semple.benchmark._run import Run
+from sbi_semple.files import read_table
 from sbi_semple.inputs import check_choice, check_count
 from sbi_semple.study import count_rounds
 from sbi_semple_tasks import get_task

@@ -24,15 +24,14 @@ MAX_STEP = 4.0
 
 
 class Odds(NamedTuple):
-    """Each model's logit, what the classifier added to it, and a root `(·, K)` of its covariance."""
+    """Each model's logit, and a root `(·, K)` of their covariance."""
 
     logits: Tensor
-    change: Tensor
     root: Tensor
 
 
 def classified(evidences: Tensor, features: Tensor, labels: Tensor) -> Odds:
-    """From rows of evidences `(n + 1, K)` and of features. The last is the observation's."""
+    """From rows of evidences `(n + 1, K)` and features, the observation's last."""
     count = evidences.shape[1]
     gaps = evidences.double().nan_to_num(-1e30, -1e30, -1e30)
     # In the units of different summaries, each model's evidences have a level of their own.
@@ -70,4 +69,4 @@ def classified(evidences: Tensor, features: Tensor, labels: Tensor) -> Odds:
                 groups.bincount(weights.flatten().square(), 3) / fitted.clamp_min(1e-9)
             ).clamp(*VARIANCES)
     logits = start[-1] + weights @ design[-1]
-    return Odds(logits, logits - evidences[-1], root.view(len(root), count, -1) @ design[-1])
+    return Odds(logits, root.view(len(root), count, -1) @ design[-1])

@@ -1,9 +1,11 @@
-"""The command line: `demo`, `bench` and `report`."""
+"""The command line: `run`, `init`, `demo`, `bench` and `report`."""
 
 import argparse
 import ast
 import io
+import shlex
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
@@ -47,6 +49,14 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--quiet", action="store_true", help="hide progress bars")
         return sub
 
+    add = command(_run).add_argument
+    add("study", type=Path, help="the study's TOML file")
+    add("--output", type=Path, required=True, help="the folder of results; a rerun resumes there")
+
+    add = command(_init).add_argument
+    add("folder", type=Path, help="where to write it")
+    add("--language", choices=["r", "python"], default="r", help="that of the simulator")
+
     add = command(_demo).add_argument
     add("--output", type=Path, default=Path("two_moons.png"), help="the plot's file")
     add("--seed", type=int, default=0, help="the random seed")
@@ -78,6 +88,36 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("--output", type=Path, help="the report's folder")
     _add_scoring(report, [])
     return parser
+
+
+def _run(args: argparse.Namespace) -> int:
+    """Run the study in a TOML file. The status is 0, 1 if its check fails, or 2 for an error."""
+    from sbi_semple.cli.sweeper import leaving_no_process
+
+    with leaving_no_process(), warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
+        from sbi_semple.cli.running import run
+
+        try:
+            report = run(args.study, args.output, args.quiet)
+        except Exception as error:  # Python's own status for one would be that of a failed check.
+            plain = isinstance(error, ValueError | TypeError | OSError)
+            lines = [str(error) if plain else repr(error), *getattr(error, "__notes__", ())]
+            raise ValueError("\n".join(lines)) from error
+    print(report, f"Wrote {args.output / 'report.html'}", sep="\n")
+    return 0 if report.ok else 1
+
+
+def _init(args: argparse.Namespace) -> int:
+    """Write a small study that runs as it is, to start from."""
+    from sbi_semple.cli.starting import write_study
+
+    study = write_study(args.folder, args.language)
+    command = shlex.join(
+        ["sbi-semple", "run", str(study), "--output", str(args.folder / "results")]
+    )
+    print(f"Wrote {study}. To run it:\n    {command}")
+    return 0
 
 
 def _demo(args: argparse.Namespace) -> int:

@@ -137,6 +137,17 @@ class Hierarchy:
         partial = root[..., *self._pairs] / left[..., *self._pairs]
         return torch.cat([mean, left[..., 0], shared, (1 + partial) / 2], -1)
 
+    def correlations(self, hyper: Tensor) -> Tensor:
+        """The effects' correlation matrices `(..., L, L)`."""
+        unit = self.root(hyper) / self.split(hyper)[1][..., None]
+        return unit @ unit.mT
+
+    def with_correlations(self, hyper: Tensor) -> Tensor:
+        """Rows of `hyper` with plain correlations in the place of the partial ones."""
+        return torch.cat(
+            [hyper[..., : self.stated.dim], self.correlations(hyper)[..., *self._pairs]], -1
+        )
+
     def names(self) -> list[str]:
         """Those of the columns of `hyper`."""
         effects = self.effect_names or tuple(map(str, range(self.size)))

@@ -30,7 +30,7 @@ def _images(figure: Any, observed: Tensor, simulated: Tensor) -> None:
 
 
 def _band(axis: Any, observed: Tensor, simulated: Tensor) -> None:
-    low, middle, high = simulated.quantile(simulated.new_tensor([0.025, 0.5, 0.975]), dim=0)
+    low, middle, high = simulated.nanquantile(simulated.new_tensor([0.025, 0.5, 0.975]), dim=0)
     axis.fill_between(range(len(low)), low, high, alpha=0.3, label="95% of simulations")
     axis.plot(middle.numpy(), label="their median")
     axis.plot(observed.T.numpy(), ".", color="tab:red")[0].set_label("observation")
@@ -78,7 +78,10 @@ def draw_predictions(figure: Any, predictions: Predictions, per_row: int = PANEL
                 columns.append(
                     (names[c] if names else f"column {c}", observed[seen][:, c], x[filled][:, c])
                 )
-        x, observed = x[:, seen[0]], observed[:, seen[0]]
+        x, observed = (
+            part.masked_fill(~mask[..., None], math.nan)[:, seen.any(0)]
+            for part, mask in ((x, filled), (observed, seen))
+        )
     elif x.shape[1] <= MAX_HISTOGRAMS:
         names = names if len(names or ()) == x.shape[1] else None
         columns = [

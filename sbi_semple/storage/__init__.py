@@ -10,6 +10,7 @@ from sbi_semple.storage.priors import (
 )
 
 __all__ = [
+    "write_atomically",
     "STUDY",
     "Binding",
     "Checkpoint",

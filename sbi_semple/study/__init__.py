@@ -17,10 +17,11 @@ from sbi_semple.study.predicting import Predictions, remembered, simulated
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.run import run_study
 from sbi_semple.study.saving import load_state
-from sbi_semple.study.state import TrainerState
+from sbi_semple.study.state import PosteriorState, TrainerState
 from sbi_semple.study.trainer import Trainer
 
 __all__ = [
+    "PosteriorState",
     "Contest",
     "Weighed",
     "likeliest",

@@ -28,6 +28,8 @@ from sbi_semple.study.weighing import Scales, weigh
 NUM_EXAMPLES, CLASSIFIED_SHARE = 12, 0.2
 # Beyond these, in a probability's error or in total variation, a decision could go another way.
 MAX_ERROR, MAX_DISAGREEMENT, MAX_PRIOR_EFFECT = 0.15, 0.3, 0.2
+# Log odds that err by more than this err with heavy tails, so a lead takes this many errors.
+ROUGH_NATS, SAFE_ERRORS = 1.0, 5.0
 # A prior this many times as wide as its posterior is vague: its width was hardly a choice.
 VAGUE_RATIO = 20.0
 # A model less probable than this decides nothing, and its own doubts are left out.
@@ -105,8 +107,15 @@ def _vagueness(model: Scales) -> Tensor:
     return (ratios / VAGUE_RATIO).log().clamp_min(0)
 
 
+def _errors(logits: Tensor, root: Tensor) -> Tensor:
+    """Those of the probabilities, from a root of the logits' covariance."""
+    with chance.stream(0):
+        noise = chance.randn(NUM_ERROR_DRAWS, len(root)).to(root) @ root
+    return ((logits + noise).softmax(1) - logits.softmax(0)).square().mean(0).sqrt()
+
+
 def _report(
-    models: dict[str, Scales], logits: Tensor, errors: Tensor, second: Tensor | None
+    models: dict[str, Scales], logits: Tensor, root: Tensor, second: Tensor | None
 ) -> Report:
     shares, names = logits.softmax(0), list(models)
 
@@ -137,10 +146,10 @@ def _report(
         "much. Ask for more simulations; with a checkpoint, the rounds that are there are kept.",
         "simulations",
     )
-    level = max(
-        float(errors.max()) / MAX_ERROR,
-        0.0 if second is None else distance(second) / MAX_DISAGREEMENT,
-    )
+    sizes = (root - root[:, logits.argmax(), None]).norm(dim=0)
+    rough = (sizes / ROUGH_NATS).minimum(SAFE_ERRORS * sizes / (logits.max() - logits + 1e-9))
+    level = max(float(_errors(logits, root).max()) / MAX_ERROR, float(rough.max()))
+    level = max(level, 0.0 if second is None else distance(second) / MAX_DISAGREEMENT)
     vague = [_vagueness(model) for model in models.values()]
     paid = torch.stack([own.sum() for own in vague])
     model = models[name := names[int(paid.argmax())]].full
@@ -232,15 +241,12 @@ class Contest:
             with torch.no_grad():
                 evidences, root, second = weigh(list(models.values()), count, self._share)
         before = evidences.new_tensor([chances[name] for name in models]).log()
-        with chance.stream(0):
-            noise = chance.randn(NUM_ERROR_DRAWS, len(root)).to(root) @ root
-        shares = (logits := evidences + before).softmax(0)
-        errors = ((logits + noise).softmax(1) - shares).square().mean(0).sqrt()
+        shares, errors = (logits := evidences + before).softmax(0), _errors(logits, root)
         failures = [
             Finding(f"{name!r} gets probability zero. {error}", "model")
             for name, error in self._failures.items()
         ]
-        report = _report(models, logits, errors, None if second is None else second + before)
+        report = _report(models, logits, root, None if second is None else second + before)
         probabilities, sizes = (
             dict.fromkeys(self._models, 0.0) | dict(zip(models, each.tolist(), strict=True))
             for each in (shares, errors)

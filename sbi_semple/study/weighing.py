@@ -54,7 +54,13 @@ class Scales:
             evidence_variance(fit, gaps(x[rows]) if gaps else x[rows], draws)
             for gaps, fit, rows in fits_of(self.target.surrogate, x)
         ]
-        return sum(each) + self.target.log_evidence[1] ** 2 + self.full.prior.constant.error**2
+        # A fit also falls short of the true evidence, on average by half of its variance.
+        return (
+            sum(each)
+            + (sum(each) / 2) ** 2
+            + self.target.log_evidence[1] ** 2
+            + self.full.prior.constant.error**2
+        )
 
     @cached_property
     def wide(self) -> Target:

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from sbi_semple.benchmark._files import read_table
+from sbi_semple.files import read_table
 
 ROWS = [[1.5, -2.0, 3e-5], [0.25, 10.0, 6.0]]
 PLAIN = "1.5,-2,3e-05\n0.25,10,6\n"

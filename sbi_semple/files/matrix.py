@@ -1,9 +1,5 @@
-"""Reading users' tables of numbers, however a spreadsheet or a person wrote them."""
+"""A table of numbers whose width is known, with or without a header."""
 
-import codecs
-import csv
-import re
-import unicodedata
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -11,66 +7,14 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from sbi_semple.benchmark._numbers import read_numbers, readings
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf", "+inf", "infinity"}
-Row = tuple[int, list[str]]
-
-
-def _folded(match: re.Match[str]) -> str:
-    return unicodedata.normalize("NFKC", match[0])
-
-
-def _text(path: Path) -> str:
-    content = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-    # Numbers are ASCII in every code page, so a header's undecodable letters do no harm.
-    text = content.decode(encoding, errors="replace").replace("\N{MINUS SIGN}", "-")
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text file in a known encoding. Save it as UTF-8 CSV.")
-    # Only digits, signs and spaces are folded: a superscript must not turn into a digit.
-    text = re.sub("[\uff01-\uff5e\u3000\xa0\u2009\u202f]", _folded, text)
-    return re.sub(r"(?m)^\s*?(```|~~~).*$", "", text.rstrip("\x1a"))
-
-
-def _is_text(cell: str) -> bool:
-    return cell.lower() not in _MISSING and not re.match(r"[(+-]?[.,]?\d", cell)
-
-
-def _split(text: str, delimiter: str | None) -> list[Row]:
-    rows = []
-    for number, line in enumerate(text.splitlines(), 1):
-        cells = (
-            line.split()
-            if delimiter is None
-            else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        )
-        cells = [cell.strip() for cell in cells]
-        if any(cells) and not re.match(r"#(\s|$)", cells[0]):
-            rows.append((number, cells))
-    return rows
-
-
-def _rows(text: str) -> list[Row]:
-    """Split at the delimiter that the last line of data uses."""
-    lines = [line.strip() for line in text.splitlines() if re.search(r"\d", line)]
-    last = re.sub(r'"[^"]*"', "0", lines[-1]) if lines else ""
-    delimiter = next((mark for mark in ";\t|," if mark in last), None)
-    return _split(text, "," if delimiter is None and len(last.split()) < 2 else delimiter)
+from sbi_semple.files.cells import Cells, Row, is_text
+from sbi_semple.files.numbers import read_numbers, readings
 
 
 def _strip_labels(rows: list[Row], width: int) -> tuple[list[str], list[Row]]:
     """The header and the data, without titles and the row labels that pandas and R write."""
     header: list[str] = []
-    while (
-        rows and not any(readings(cell) for cell in rows[0][1]) and any(map(_is_text, rows[0][1]))
-    ):
+    while rows and not any(readings(cell) for cell in rows[0][1]) and any(map(is_text, rows[0][1])):
         header, rows = rows[0][1], rows[1:]
     # pandas names unnamed columns 0, 1, 2, …
     if len(rows) > 1 and width > 1 and [c for c in rows[0][1] if c] == list(map(str, range(width))):
@@ -98,7 +42,7 @@ def _without_notes(
     if len(header) == count and labels and all(header.count(label) == 1 for label in labels):
         keep = [index for index in range(count) if header[index] in labels]
     else:
-        keep = [i for i in range(count) if not all(not c[i] or _is_text(c[i]) for _, c in rows)]
+        keep = [i for i in range(count) if not all(not c[i] or is_text(c[i]) for _, c in rows)]
     header = [header[index] for index in keep] if len(header) == count else header
     return header, [(line, [cells[index] for index in keep]) for line, cells in rows]
 
@@ -106,7 +50,7 @@ def _without_notes(
 def read_table(
     path: str | PathLike[str], width: int, single: bool = False, labels: Sequence[str] = ()
 ) -> Tensor:
-    """Read a CSV file as float64 rows of `width` values.
+    """Read a CSV or Excel file as float64 rows of `width` values.
 
     Args:
         path: The file, with or without a header.
@@ -115,13 +59,13 @@ def read_table(
         labels: The columns' names. A header of exactly these may list them in any order.
     """
     path = Path(path)
-    text = _text(path)
-    header, rows = _strip_labels(_rows(text), width)
+    sheet = Cells.read(path)
+    header, rows = _strip_labels(sheet.rows, width)
     if not rows:
         raise ValueError(f"{path} holds no numbers. Write one row of {width} values per line.")
     if (single and width > 1 and len(rows) >= width) or (width == 1 and len(rows[0][1]) == 2):
         # One column with decimal commas looks like two columns of whole numbers.
-        _, lines = _strip_labels(_split(text, ";"), 1)
+        _, lines = _strip_labels(sheet.unsplit, 1)
         if all(len(cells) == 1 and readings(cells[0]) for _, cells in lines):
             rows = lines
     if single and len(rows) == width + 1 and rows[0][1] == ["0"]:
@@ -131,7 +75,7 @@ def read_table(
         )
     header, rows = _without_notes(header, rows, width, labels)
     # Semicolons between values are what spreadsheets write where the comma marks decimals.
-    values = read_numbers(rows, path, "," if ";" in text else None)
+    values = read_numbers(rows, path, sheet.decimal_mark)
     if single and len(values) == width and all(len(row) == 1 for row in values):
         values, rows = [[row[0] for row in values]], rows[:1]
     for (line, _), row in zip(rows, values, strict=True):

@@ -2,7 +2,6 @@
 
 import math
 import re
-from pathlib import Path
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -27,7 +26,7 @@ def readings(cell: str) -> dict[str, float]:
 
 
 def read_numbers(
-    rows: list[tuple[int, list[str]]], path: Path, usual: str | None
+    rows: list[tuple[int, list[str]]], path: object, usual: str | None
 ) -> list[list[float]]:
     """The values of numbered rows of cells, under the one decimal mark that fits them all.
 
@@ -50,5 +49,11 @@ def read_numbers(
             f"{path}: the comma in {commas[0]!r} could mark decimals or thousands. Write the "
             "numbers with a decimal point and without separators."
         )
+    if usual == "," and len(marks) == 2 and not commas:
+        for cell in (cell for cell in read if "." in cell):
+            raise ValueError(
+                f"{path}: between semicolons, the point in {cell!r} could mark decimals or "
+                "thousands. Separate the values by commas, and write no thousands separators."
+            )
     mark = usual if doubtful and usual is not None else marks[0]
     return [[read[cell][mark] for cell in cells] for _, cells in rows]
