@@ -114,7 +114,7 @@ def _sections(sheet: Sheet, heading: str) -> list[Markup]:
     ]
     note = "The error is how far a mean would move with another set of simulations."
     parts = [section("Parameters", note, _parameters(sheet))]
-    note = "The posterior is blue, and the prior is the grey line. Where they agree, the data say little."
+    note = "The posterior is blue, and the prior grey. Where they agree, the data say little."
     parts.append(section("Posterior and prior", note, tag("div", *marginals, class_="grid")))
     if len(columns := most_linked(sheet)) > 1:
         note = "A slanted cloud means that the data pin down a combination of the two."
@@ -183,8 +183,8 @@ def write_page(
     page = (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}"><link rel="icon" href="data:,">'
-        f"{tag('title', title)}{tag('style', style)}</head>{tag('body', tag('main', *body))}</html>\n"
-        f"{tag('title', title)}{tag('style', style)}</head>{tag('body', tag('main', *body))}</html>\n"
+        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
+        f'<link rel="icon" href="data:,">{tag("title", title)}{tag("style", style)}</head>'
+        f"{tag('body', tag('main', *body))}</html>\n"
     )
     write_atomically(path, lambda file: file.write(page.encode(errors="xmlcharrefreplace")))
