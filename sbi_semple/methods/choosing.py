@@ -43,6 +43,14 @@ class Entry:
     beaten: tuple[str, ...] = ()
     missed: float = 0.0
 
+    @property
+    def loses(self) -> bool:
+        return any(draft.loses for draft in self.drafts)
+
+    @property
+    def only_laws(self) -> bool:
+        return not any(draft.search for draft in self.drafts)
+
     @classmethod
     def product(cls, entries: Iterable["Entry"]) -> "Entry":
         entries = list(entries)
@@ -108,6 +116,9 @@ class Chooser:
     def _contrast(self, entry: Entry) -> Tensor:
         return contrast(self._crossed(entry))
 
+    def _missed(self, entry: Entry, rival: Entry) -> float:
+        return missed(self._crossed(entry), self._crossed(rival))
+
     def _best(self, entries: list[Entry]) -> Entry:
         """Laws for all columns come first, which assume least, then other models of the values.
 
@@ -118,18 +129,22 @@ class Chooser:
             return entries[0]
 
         def rank(entry: Entry) -> tuple[bool, ...]:
-            loses, first = any(draft.loses for draft in entry.drafts), entry.drafts[0]
+            loses, first = entry.loses, entry.drafts[0]
             kinds = {kind_of(draft.offer.reading) for draft in entry.drafts}
             return loses, loses and kinds != self._kinds, kinds != {"whole"} or bool(first.search)
 
         entries = sorted(entries, key=rank)
         scores = list(map(self._contrast, entries))
-        best = entries.pop(index := winner(scores))
-        del scores[index]
-        second = max(zip(scores, entries, strict=True), key=lambda pair: float(pair[0].mean()))[1]
+        index = winner(scores)
+        other = max({*range(len(scores))} - {index}, key=lambda k: float(scores[k].mean()))
+        best, second = entries[index], entries[other]
+        # Values' errors add up to a shift, while lost information only widens. So laws that
+        # surely miss something must beat summaries as clearly as those had to beat them.
+        doubted = best.only_laws and second.loses and self._missed(best, second) > 0
+        if doubted and not winner([scores[other], scores[index]]):
+            best, second = second, best
         # Experts are still drafts here, so only a model that is final, or loses, can be blamed.
-        judged = any(draft.loses for draft in best.drafts) or not any(d.search for d in best.drafts)
-        lost = missed(self._crossed(best), self._crossed(second)) if judged else 0.0
+        lost = self._missed(best, second) if best.loses or best.only_laws else 0.0
         beaten = (" and ".join(map(sketch, second.drafts)), *best.beaten)
         return Entry(best.drafts, beaten, max(lost, best.missed))
 

@@ -1,5 +1,7 @@
 """Trial calls that reveal how a simulator wants to be called, without a silent mistake."""
 
+import math
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,10 +13,18 @@ from sbi_semple.kernels import users_settings
 from sbi_semple.simulation.calling import Callee, Convention, RowsError, Traced
 from sbi_semple.simulation.child import progress
 from sbi_semple.simulation.conditions import Conditioned
+from sbi_semple.simulation.mixing import far_apart, laws_differ
 from sbi_semple.simulation.timeout import Supervisor
 
 # Trial calls move on to other parameters while they fail, up to this many sets.
 NUM_TRIAL_SETS = 12
+# Comparing laws takes four groups of simulations. They get this share of the probe's budget each,
+# within bounds: the least can just show that two groups do not overlap.
+GROUP_SHARE, MIN_GROUP, MAX_GROUP = 0.01, 12, 50
+# The two sets that are compared are the most different of this many, by two simulations each.
+CANDIDATE_SETS = 6
+# Batches whose counts are like these can use the same amount of randomness by chance, but not all.
+USAGE_TRIES = 3
 
 
 class Probe:
@@ -27,6 +37,7 @@ class Probe:
     Attributes:
         example: The latest result that was no failure; `theta[0]` led to it.
         labels: A batch of such results, with its labels.
+        seconds: The shortest time that a batch of each size took.
     """
 
     def __init__(self, simulator: Callee, theta: Tensor, budget: int) -> None:
@@ -34,7 +45,9 @@ class Probe:
         self.spent = 0
         self.example: Tensor | None = None
         self.labels: Labelled | None = None
+        self.seconds = dict[int, float]()
         self._errors: list[Exception] = []
+        self._positions = set[object]()
 
     def affords(self, count: int) -> bool:
         return self.spent + count <= self.budget
@@ -47,6 +60,7 @@ class Probe:
                 "Raise it, or pass batched=True or batched=False."
             )
         self.spent += cost
+        start = time.perf_counter()
         try:
             with users_settings():
                 result = convention.traced(self.simulator, theta, seed)
@@ -55,11 +69,15 @@ class Probe:
             return None
         if not convention.session and result.x.values.isfinite().any():
             self.labels = result.x
+        if convention.mode == "batch":
+            took = time.perf_counter() - start
+            self.seconds[len(theta)] = min(took, self.seconds.get(len(theta), math.inf))
         return result
 
     def _try(self, convention: Convention, theta: Tensor, seed: int = 0) -> Tensor | None:
         if (made := self.attempt(convention, theta, seed)) is None:
             return None
+        self._positions.add(made.position)
         # The arrays in a list may have any lengths, so their lengths and sums are compared.
         varies = made.x.listed and convention.mode == "batch" and made.x.values.ndim > 1
         return (Ragged.of(made.x) if varies else made.x).values
@@ -123,7 +141,7 @@ class Probe:
             found = self._first_working("vector") or self._first_working("row")
             return found[0] if found else self._fail()
         (batch, first), listed = found, self.labels is not None and self.labels.listed
-        if not _shares_noise(first, second) and not self._mixes_rows(batch, same, first):
+        if self._keeps_rows_apart(batch, same, first, second):
             return batch
         vector = self._first_working("vector")
         if vector is not None and (listed or vector[1][0].numel() == first[0].numel()):
@@ -135,8 +153,36 @@ class Probe:
         )
         return replace(batch, mode="row")
 
-    def _mixes_rows(self, batch: Convention, same: Tensor, first: Tensor) -> bool:
-        """Whether, with the same random numbers, a row's result changes with its neighbours."""
+    def _keeps_rows_apart(
+        self, batch: Convention, same: Tensor, first: Tensor, second: Tensor
+    ) -> bool:
+        """Whether each row has its own noise and parameters. Equal rows gave the two results."""
+        one, other = (x.reshape(len(x), -1).nan_to_num() for x in (first, second))
+        alike = (one == one[0]).all(0) & (other == other[0]).all(0)
+        whole = (one[0] == one[0].round()) & (other[0] == other[0].round())
+        if (alike & ~whole & (one[0] != other[0])).any():
+            return False
+        # Counts can be equal by chance, so they are suspect only when all of them are.
+        suspect = bool((alike & whole).all())
+        self._positions.clear()
+        if not self._changes_with_neighbours(batch, same, first):
+            # Counts can also stay the same by chance.
+            agree = self._laws_agree(batch) if suspect or whole.all() else None
+            return not suspect if agree is None else agree
+        if (again := self._try(batch, same)) is None:
+            return False
+        if again.shape != first.shape or not torch.allclose(again, first, equal_nan=True):
+            # No seed reaches its noise, so only laws can be compared.
+            agree = self._laws_agree(batch)
+            return not suspect if agree is None else agree
+        # Counts use a varying amount of randomness, which shifts that of the other rows.
+        for shift in range(1, 1 + USAGE_TRIES):
+            if len(self._positions) == 1 and self._group():
+                self._try(batch, self.theta.roll(-shift * len(same), 0)[: len(same)])
+        return len(self._positions) > 1 and bool(self._laws_agree(batch))
+
+    def _changes_with_neighbours(self, batch: Convention, same: Tensor, first: Tensor) -> bool:
+        """Whether a row's result does, under the same seed."""
         later_changed = self.theta[: len(same)]
         # Earlier rows move only a little, so that they still use up the same random numbers.
         earlier_changed = torch.lerp(same, later_changed.flip(0), 0.02)
@@ -145,16 +191,49 @@ class Probe:
             if x is None or x.shape != first.shape:
                 return True
             if not torch.allclose(x[row], first[row], rtol=1e-4, equal_nan=True):
-                # A simulator whose noise no seed reaches cannot be tested in this way.
-                again = self._try(batch, same)
-                return again is None or torch.allclose(again, first, equal_nan=True)
+                return True
         return False
 
+    def _group(self) -> int:
+        """The size of a group of simulations, or 0 if four would be over a tenth of the budget."""
+        size = min(MAX_GROUP, max(MIN_GROUP, round(GROUP_SHARE * self.budget)))
+        return size * (40 * size <= self.budget)
 
-def _shares_noise(first: Tensor, second: Tensor) -> bool:
-    """Whether results for equal parameters are equal within a batch, yet differ between seeds."""
-    first, second = (x.reshape(len(x), -1).nan_to_num() for x in (first, second))
-    alike = (first == first[0]).all(0) & (second == second[0]).all(0)
-    whole = (first[0] == first[0].round()) & (second[0] == second[0].round())
-    # Counts can be equal by chance, so they are suspect only when all of them are.
-    return bool((alike & ~whole & (first[0] != second[0])).any() or (alike & whole).all())
+    def _laws_agree(self, batch: Convention) -> bool | None:
+        """Whether two sets' results vary, and are the same alone as in one batch; None if untested.
+
+        The shared batch alternates between the sets, so that each row's neighbours are the other.
+        """
+        if not (size := self._group()):
+            return None
+        pairs = [self._try(batch, row.repeat(2, 1)) for row in self.theta[:CANDIDATE_SETS]]
+        if not (seen := _alike(pairs)):
+            return False
+        sets = self.theta[far_apart(torch.stack(seen))]
+        batches = [*(row.repeat(size, 1) for row in sets), sets.repeat(size, 1)]
+        results = [self._try(batch, theta, seed) for seed, theta in enumerate(batches, 2)]
+        if not (made := _alike(results)):
+            return False
+        *alone, both = made
+        varies = any((x.nan_to_num() != x[0].nan_to_num()).any() for x in alone)
+        return varies and not any(laws_differ(x, both[k::2]) for k, x in enumerate(alone))
+
+    def costs(self, batch: Convention) -> tuple[float, float]:
+        """The seconds that a call takes, and each of its rows."""
+        size = self._group() // 2
+        # The shorter of two calls is safe from a pause of the machine's.
+        for seed in range(2 * (max(self.seconds, default=0) < size > MIN_GROUP // 2)):
+            self.attempt(batch, self.theta[torch.arange(size) % len(self.theta)], seed)
+        if not self.seconds:
+            return 0.0, math.inf
+        call, most = min(self.seconds.values()), max(self.seconds)
+        if most <= MIN_GROUP // 2:  # Such small calls cannot tell the two apart.
+            return 0.0, min(took / rows for rows, took in self.seconds.items())
+        large = min(took / rows for rows, took in self.seconds.items() if 2 * rows >= most)
+        return call, max(0.0, large - call / most)
+
+
+def _alike(results: list[Tensor | None]) -> list[Tensor]:
+    """These results, or none unless all calls gave rows of one shape."""
+    made = [x for x in results if x is not None]
+    return made if len(made) == len(results) and len({x.shape[1:] for x in made}) == 1 else []

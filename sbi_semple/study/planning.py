@@ -12,7 +12,13 @@ from sbi_semple.study.loop import DEFAULT_ROUNDS, count_rounds, round_sizes
 # Enough batches to keep workers busy and to lose little in a crash, whatever their number.
 BATCHES_PER_ROUND = 25
 MAX_BATCH_SIZE = 1_000
-FURTHER = "further-rounds"
+# A batched simulator gets a round in the first of these numbers of batches that keeps each under
+# so many seconds, or under so many times what a call costs. The steps are coarse, since a seed's
+# draws depend on the batches, and so should seldom depend on the machine's speed.
+FEW_BATCHES, BATCH_SECONDS, BATCH_CALLS = (1, 5), 3.5, 20
+# Bounds on a large batch, whose intermediate arrays take memory too.
+MAX_LARGE_BATCH, MAX_BATCH_VALUES = 10_000, 5_000_000
+FURTHER, BATCH_SIZE = "further-rounds", "simulation_batch_size"
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,14 @@ class Plan:
 def fewest_simulations(dim: int) -> int:
     """What a first fit needs, with room for failures."""
     return 2 * dim + 20
+
+
+def measured_batch_size(study: dict[str, int], call: float, row: float, width: int) -> int:
+    """The size that suits the seconds of a `call` and of a `row`, whose result has this `width`."""
+    size, usual = math.ceil(study["num_simulations"] / study["num_rounds"]), study[BATCH_SIZE]
+    longest = max(BATCH_SECONDS, BATCH_CALLS * call)
+    quick = (math.ceil(size / count) for count in FEW_BATCHES if row * size / count <= longest)
+    return max(usual, min(next(quick, usual), MAX_LARGE_BATCH, MAX_BATCH_VALUES // max(1, width)))
 
 
 def _checked(plan: Plan, dim: int) -> dict[str, int]:

@@ -14,7 +14,7 @@ from sbi_semple.kernels import chance, own_settings
 from sbi_semple.simulation import Simulator, Supervisor, check_timeout
 from sbi_semple.storage import STUDY, Checkpoint, fingerprint, matches_fingerprint
 from sbi_semple.study.loop import run_rounds
-from sbi_semple.study.planning import Plan, first_budget
+from sbi_semple.study.planning import BATCH_SIZE, Plan, first_budget, measured_batch_size
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.schedule import Schedule
 from sbi_semple.study.simulating import Batches
@@ -70,6 +70,9 @@ class Study:
             callee = stack.enter_context(closing(Supervisor(callee, timeout)))
         budget = self._saved["num_simulations"] // 2
         self._vetted = Vetted(callee, learner, plan, self._store, self._root, budget)
+        if costs := self._vetted.costs:
+            self._saved[BATCH_SIZE] = measured_batch_size(self._saved, *costs)
+            self._store.put(STUDY, self._saved)
         self._used = list[Batches]()
 
     @property
@@ -80,7 +83,7 @@ class Study:
     @contextmanager
     def _batches(self, total: int, inspect: Callable[[Labelled], None]) -> Iterator[Batches]:
         vetted, hidden = self._vetted, not self.learner.trainer.state.show_progress_bars
-        size, varies = self._saved["simulation_batch_size"], self.learner.varies
+        size, varies = self._saved[BATCH_SIZE], self.learner.varies
         with tqdm(total=total, desc=self._label, disable=hidden, delay=1) as bar:
             self._used.append(
                 Batches(

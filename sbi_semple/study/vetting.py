@@ -42,6 +42,7 @@ class Vetted:
 
     Attributes:
         spent: What the study's first trial calls cost.
+        costs: The seconds of a call and of a row, and a result's width, if they were just measured.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Vetted:
         self._in_copies = (
             isinstance(simulator, Supervisor) or effective_n_jobs(plan.num_workers) > 1
         )
+        self.costs: tuple[float, float, int] | None = None
         self._record = store.remember(PROBE, self._first_trials)
         self.spent = self._record["spent"]
         # Earlier releases always gave conditions in their plain form.
@@ -90,6 +92,8 @@ class Vetted:
                 ) from error
             raise
         self._guard(probe, found)
+        if found.mode == "batch" and self._plan.simulation_batch_size is None:
+            self.costs = *probe.costs(found), 1 if probe.example is None else probe.example.numel()
         convention = {key: getattr(found, key) for key in ("mode", "numpy", "plain", "arrays")}
         return {"convention": convention, "spent": probe.spent, "in_copies": self._in_copies}
 
