@@ -72,7 +72,7 @@ ABLATIONS = {
     "No repeated items": Ablation("slcp", FEW, {"methods.readings.offers.MAX_SCANNED_VALUES": 0}),
     "No learned summaries": Ablation("returns*", FEW, options={"structure": "vector"}),
     "No independent probabilities": Ablation(
-        "bernoulli_glm_raw", FEW, {"methods.drafts._levels": lambda *_: []}
+        "bernoulli_glm_raw", FEW, {"methods.drafts.find_levels": lambda *_: []}
     ),
     "No trend": Ablation(
         "lotka_volterra curved_10x15 linear_10x15*", FEW, {f"{SEARCH}.trend": lambda *_: None}

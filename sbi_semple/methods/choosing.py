@@ -101,6 +101,9 @@ class Chooser:
             self._interim and bool(self._kinds) and not self._kinds & {"whole", "summaries"}
         )
         self._settled &= not (moved and before and before.guarded)
+        # Whether one mixture of all parts' summaries has won for good.
+        self._joined = self._settled and before is not None and len(before.parts) == 1
+        self._joined &= len(menu.blocks) + bool(len(menu.loose)) > 1
         longest = max((len(block.columns) for block in menu.blocks), default=1)
         self._held, self._scores = grouped(table.held, longest), dict[Draft, Tensor]()
 
@@ -257,6 +260,8 @@ class Chooser:
         menu, blocks, parts = self._menu, self._menu.blocks, list[Entry]()
         summaries = self._may_summarise and self._wanted("summaries")
         favoured = "summaries" in self._kinds or len(blocks) + len(menu.loose) > 1
+        if self._joined and summaries and all(menu.summarise(block, True) for block in blocks):
+            return self._entries(menu.columns(blocks, menu.loose)), True
         for block in blocks:
             if (part := self._part(block, summaries, favoured)) is None:
                 return [], False
