@@ -2,22 +2,28 @@ site_name: sbi-semple
 theme: readthedocs
 nav:
   - Overview: index.md
-  - tutorial.md
-  - from-sbi.md
-  - inputs.md
-  - series.md
-  - signals.md
-  - trials.md
-  - populations.md
-  - models.md
-  - simulators.md
-  - diagnostics.md
-  - method.md
-  - tasks.md
-  - benchmarks.md
-  - file-format.md
-  - api.md
-  - contributing.md
+  - Tutorials:
+      - tutorial.md
+      - programs.md
+  - How-to:
+      - from-sbi.md
+      - series.md
+      - signals.md
+      - trials.md
+      - populations.md
+      - models.md
+      - simulators.md
+      - tasks.md
+  - Explanation:
+      - method.md
+      - benchmarks.md
+      - contributing.md
+  - Reference:
+      - data.md
+      - inputs.md
+      - diagnostics.md
+      - api.md
+      - file-format.md
 plugins:
   - search
   - mkdocstrings:

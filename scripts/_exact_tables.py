@@ -1,12 +1,13 @@
 """The docs' tables of runs that are scored in the same process, mostly against exact posteriors."""
 
-from collections.abc import Iterable
-from functools import partial
+from itertools import pairwise
 from statistics import mean, median, stdev
 from typing import Any
 
-from benchmark_check import HALVES, summary
-from benchmark_exact import SUITES
+from _choice_problems import HELD_BACK
+from benchmark_check import BUDGETS as CHECKED_BUDGETS
+from benchmark_check import summary
+from benchmark_exact import DEFAULT, SUITES
 from sbi_semple.benchmark._tables import table
 
 Records = list[dict[str, Any]]
@@ -25,6 +26,20 @@ PUBLISHED = {
     "slcp_distractors": (0.978, 0.931, 0.80),
 }
 BUDGETS = (1_000, 10_000)
+PUBLISHED_AT_100 = {
+    "two_moons": 0.76,
+    "slcp": 0.94,
+    "bernoulli_glm": 0.78,
+    "sir": 0.59,
+    "lotka_volterra": 0.91,
+}
+# The suites on which nothing was tuned.
+UNTUNED = {
+    "values-held-back": "Signals, series and fields",
+    "vague-held-back": "Textbook models with vague priors",
+    "tables-held-back": "Sessions, varying lengths and text",
+}
+CELLS = ("Worst mean, in SDs", "SDs ÷ exact", "Warned", "Seconds")
 
 
 def _by(records: Records, key: str) -> dict[str, Records]:
@@ -37,7 +52,7 @@ def budget_scores(records: Records, task: str, budget: int) -> list[float]:
 
 def budgets(records: Records) -> str:
     rows = []
-    for task, (few, many, aim) in PUBLISHED.items():
+    for task, (scarce, many, aim) in PUBLISHED.items():
         small, large = (budget_scores(records, task, budget) for budget in BUDGETS)
         first = f"{mean(small):.3f}" if mean(small) <= aim else f"**{mean(small):.3f}**"
         seconds = median(
@@ -48,7 +63,7 @@ def budgets(records: Records) -> str:
                 f"`{task}`",
                 f"{first} of {len(small)}",
                 f"{aim:.2f}",
-                f"{few:.3f}",
+                f"{scarce:.3f}",
                 f"{mean(large):.3f} of {len(large)}",
                 f"{max(large):.3f}",
                 f"{many:.3f}",
@@ -60,42 +75,115 @@ def budgets(records: Records) -> str:
     )
 
 
-def _suite(names: Iterable[str], records: Records, memory: bool = False) -> str:
+def few(records: Records) -> str:
+    rows = [
+        [f"`{task}`", f"{mean(scores):.3f} of {len(scores)}", f"{published:.2f}"]
+        for task, published in PUBLISHED_AT_100.items()
+        for scores in [budget_scores(records, task, 100)]
+    ]
+    return table(["Task", "At 100", "TSNPE-PFN"], rows)
+
+
+def _defaults(records: Records, name: str) -> Records:
+    """The scored runs of the default on a problem."""
+    runs = [r for r in records if r["problem"] == name and r.get("options", DEFAULT) == DEFAULT]
+    return [r for r in runs if "quick_c2st" in r or "options" not in r]
+
+
+def _cells(runs: Records) -> list[str]:
+    """Over some seeds: the worst mean, the range of the SDs, the warnings and the time."""
+    widths = [width for r in runs for width in r["widths"]]
+    return [
+        f"{max(abs(offset) for r in runs for offset in r['offsets']):.2f}",
+        f"{min(widths):.2f} to {max(widths):.2f}",
+        f"{sum(bool(r['warnings']) for r in runs)} of {len(runs)}",
+        f"{median(r['seconds'] for r in runs):.1f}",
+    ]
+
+
+def suites(names: str, records: Records, memory: bool = False) -> str:
+    """A row for each problem of these suites."""
     rows = [
         [
-            f"`{r['problem']}`",
-            f"{r['budget']:,}",
-            f"{r['quick_c2st']:.3f}",
-            f"{max(map(abs, r['offsets'])):.2f}",
-            f"{min(r['widths']):.2f} to {max(r['widths']):.2f}",
-            "yes" if r["warnings"] else "no",
-            f"{r['seconds']:.1f}",
-            *([f"{r['peak_memory_mb']:,.0f}"] if memory else []),
+            f"`{name}`",
+            ", ".join(f"{r['quick_c2st']:.3f}" for r in runs),
+            *_cells(runs),
+            *[f"{max(r['peak_memory_mb'] for r in runs):,.0f}"] * memory,
         ]
-        for name in names
-        for r in records
-        if r["problem"] == name
+        for suite in names.split()
+        for name in SUITES[suite]
+        if (runs := _defaults(records, name))
     ]
-    return table(
+    return table(["Problem", "Quick C2ST by seed", *CELLS, *["Peak MB"] * memory], rows)
+
+
+def held_back(records: Records) -> str:
+    rows = []
+    for suite, title in UNTUNED.items():
+        runs = [r for name in SUITES[suite] for r in _defaults(records, name)]
+        scores, seconds = ([r[key] for r in runs] for key in ("quick_c2st", "seconds"))
+        figures = [f"{median(scores):.2f}", f"{max(scores):.2f}", f"{median(seconds):.0f}"]
+        rows.append([title, f"{len(SUITES[suite])}", *figures])
+    return table(["Kind", "Problems", "Median C2ST", "Worst run", "Median seconds"], rows)
+
+
+def sweeps(records: Records) -> str:
+    sizes: dict[str, dict[str, float]] = {}
+    for name in SUITES["sweeps"]:
+        swept, _, size = name.rpartition("_")
+        sizes.setdefault(swept, {})[size] = mean(r["quick_c2st"] for r in _defaults(records, name))
+    rows = [
         [
-            "Problem",
-            "Simulations",
-            "Quick C2ST",
-            "Worst mean, in SDs",
-            "SDs ÷ exact",
-            "Warned",
-            "Seconds",
-            *["Peak MB"] * memory,
-        ],
-        rows,
-    )
+            f"`{swept}`",
+            ", ".join(f"{size}: {score:.2f}" for size, score in scores.items()),
+            f"{max(abs(a - b) for a, b in pairwise(scores.values())):.3f}",
+        ]
+        for swept, scores in sizes.items()
+    ]
+    return table(["Swept", "Size: quick C2ST", "Largest step"], rows)
 
 
-series = partial(_suite, SUITES["series-unseen"])
-trials = partial(_suite, SUITES["trials-held-back"])
-vectors = partial(_suite, SUITES["vectors"])
-large = partial(_suite, SUITES["large"])
-growing = partial(_suite, SUITES["growing"], memory=True)
+def correlated(records: Records) -> str:
+    rows = [[f"`{name}`", *_cells(runs)] for name, runs in _by(records, "problem").items()]
+    return table(["Study", *CELLS], rows)
+
+
+def choice(records: Records) -> str:
+    rows = []
+    for name, runs in _by([r for r in records if r["method"] == "semple"], "problem").items():
+        peers = [r for r in records if r["problem"] == name and r["method"] != "semple"]
+        rows.append(
+            [
+                f"`{name}`" + "†" * (name in HELD_BACK),
+                ", ".join(f"{r['total_variation']:.3f}" for r in runs),
+                ", ".join(f"{r['quick_c2st']:.2f}" for r in runs if "quick_c2st" in r),
+                f"{median(r['seconds'] for r in runs):.1f}",
+                ", ".join(
+                    f"{r['method']} {r['total_variation']:.3f} in {r['seconds']:.0f} s"
+                    for r in peers
+                ),
+            ]
+        )
+    return table(["Problem", "Total variation by seed", "Quick C2ST", "Seconds", "Peer"], rows)
+
+
+def modes(records: Records) -> str:
+    rows = []
+    for name, runs in _by(records, "problem").items():
+        sides = [_by(runs, "method")[method] for method in ("SeMPLE", "NLE")]
+        (ours, theirs), scores = (
+            [mean(r[key] for r in side) for side in sides] for key in ("seconds", "quick_c2st")
+        )
+        times = [f"{ours:.1f}", f"{theirs:.0f}", f"{theirs / ours:.0f}×"]
+        rows.append([f"`{name}`", *times, *(f"{score:.3f}" for score in scores)])
+    return table(["Problem", "SeMPLE s", "NLE s", "Speed-up", "SeMPLE's C2ST", "NLE's C2ST"], rows)
+
+
+def lapses(records: Records) -> str:
+    kinds = ("clean", "lapses", "outliers")
+    total = sum(r["observations"] for r in records)
+    counts = [f"{sum(r[kind] for r in records)} of {total}" for kind in kinds]
+    return table(["Observations", *kinds], [["With a `model` finding", *counts]])
 
 
 def structured(records: Records) -> str:
@@ -128,18 +216,8 @@ def _accuracy(record: dict[str, Any]) -> str:
 
 
 def check(records: Records) -> str:
-    halves = {half: [r for r in records if r["problem"] in HALVES[half]] for half in HALVES}
-    rows = [[half, *summary(runs)] for half, runs in halves.items() if runs]
-    return table(
-        [
-            "Half",
-            "Runs",
-            "Wrong runs that warned",
-            "Right runs that warned",
-            "Errors within 2× of the spread over seeds",
-        ],
-        rows,
-    )
+    rows = [[f"{budget:,}", *summary(records, budget)] for budget in CHECKED_BUDGETS]
+    return table(["Simulations", "Runs", "Wrong runs that warned", "Right runs that warned"], rows)
 
 
 def population(records: Records) -> str:
@@ -164,26 +242,6 @@ def population(records: Records) -> str:
         "Individuals: RMS offset, median SD ratio",
     ]
     return table([*header, "Reference's halves", "R-hat, ESS", "Warned", "Seconds"], rows)
-
-
-def speed_ups(records: Records) -> str:
-    rows = []
-    for name, runs in _by(records, "task").items():
-        old, new = (
-            [r for r in runs if r["release"] == release] for release in ("c19effd", "current")
-        )
-        times, scores = (
-            [mean(r[key] for r in part) for part in (old, new)] for key in ("seconds", "quick_c2st")
-        )
-        rows.append(
-            [
-                f"`{name}`",
-                *(f"{t:.1f}" for t in times),
-                f"{times[0] / times[1]:.1f}×",
-                *(f"{s:.3f}" for s in scores),
-            ]
-        )
-    return table(["Task", "c19effd, s", "Now, s", "Speed-up", "c19effd, quick C2ST", "Now"], rows)
 
 
 def ablations(records: Records) -> str:

@@ -1,4 +1,4 @@
-"""Series and samples with exact likelihoods. `UNSEEN` played no part in designing the summaries.
+"""Series and samples with exact likelihoods. Both sets have had a part in choosing the defaults.
 
 Latent states are integrated out by their filters, so one definition simulates and scores.
 """
@@ -188,7 +188,7 @@ DEVELOPED = {
         box([-1.0, -1.0, -0.6], [1.0, 1.0, 0.6]), _height_and_weight, (0.5, 0.3, 0.2)
     ),
 }
-UNSEEN = {
+FURTHER = {
     "quasar": Problem(
         box([0.0, 0.3, 0.05], [4.0, 3.0, 1.0]), _series(_quasar, 200), (2.0, 1.2, 0.3)
     ),

@@ -133,7 +133,7 @@ def _flares_density(theta: Tensor, sizes: Tensor) -> Tensor:
     return each + len(sizes) * theta[:, 0] - theta[:, 0].exp()
 
 
-def _aftershocks(theta: Tensor) -> list[Tensor]:
+def _tremors(theta: Tensor) -> list[Tensor]:
     """The sorted times, within ten days, of events whose rate decays."""
     decay, share = theta[:, 1], -(-10 * theta[:, 1]).expm1()
     counts = torch.poisson(theta[:, 0] * share / decay)
@@ -141,7 +141,7 @@ def _aftershocks(theta: Tensor) -> list[Tensor]:
     return [own.sort().values for own in times]
 
 
-def _aftershocks_density(theta: Tensor, times: Tensor) -> Tensor:
+def _tremors_density(theta: Tensor, times: Tensor) -> Tensor:
     rate, decay = theta.T
     return len(times) * rate.log() - decay * times.sum() + rate * (-10 * decay).expm1() / decay
 
@@ -239,8 +239,8 @@ LENGTHS = {
     "flares": Recorded(
         box([0.0, -1.0, 0.3], [4.5, 2.0, 1.5]), _flares, (3.3, 0.5, 0.8), density=_flares_density
     ),
-    "aftershocks": Recorded(
-        box([1.0, 0.05], [30.0, 1.0]), _aftershocks, (12.0, 0.3), density=_aftershocks_density
+    "tremors": Recorded(
+        box([1.0, 0.05], [30.0, 1.0]), _tremors, (12.0, 0.3), density=_tremors_density
     ),
     "sources": Recorded(
         box([2.0, 0.7, -1.0], [80.0, 3.0, 1.0]),

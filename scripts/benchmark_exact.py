@@ -31,7 +31,7 @@ from sbi_semple.inputs.seeds import seeded
 SUITES = {
     "vectors": _problems.PROBLEMS,
     "series-developed": _series_problems.DEVELOPED,
-    "series-unseen": _series_problems.UNSEEN,
+    "series-further": _series_problems.FURTHER,
     "trials-developed": _trial_problems.DEVELOPED,
     "trials-held-back": _trial_problems.HELD_BACK,
     "tables-developed": _table_problems.DEVELOPED,
@@ -47,7 +47,7 @@ SUITES = {
     "growing": _large_problems.GROWING,
 }
 PROBLEMS = {name: problem for suite in SUITES.values() for name, problem in suite.items()}
-NUM_DRAWS = 10_000
+NUM_DRAWS, DEFAULT = 10_000, {"effort": "default"}
 # A small run comes first, since loading compiled code is paid once a process.
 WARM_UP_BUDGET = 250
 
@@ -117,7 +117,8 @@ def main() -> None:
     for case in itertools.product(names, args.num_simulations, args.seeds):
         if (*case, options) in done:
             continue
-        run(case[0], folder, WARM_UP_BUDGET, 0, 10)
+        if case[0] == names[0]:
+            run(case[0], folder, WARM_UP_BUDGET, 0, 10)
         record, _, draws = run(case[0], folder, *case[1:], **options)
         record[args.metric] = METRICS[args.metric](reference(case[0], folder)[2], draws)
         store(args.output, record)

@@ -7,6 +7,7 @@ file there.
 import argparse
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import mean
 
@@ -27,15 +28,24 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "memory": ("neural", neural.memory),
     "ablations": ("ablations", exact.ablations),
     "budgets": ("budgets", exact.budgets),
-    "series": ("exact", exact.series),
-    "trials": ("exact", exact.trials),
-    "vectors": ("exact", exact.vectors),
-    "large": ("exact", exact.large),
-    "growing": ("exact", exact.growing),
+    "few": ("budgets", exact.few),
+    "held-back": ("exact", exact.held_back),
+    "values": ("exact", partial(exact.suites, "values-held-back")),
+    "vague": ("exact", partial(exact.suites, "vague-held-back")),
+    "wider": ("exact", partial(exact.suites, "vague-developed vague-wider")),
+    "tables": ("exact", partial(exact.suites, "tables-held-back tables-developed")),
+    "series": ("exact", partial(exact.suites, "series-further")),
+    "trials": ("exact", partial(exact.suites, "trials-held-back mixed")),
+    "vectors": ("exact", partial(exact.suites, "vectors")),
+    "large": ("exact", partial(exact.suites, "large growing", memory=True)),
+    "sweeps": ("exact", exact.sweeps),
+    "correlated": ("correlated", exact.correlated),
+    "choice": ("choice", exact.choice),
+    "modes": ("modes", exact.modes),
+    "lapses": ("lapses", exact.lapses),
     "structured": ("structured", exact.structured),
-    "check": ("check", exact.check),
+    "check": ("exact", exact.check),
     "population": ("population", exact.population),
-    "speed-ups": ("paper", exact.speed_ups),
 }
 
 
