@@ -79,7 +79,7 @@ def noise_repeats(inputs: Tensor, x: Tensor, size: int) -> bool:
 
     A misfit of the regression, or a drift of the inputs, would show at the next place as well.
     """
-    if not 1 < size < len(x) / 2:
+    if not 1 < size < len(x) - 1:
         return False
     rows = slice(-max(MAX_TESTED_ROWS // size, 3) * size, None)
     surprises = _surprises(_ranks(inputs[rows]), _ranks(x[rows]))

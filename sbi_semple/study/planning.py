@@ -14,8 +14,9 @@ BATCHES_PER_ROUND = 25
 MAX_BATCH_SIZE = 1_000
 # A batched simulator gets a round in the first of these numbers of batches that keeps each under
 # so many seconds, or under so many times what a call costs. The steps are coarse, since a seed's
-# draws depend on the batches, and so should seldom depend on the machine's speed.
-FEW_BATCHES, BATCH_SECONDS, BATCH_CALLS = (1, 5), 3.5, 20
+# draws depend on the batches, and so should seldom depend on the machine's speed. With one
+# batch, nothing would show whether the next repeats its noise.
+FEW_BATCHES, BATCH_SECONDS, BATCH_CALLS = (2, 6), 1.7, 10
 # Bounds on a large batch, whose intermediate arrays take memory too.
 MAX_LARGE_BATCH, MAX_BATCH_VALUES = 10_000, 5_000_000
 FURTHER, BATCH_SIZE = "further-rounds", "simulation_batch_size"

@@ -1,12 +1,13 @@
 """Finding out how to call a study's simulator, and whether its results can be used."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from joblib import effective_n_jobs
 from torch import Tensor
 
-from sbi_semple.inputs import Labelled, Sessions, derive_seed, warn
+from sbi_semple.inputs import ImpossibleError, Labelled, Sessions, derive_seed, warn
 from sbi_semple.kernels import chance
 from sbi_semple.simulation import (
     DEPENDENT_ROWS,
@@ -93,6 +94,10 @@ class Vetted:
             raise
         self._guard(probe, found)
         if found.mode == "batch" and self._plan.simulation_batch_size is None:
+            # A first batch that is large would be spent before the data are seen not to fit.
+            if probe.labels is not None and not probe.labels.listed:
+                with suppress(ImpossibleError):
+                    self._learner.inspect(probe.labels, int(self._plan.num_simulations))
             self.costs = *probe.costs(found), 1 if probe.example is None else probe.example.numel()
         convention = {key: getattr(found, key) for key in ("mode", "numpy", "plain", "arrays")}
         return {"convention": convention, "spent": probe.spent, "in_copies": self._in_copies}

@@ -36,12 +36,33 @@ def test_only_clear_evidence_trades_proven_summaries_for_a_reduction(
         for r, loses, s in ((SUMMARIES, True, 0 * gains), (VALUES, reduced, gains))
     )
     monkeypatch.setattr(choosing, "sketch", lambda draft: "")
-    monkeypatch.setattr(choosing, "missed", lambda *_: 0.0)
     chooser = SimpleNamespace(
-        _kinds={before}, _contrast=lambda entry: entry.drafts[0].scores, _crossed=lambda _: None
+        _kinds={before}, _contrast=lambda entry: entry.drafts[0].scores, _missed=lambda *_: 0.0
     )
     chosen = choosing.Chooser._best(chooser, [first, second])
     assert (chosen.drafts is second.drafts) == displaced
+
+
+@pytest.mark.parametrize(
+    ("missed", "lead", "kept"), [(0.0, -1, True), (0.01, 1, False), (0.01, 3, True)]
+)
+def test_laws_that_miss_something_must_beat_summaries_clearly(missed, lead, kept, monkeypatch):
+    gains = torch.tensor([-0.1, 0.1]).repeat(200) + lead * 0.1 / 20
+    laws, summaries = (
+        choosing.Entry(
+            (
+                SimpleNamespace(
+                    offer=SimpleNamespace(reading=r), loses=loses, search=loses, scores=s
+                ),
+            )
+        )
+        for r, loses, s in ((VALUES, False, gains), (SUMMARIES, True, 0 * gains))
+    )
+    monkeypatch.setattr(choosing, "sketch", lambda draft: "")
+    chooser = SimpleNamespace(
+        _kinds=set(), _contrast=lambda entry: entry.drafts[0].scores, _missed=lambda *_: missed
+    )
+    assert (choosing.Chooser._best(chooser, [summaries, laws]).drafts is laws.drafts) == kept
 
 
 def pieces(theta):

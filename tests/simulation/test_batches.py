@@ -74,10 +74,10 @@ def test_equal_laws_raise_no_more_alarms_than_stated():
 @pytest.mark.parametrize(
     ("call", "row", "width", "size"),
     [
-        (0.01, 1e-5, 10, 2_500),
-        (0.01, 4e-3, 10, 500),
+        (0.01, 1e-5, 10, 1_250),
+        (0.01, 3e-3, 10, 417),
         (0.01, 1.0, 10, 100),
-        (2.0, 4e-3, 10, 2_500),
+        (2.0, 3e-3, 10, 1_250),
         (0.01, 1e-5, 10_000, 500),
     ],
 )
@@ -86,7 +86,7 @@ def test_batches_are_as_large_as_their_time_and_memory_allow(call, row, width, s
     assert measured_batch_size(study, call, row, width) == size
 
 
-def test_a_quick_simulator_gets_one_call_a_round_and_resumes_with_it(tmp_path):
+def test_a_quick_simulator_gets_two_calls_a_round_and_resumes_with_them(tmp_path):
     calls = []
 
     def simulator(theta):
@@ -97,7 +97,7 @@ def test_a_quick_simulator_gets_one_call_a_round_and_resumes_with_it(tmp_path):
     options = {"num_rounds": 2, "seed": 0, "checkpoint": tmp_path / "study"}
     draws = infer(*study, **options).sample((20,))
     assert sum(calls) == 2_000
-    assert sum(calls[-2:]) > 1_850
+    assert sum(calls[-4:]) > 1_850
     calls.clear()
     assert torch.equal(infer(*study, **options).sample((20,)), draws)
     assert not calls

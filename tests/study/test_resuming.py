@@ -61,12 +61,13 @@ def test_a_first_call_that_fails_does_not_claim_the_folder(slip):
 
 @pytest.mark.parametrize("earlier", [0, 300])
 def test_a_budget_can_be_taken_back_without_losing_its_simulations(earlier):
+    study = partial(run, simulation_batch_size=50)
     if earlier:
-        run(simulate, num_simulations=earlier)
+        study(simulate, num_simulations=earlier)
     slip, rest = Stopping(100), Stopping(np.inf)
     with pytest.raises(KeyboardInterrupt):
-        run(slip, num_simulations=20_000)
-    assert_posterior(run(rest, num_simulations=900).sample((2000,)), exact_posterior(), 900)
+        study(slip, num_simulations=20_000)
+    assert_posterior(study(rest, num_simulations=900).sample((2000,)), exact_posterior(), 900)
     assert earlier + slip.count + rest.count == 900
 
 
