@@ -1,7 +1,8 @@
 """Signals, series, fields and mixtures of them, with exact likelihoods.
 
 They were written before the models of single values, which were developed on `DEVELOPED` alone.
-Only `conditioning` came later, from a report of a fault.
+`conditioning` came later, from a report of a fault, and so did `thaw`, which is held back in the
+place of `tide_gauge` since that showed one.
 """
 
 import itertools
@@ -158,6 +159,14 @@ def _tide_gauge(amplitude: Tensor, period: Tensor, memory: Tensor) -> Any:
         noise = (yield _normal(signal + memory * noise, 0.5)) - signal
 
 
+def _thaw(rise: Tensor, day: Tensor, memory: Tensor) -> Any:
+    """A lake's temperature steps up when its ice melts, under weather that lasts."""
+    noise = torch.zeros(1)
+    for step in itertools.count():
+        signal = rise * ((step - day) / 6).sigmoid()
+        noise = (yield _normal(signal + memory * noise, 0.6)) - signal
+
+
 def _orchard(theta: Tensor) -> Joined:
     """Fruit weights, a series of temperatures, and one count."""
     size, memory, yielded = theta.T
@@ -173,6 +182,9 @@ def _orchard(theta: Tensor) -> Joined:
 
 
 DEVELOPED = {
+    "tide_gauge": Problem(
+        box([0.2, 15.0, 0.0], [3.0, 40.0, 0.9]), _series(_tide_gauge, 200), (1.2, 25.0, 0.7)
+    ),
     "spectral_line": Problem(
         box([0.1, 0.01, 0.5], [0.9, 0.08, 4.0]), _curve(_spectral_line, 300), (0.37, 0.03, 2.0)
     ),
@@ -216,8 +228,8 @@ HELD_BACK = {
         box([0.05, 0.2, 0.01], [1.0, 2.0, 0.4]), _series(_clock_drift, 300), (0.4, 0.9, 0.08)
     ),
     "sea_surface": Problem(box([0.5, 0.1], [6.0, 1.0]), _sea_surface, (2.5, 0.4)),
-    "tide_gauge": Problem(
-        box([0.2, 15.0, 0.0], [3.0, 40.0, 0.9]), _series(_tide_gauge, 200), (1.2, 25.0, 0.7)
+    "thaw": Problem(
+        box([0.5, 40.0, 0.0], [4.0, 160.0, 0.9]), _series(_thaw, 200), (2.0, 90.0, 0.6)
     ),
     "orchard": Problem(box([-1.0, -0.8, 1.0], [1.0, 0.9, 4.0]), _orchard, (0.2, 0.5, 3.0)),
 }

@@ -95,3 +95,13 @@ def test_blocks_are_found_between_loose_numbers():
     first, second = find_blocks(x.double(), whitened(theta))
     assert torch.equal(first, torch.arange(2, 62).view(30, 2))
     assert torch.equal(second, torch.arange(63, 103)[:, None])
+
+
+def test_one_wave_in_lasting_noise_is_never_read_as_channels():
+    for _ in range(20):
+        theta = torch.rand(1000, 2)
+        noise = torch.randn(1000, 200)
+        for step in range(1, 200):
+            noise[:, step] += 0.7 * theta[:, 1] * noise[:, step - 1]
+        x = 2 * (torch.arange(200) / (3.5 + theta[:, :1])).sin() + noise
+        assert all(block.shape[1] == 1 for block in find_blocks(x.double(), whitened(theta)))

@@ -38,6 +38,12 @@ class _Columns:
         links = (self._links[:-period] - self._links[period:]).abs().amax(1)
         return margins.maximum(links * math.sqrt(self._count / 2))
 
+    def runs_on(self, column: int) -> bool:
+        """Whether its noise goes with the last column's, at least half as well as that did."""
+        own = _unit(self._noise[:, column - 2 : column + 1])
+        before, across = (own[:, :-1] * own[:, 1:]).sum(0).abs().tolist()
+        return across > max(before / 2, LIKENESS / math.sqrt(self._count))
+
     def dependence(self, first: Tensor, second: Tensor) -> float:
         """How clearly the noise of some columns goes with that of their partners, at any `θ`.
 
@@ -46,11 +52,11 @@ class _Columns:
         one, other = (_unit(self._noise[:, columns]) for columns in (first, second))
         pairs = [(a, b) for a in (one, _unit(one.abs())) for b in (other, _unit(other.abs()))]
         strangers = [(a * (b - b.roll(1, 1))[:, : len(first)]).sum(1) for a, b in pairs]
-        products = (
-            torch.stack(strangers, 1)[:, :, None]
-            * torch.cat([one[:, :1] ** 0, self._curves], 1)[:, None]
-        )
-        return float((products.sum(0).abs() / (products.square().sum(0).sqrt() + 1e-30)).max())
+        factors = torch.cat([one[:, :1] ** 0, self._curves * math.sqrt(self._count)], 1)
+        products = torch.stack(strangers, 1)[:, :, None] * factors[:, None]
+        # Along one curve the terms cancel, but for those at its ends: about one correlation.
+        sums = products.sum(0).abs() - float(len(first) > 1)
+        return float((sums / (products.square().sum(0).sqrt() + 1e-30)).max())
 
 
 def _unit(values: Tensor) -> Tensor:
@@ -71,7 +77,9 @@ def _with_channels(columns: _Columns, block: Tensor) -> Tensor:
         within = columns.dependence(beside[:, 0], beside[:, 1])
         if within > LIKENESS > columns.dependence(beside[:-1, -1], beside[1:, 0]):
             return beside
-        if columns.dependence(after[:, 0], after[:, 1]) > LIKENESS > within:
+        # A wave is also like itself much later, but it runs on across the seam.
+        apart = not columns.runs_on(int(after[0, 1]))
+        if apart and columns.dependence(after[:, 0], after[:, 1]) > LIKENESS > within:
             return after
     return block
 
