@@ -96,7 +96,7 @@ class PopulationPosterior:
         }
         prior, labels = self.engine.prior, self.engine.labels
         axes = {"effect": prior.effect_names, "other_effect": prior.effect_names}
-        axes |= {"parameter": prior.shared_names, "member": labels and tuple(labels)}
+        axes |= {"parameter": prior.shared_names, "member": tuple(labels) if labels else None}
         dims = {"mean": ["effect"], "sd": ["effect"], "shared": ["parameter"]}
         dims |= {"individual": ["member", "effect"], "correlation": ["effect", "other_effect"]}
         variables = {name: part.cpu().numpy() for name, part in draws.items() if part.numel()}

@@ -25,7 +25,7 @@ ETA, NUM_INDIVIDUALS, TRUTH = 2.0, 30, (0.3, -0.2, 0.6, 0.5, 0.6)
 LOW, HIGH = [-1.0, -1.0, 0.15, 0.15, -0.99], [1.0, 1.0, 1.2, 1.2, 0.99]
 # Steps of 0.1 resolve any individual's likelihood, and any population under this prior.
 GRID = torch.cartesian_prod(*[torch.linspace(-3.5, 3.5, 71)] * 2)
-LAWS: dict[str, Callable[[Tensor, Tensor, Tensor], d.Distribution]] = {
+LAWS: dict[str, Callable[..., d.Distribution]] = {
     "slopes": lambda level, slope, dose: d.Normal(level + slope * dose, 0.7),
     "thresholds": lambda level, slope, dose: d.Bernoulli(logits=slope.exp() * 2 * (dose - level)),
     "counts": lambda level, slope, dose: d.Poisson((0.5 + level + 0.5 * slope * dose).exp()),

@@ -28,7 +28,7 @@ from sbi_semple.benchmark._metrics import METRICS
 from sbi_semple.benchmark._resources import peak_memory_mb
 from sbi_semple.inputs.seeds import seeded
 
-SUITES = {
+SUITES: dict[str, dict[str, Any]] = {
     "vectors": _problems.PROBLEMS,
     "series-developed": _series_problems.DEVELOPED,
     "series-further": _series_problems.FURTHER,

@@ -20,10 +20,14 @@ NUM_DRAWS = 4_000
 
 
 def _columns(result: SeMPLEPosterior | PopulationPosterior, count: int) -> dict[str, Any]:
-    if isinstance(result, SeMPLEPosterior):
-        draws, engine = result.sample((count,), show_progress_bars=False).numpy(), result.engine
-        own = zip(engine.names(None), draws.T, engine.prior.discrete, strict=True)
-        return {name: column.astype(int) if whole else column for name, column, whole in own}
+    if isinstance(result, PopulationPosterior):
+        return _population_columns(result, count)
+    draws, engine = result.sample((count,), show_progress_bars=False).numpy(), result.engine
+    own = zip(engine.names(None), draws.T, engine.prior.discrete, strict=True)
+    return {name: column.astype(int) if whole else column for name, column, whole in own}
+
+
+def _population_columns(result: PopulationPosterior, count: int) -> dict[str, Any]:
     prior, parts = result.engine.prior, result.sample((count,), False)
     pairs = (
         [parts["correlation"][:, *torch.tril_indices(prior.size, prior.size, -1)]]

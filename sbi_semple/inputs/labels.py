@@ -133,7 +133,7 @@ def _are_arrays(value: Any) -> bool:
         return False
     if isinstance(value, np.ndarray) and value.ndim != 1:
         return False
-    sized = [item for item in value if isinstance(item, list | tuple) or getattr(item, "ndim", 0)]
+    sized = [v for v in value if isinstance(v, list | tuple) or getattr(v, "ndim", 0) > 0]
     lengths = set(map(len, sized))
     return len(lengths) > 1 or 0 in lengths
 
@@ -186,8 +186,8 @@ def read_labelled(value: Any, what: str, batch: bool, text: bool = False) -> Lab
         return replace(_read(value, what, text), names=names, index=index if any(index) else None)
     if hasattr(value, "iloc") and not batch:
         names = names_of(value.index, what)
-        index = None if names else (None, marks_of(value.index))
-        return replace(_read(value, what, text), names=names, index=index)
+        places = None if names else (None, marks_of(value.index))
+        return replace(_read(value, what, text), names=names, index=places)
     listed = isinstance(value, list | tuple)
     if (text and _are_arrays(value)) or (listed and any(map(_is_labelled, value))):
         return stack_results([read_labelled(item, what, False, text) for item in value], what)

@@ -172,8 +172,8 @@ class Layout:
             last = [] if known is None else [known]
             return torch.cat([steps[:, 1:].flatten(1), steps[:, 0, :1], *last], 1)
         raw = [values.reshape(len(values), -1)] * self.keeps_raw
-        known = [] if conditions is None else [conditions]
-        return torch.cat([*raw, summarise(values, summary_fn), *known], 1)
+        last = [] if conditions is None else [conditions]
+        return torch.cat([*raw, summarise(values, summary_fn), *last], 1)
 
     def check(self, values: Tensor, name: str, allow_missing: bool) -> None:
         """Raise if an observation's values are not finite, where they have to be."""

@@ -21,7 +21,7 @@ def draw_comparison(figure: Figure, result: Weighed) -> None:
     """The probabilities, and below them a row of panels for each model."""
     heights = [0.8 + 0.3 * len(result.probabilities), *[2.6] * len(result.posteriors)]
     figure.set_size_inches(10, sum(heights))
-    top, *rows = figure.subfigures(len(heights), 1, height_ratios=heights)
+    top, *rows = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     draw_probabilities(top.subplots(), result)
     for row, (name, posterior) in zip(rows, result.posteriors.items(), strict=True):
         draw_predictions(row, remembered(posterior), MAX_HISTOGRAMS)

@@ -92,11 +92,11 @@ def draw_predictions(figure: Any, predictions: Predictions, per_row: int = PANEL
         count = count if plain and len(layout.shape) == 2 and count <= MAX_HISTOGRAMS else 1
         x, observed = x.unflatten(1, (-1, count)), observed.unflatten(1, (-1, count))
     if columns:
-        for axis, (name, *values) in zip(
+        for axis, (name, seen, simulated) in zip(
             panels(figure, len(columns), per_row), columns, strict=True
         ):
             words = layout.vocabulary.labels(name if names else "") if layout.vocabulary else {}
-            _histogram(axis, *values, words)
+            _histogram(axis, seen, simulated, words)
             axis.set_xlabel(name, parse_math=False)
         return None
     for c, axis in enumerate(axes := panels(figure, count, per_row)):
