@@ -25,8 +25,9 @@ from sbi_semple.summaries import covariance_root, evidence_update, gram_matrix
 ROWS_PER_WEIGHT = 20
 # A group is never tried if its orders in both bases and its output's level add up to more.
 MAX_COMPLEXITY = 6
-# The nats of marginal likelihood that a group must gain; about one useless group in 100 does.
-ENTRY_GAIN = 2.0
+# The nats of marginal likelihood that a group must gain. A few useless groups in 100 do, and cost
+# less than small true terms that are left out, whose errors add up over the values.
+ENTRY_GAIN = 1.0
 # And this many for each weight. The gradients' outer product understates the curvature of functions
 # that few rows show, so large groups would otherwise enter by chance, and slow every later step.
 WEIGHT_COST = 0.3
