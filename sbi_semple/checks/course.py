@@ -11,7 +11,7 @@ def settling_verdict(change: float) -> Verdict:
     """From the last round's change, as a multiple of what counts as settled."""
     text = (
         "The study had not settled when its budget ended: the last round still moved or narrowed "
-        "the posterior much. Ask for more simulations; with a checkpoint, infer keeps those that "
+        "the posterior much. Ask for more simulations; with a checkpoint, a study keeps those that "
         "it has. Narrower priors also help, if they are vague."
     )
     level = min(max(change, 0.0) / MAX_LAST_CHANGE, 99.0)

@@ -34,8 +34,8 @@ MAX_TRIAL_COLUMNS = 12
 MAX_FEATURE_COLUMNS = 30
 MODEL_FINDING = Finding(
     "The observation differs from what the simulator gives at this posterior, so the model or the "
-    "prior does not fit it. Compare them with plots.plot_predictive; check the units, widen the "
-    "prior, or try another model.",
+    "prior does not fit it. Compare them in a report, or with plots.plot_predictive; check the "
+    "units, widen the prior, or try another model.",
     "model",
 )
 

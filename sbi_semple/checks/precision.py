@@ -66,7 +66,7 @@ def precision_verdict(errors: dict[str, float], num_simulations: int, cause: str
     text = (
         f"There are too few simulations: with another set, the mean of {name} would move by about "
         f"{errors[name]:.2g} posterior SDs. Use some {wanted:,.0f} simulations; with a checkpoint, "
-        "infer keeps those that it has."
+        "a study keeps those that it has."
     )
     return Verdict(
         "too few simulations", errors[name] / MAX_MEAN_ERROR, Finding(cause + text, "simulations")

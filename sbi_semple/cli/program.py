@@ -133,8 +133,7 @@ class Program:
                     if max(_size(out), _size(messages)) > MAX_BYTES:
                         raise self.failure(
                             f"wrote more than the limit of {MAX_BYTES // 10**6} MB in one call. "
-                            "Let "
-                            "it write less, or lower simulation_batch_size.",
+                            "Let it write less, or lower simulation_batch_size.",
                             text,
                         )
                     if process.returncode is not None:

@@ -120,8 +120,7 @@ class StudyFile:
             for name in (n for k, n in enumerate(names) if folded(n) in map(folded, names[:k])):
                 raise ValueError(
                     f"The name {name!r} is taken twice among the parameters, the conditions and "
-                    "the "
-                    f"columns {RESERVED}. Rename one."
+                    f"the columns {RESERVED}. Rename one."
                 )
         return cls(path.resolve(), text, entries, models)
 

@@ -58,8 +58,7 @@ class Columns:
             if any(own[len(header) :]):
                 raise ValueError(
                     f"{self.source}, line {line}: {len(own)} cells stand under {len(header)} "
-                    "names. "
-                    "With decimal commas, separate the values by semicolons."
+                    "names. With decimal commas, separate the values by semicolons."
                 )
         if rows and any(TOTALS.fullmatch(cell) for cell in rows[-1][1]):
             above = {cell for _, own in rows[:-1] for cell in own}

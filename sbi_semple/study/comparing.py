@@ -138,7 +138,7 @@ def _report(
     if all(misfits):
         text = (
             "No model gives data like these, so the probabilities only rank models that are wrong. "
-            "Look at plot(), check the units, widen the priors, or add a model."
+            "Look at the predictions, check the units, widen the priors, or add a model."
         )
         concerns.insert(0, Finding(text, "model"))
     unsettled = Finding(

@@ -8,9 +8,10 @@ from pathlib import Path
 import pytest
 import torch
 from sbi.utils import BoxUniform
+from scipy import stats
 
 import sbi_semple.storage.migrations as migrations
-from sbi_semple import PopulationPosterior, SeMPLE, SeMPLEPosterior, infer
+from sbi_semple import Comparison, PopulationPosterior, SeMPLE, SeMPLEPosterior, infer
 from sbi_semple.likelihood.experts.model import Gates
 from sbi_semple.storage.archive import Binding, read_file, write_file
 from sbi_semple.storage.schema import RECORDS
@@ -109,10 +110,37 @@ def test_a_version_2_trainer_trains_on_and_a_continued_checkpoint_resumes():
     assert len(posterior.summary().splitlines()) == 3
 
 
-@pytest.mark.parametrize("name", ["additive", "trend", "mixed"])
-def test_a_version_3_file_gives_its_recorded_values(name):
-    folder = RELEASED.with_name("v3")
+FOURTH = RELEASED.with_name("v4")
+KINDS = {
+    "v3": ["additive", "trend", "mixed"],
+    "v4": ["series", "curve", "field", "lengths", "text", "session", "discrete"],
+}
+
+
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in KINDS for name in KINDS[v]])
+def test_a_later_file_gives_its_recorded_values(version, name):
+    folder = RELEASED.with_name(version)
     posterior = SeMPLEPosterior.load(folder / f"{name}-posterior.semple")
     recorded = json.loads((folder / "expected.json").read_text())[name]
     values = posterior.log_likelihood(recorded["theta"])
     assert values.tolist() == pytest.approx(recorded["log_likelihood"], abs=0.01)
+
+
+def test_a_version_4_comparison_and_population_give_their_recorded_values():
+    recorded = json.loads((FOURTH / "expected.json").read_text())
+    assert Comparison.load(FOURTH / "comparison.semple").probabilities == recorded["comparison"]
+    population = PopulationPosterior.load(FOURTH / "population.semple")
+    effects = torch.tensor([[0.2, 1.0], [0.4, -0.2]]).double().expand(4, -1, -1)
+    values = population.engine.individuals(effects).sum(0)
+    assert values.tolist() == pytest.approx(recorded["population"], abs=0.01)
+    assert list(population.individuals) == list("abcd")
+
+
+def test_a_version_4_trainer_trains_on_and_a_checkpoint_resumes():
+    inference = SeMPLE.load(FOURTH / "lengths-trainer.semple")
+    inference.train()
+    assert len(inference.summary().splitlines()) == 3
+    shutil.copytree(FOURTH / "checkpoint", "copy")
+    study = {"num_rounds": 2, "seed": 0, "checkpoint": "copy"}
+    posterior = infer(pytest.fail, {"a": stats.norm()}, [0.5, 0.7], 300, **study)
+    assert posterior.sample((500,)).mean() == pytest.approx(1.2 / 2.25, abs=0.15)
