@@ -9,15 +9,14 @@ nox.options.sessions = ["current", "sbibm"]
 TORCH = "torch==2.13.0"
 
 
-# These test numerics that no release of sbi affects, so one environment is enough for them.
-NUMERICS = (
-    *(
-        f"tests/{name}"
-        for name in ("kernels", "gllim", "sampling", "summaries", "likelihood", "checks")
-    ),
-    "tests/study/test_experiments.py",
-    "tests/test_population.py",
-    "tests/test_unseen.py",
+PAGES_WITH_SBI = ("README", "tutorial", "from-sbi", "tasks")
+# These meet sbi's interfaces, which differ between its releases. For the rest, one is enough.
+WITH_SBI = (
+    "sbi_semple",
+    *(f"tests/{name}" for name in ("benchmark", "storage", "tasks")),
+    *(f"tests/test_{name}.py" for name in ("inference", "posterior", "released_api")),
+    *(f"tests/inputs/test_{name}.py" for name in ("priors", "unnormalised", "discrete", "labels")),
+    *(f"tests/test_docs.py::test_examples_run[{page}.md]" for page in PAGES_WITH_SBI),
 )
 
 
@@ -51,7 +50,7 @@ def sbibm(session: nox.Session) -> None:
     """The sbi 0.21 that sbibm pins."""
     install(session, TORCH)
     install(session, "-e", ".[sbibm,dask,dev]")
-    run_tests(session, *(f"--ignore={path}" for path in NUMERICS))
+    run_tests(session, *WITH_SBI)
 
 
 @nox.session(python="3.12")

@@ -1,6 +1,7 @@
 """Sequential mixture posterior and likelihood estimation (SeMPLE) for sbi."""
 
 import gc
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -44,12 +45,18 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = f"{__name__}.{_MODULES[name]}"
+    if module in sys.modules:
+        return getattr(import_module(module), name)
     # Imports make many objects and little garbage, so collecting would be a fifth of their time.
     collects = gc.isenabled()
     gc.disable()
     try:
-        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+        return getattr(import_module(module), name)
     finally:
+        if not gc.get_freeze_count():  # This ages them without a pass over them.
+            gc.freeze()
+            gc.unfreeze()
         if collects:
             gc.enable()
 

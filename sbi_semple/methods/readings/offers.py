@@ -36,6 +36,9 @@ SCREENED_ROWS = 1_000
 MIN_POOLED_GAIN, DECISIVE_POOLED_GAIN = 0.06, 0.25
 # Up to this many values, modelling them side by side is cheap, and may keep more.
 MAX_SHORT_VALUES = 64
+# Fewer simulations than a series has features give summaries that can win by chance, and then keep
+# the proposals wide. A short series does without.
+MIN_TEACHING_ROWS = 400
 # The search for repeated columns in any order costs the square of this.
 MAX_SCANNED_VALUES = 150
 # Items of fewer simulations than this cannot choose a law.
@@ -209,6 +212,9 @@ class Menu:
         if gain < MIN_POOLED_GAIN and not favoured:
             return False
         long = block.columns.numel() > MAX_SHORT_VALUES
+        few = len(table.order) < MIN_TEACHING_ROWS and self.structure_of(block) == "series"
+        if few and not long and gain < math.inf:
+            return False
         block.decisive |= gain == math.inf or (long and gain > DECISIVE_POOLED_GAIN)
         lesson, taken = self._lesson(block, quick)
         learned, values = lesson.learn()
