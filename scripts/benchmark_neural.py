@@ -12,7 +12,7 @@ from sbi_semple.benchmark import bench, report, score
 from sbi_semple.benchmark._methods import PAPER
 
 TASKS = tuple(name for name in PAPER if name != "twisted_prior")
-METHODS = ("snl", "published", "snpe", "smc_abc")
+METHODS = ("semple", "snl", "published", "snpe", "smc_abc")
 # Its reference is from ABC, so it is also given to SMC-ABC and scored by W₂.
 ABC_TASK = "lotka_volterra_mjp"
 # SMC-ABC is run with each of these, and the tables show the best.
@@ -38,8 +38,8 @@ def main() -> None:
             bic=False,
             threads=1,
         )
-        if "snl" in args.methods:
-            for method, seed in (("semple", 0), ("snl", 0), ("semple", 1)):
+        for method, seed in (("semple", 0), ("snl", 0), ("semple", 1)):
+            if method in args.methods:
                 run(methods=[method], seeds=[seed])
         if "published" in args.methods:
             run(methods=["published"])
