@@ -35,6 +35,10 @@ class Ablation(NamedTuple):
 SEARCH = "likelihood.experts.search.Search"
 FEW, MANY = 1_000, 5_000
 ABLATIONS = {
+    "No laws of single values": Ablation(
+        "spectral_line river", MANY, {"methods.readings.offers.Menu.exact": lambda *_: iter(())}
+    ),
+    "Four equal rounds": Ablation("regression growth", MANY, options={"num_rounds": 4}),
     "Fit all simulations": Ablation(
         "lotka_volterra bernoulli_glm", FEW, {"methods.automatic.FOCUS_MARGIN": 1e30}
     ),
@@ -70,7 +74,7 @@ ABLATIONS = {
         "hyperboloid", MANY, {"summaries.reduction.CHANCE_FACTOR": 0.0}
     ),
     "No repeated items": Ablation("slcp", FEW, {"methods.readings.offers.MAX_SCANNED_VALUES": 0}),
-    "No learned summaries": Ablation("returns*", FEW, options={"structure": "vector"}),
+    "A sample read as a vector": Ablation("returns", FEW, options={"structure": "vector"}),
     "No independent probabilities": Ablation(
         "bernoulli_glm_raw", FEW, {"methods.drafts.find_levels": lambda *_: []}
     ),
