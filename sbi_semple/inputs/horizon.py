@@ -47,3 +47,10 @@ class Horizon:
         """Those of flat rows; NaN for a row that holds nothing else."""
         gaps = (x[:, self.columns] - self.centre).abs() / self.unit
         return gaps.log1p().clamp(max=MAX_LOG).nanmean(1)
+
+    def squares(self, x: Tensor, among: Tensor) -> Tensor:
+        """Mean squared gaps of flat rows, in units of the scatter `among` some; NaN is infinite."""
+        x = x[:, self.columns]
+        scatter = (x[among] - x[among].nanmedian(0).values).abs().nanmedian(0).values
+        gaps = (x - self.centre) / scatter.where(scatter > 0, self.unit)
+        return gaps.square().nanmean(1).nan_to_num(math.inf, math.inf)

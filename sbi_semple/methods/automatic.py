@@ -42,6 +42,9 @@ FOCUS_MARGIN = 4.0
 # parameters are blurred by this share of their spread, and by this many steps of their precision.
 BLUR_SHARE = 1e-3
 BLUR_SPACINGS = 16
+# A few strays can make an SD far wider than the posterior. No even spread has one of this many
+# robust scales.
+MAX_SD_RATIO = 3.0
 
 
 def latest_rows(data: TrainingData) -> Tensor:
@@ -56,7 +59,8 @@ def blurred(data: TrainingData, prior: Prior) -> Tensor:
     z, latest = prior.coordinates(data.theta), data.rounds == data.rounds.max()
     nudged = data.theta * (1 + BLUR_SPACINGS * torch.finfo(prior.dtype).eps)
     floor = (prior.coordinates(nudged) - z)[latest].abs().median(0).values
-    blur = floor.maximum(BLUR_SHARE * z[latest].std(0, correction=0))
+    widest = MAX_SD_RATIO * robust_location_scale(z[latest])[1]
+    blur = floor.maximum(BLUR_SHARE * z[latest].std(0, correction=0).minimum(widest))
     if prior.whole is not None:  # A basis would take the blur of a few values for a dimension.
         blur = blur * ~prior.whole[prior.coordinates.free]
     return z + blur * chance.randn_like(z)

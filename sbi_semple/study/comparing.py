@@ -194,9 +194,8 @@ class Contest:
 
     def _plan_of(self, index: int, count: int) -> Plan:
         folder = self._plan.checkpoint and Path(self._plan.checkpoint, f"model-{index}")
-        return replace(
-            self._plan, num_simulations=self._share - NUM_EXAMPLES - count, checkpoint=folder
-        )
+        budget = self._share - NUM_EXAMPLES - count
+        return replace(self._plan, num_simulations=budget, checkpoint=folder, compared=True)
 
     def _scales(self, stack: ExitStack) -> tuple[dict[str, Scales], int]:
         """The finished studies, and how many simulations each has left for the classifier."""

@@ -24,7 +24,11 @@ FURTHER, BATCH_SIZE = "further-rounds", "simulation_batch_size"
 
 @dataclass(frozen=True)
 class Plan:
-    """How `infer` was asked to spend its simulations; None leaves a choice to it."""
+    """How `infer` was asked to spend its simulations; None leaves a choice to it.
+
+    Attributes:
+        compared: Whether it is one of several models, whose examples are inspected together.
+    """
 
     num_simulations: int
     num_rounds: int | None = None
@@ -33,6 +37,7 @@ class Plan:
     num_workers: int | None = None
     checkpoint: str | PathLike[str] | None = None
     simulation_timeout: float | None = None
+    compared: bool = False
 
 
 def fewest_simulations(dim: int) -> int:

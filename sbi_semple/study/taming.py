@@ -32,6 +32,9 @@ BLUR = 0.6
 KEPT_SHARE = 0.2
 # What a fit has missed may be thin, so those steps have all sizes down to this share of the blur.
 FINEST_BLUR = 1e-3
+# The nearest are seldom narrower than the posterior, nor is a proposal ten times wider. A round
+# that is this many times as wide as they are comes from a fit that cannot resolve them.
+MAX_WIDTH_RATIO = 30
 
 
 class Taming:
@@ -70,7 +73,17 @@ class Taming:
             own = float(horizon.distances(observed).nan_to_num().max())
             usual = TAME_DISTANCE + TAME_SCATTER / math.sqrt(len(horizon.columns))
             self.horizon = replace(horizon, limit=max(usual, own + OWN_MARGIN, float(nearest[-1])))
+            if not self.wild:
+                # Where most outputs are alike, logarithms hide the few that lean the right way.
+                leaning = horizon.squares(x, best).topk(count, largest=False).indices
+                rows = torch.stack([rows, leaning], 1).flatten()
             self._nearest = data.theta[rows]
+            self.wild |= self._outrun(data.theta[masks[-1]])
+
+    def _outrun(self, latest: Tensor) -> bool:
+        """Whether the nearest simulations lie far closer together than the latest round."""
+        near, wide = (self._prior.space(theta).std(0) for theta in (self._nearest, latest))
+        return bool((wide / near)[near > 0].log().mean() > math.log(MAX_WIDTH_RATIO))
 
     def share_of(self, count: int, goes_on: bool) -> int:
         """How many of the next round's parameters should come from here."""

@@ -95,7 +95,7 @@ class Vetted:
         self._guard(probe, found)
         if found.mode == "batch" and self._plan.simulation_batch_size is None:
             # A first batch that is large would be spent before the data are seen not to fit.
-            if probe.labels is not None and not probe.labels.listed:
+            if probe.labels is not None and not (probe.labels.listed or self._plan.compared):
                 with suppress(ImpossibleError):
                     self._learner.inspect(probe.labels, int(self._plan.num_simulations))
             self.costs = *probe.costs(found), 1 if probe.example is None else probe.example.numel()

@@ -24,6 +24,10 @@ def growing(theta):
     return (theta.double() * TIMES).exp() + torch.randn(len(theta), 6)
 
 
+def log_posterior(rate):
+    return -0.5 * ((rate[:, None] * TIMES).exp() - SEEN).square().sum(1)
+
+
 def sizes_of(posterior):
     ends = torch.tensor([0, *(r.num_simulations for r in posterior.engine.state.history)])
     return ends.diff().tolist()
@@ -51,11 +55,15 @@ def test_outputs_that_overflow_spoil_nothing_also_in_a_file():
     infer(growing, VAGUE, SEEN, 4000, **QUIET).save("file")
     posterior = SeMPLEPosterior.load("file")
 
-    def log_density(rate):
-        return -0.5 * ((rate[:, None] * TIMES).exp() - SEEN).square().sum(1)
-
     assert posterior.check().ok
-    assert_moments(posterior.sample((2000,)), *grid_moments(log_density, 0.09, 0.11), 200)
+    assert_moments(posterior.sample((2000,)), *grid_moments(log_posterior, 0.09, 0.11), 200)
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_thin_posterior_is_found_beside_a_plateau(seed):
+    """Negative rates all give the same data, and the posterior is 25,000 times thinner."""
+    posterior = infer(growing, VAGUE, SEEN, 4000, check=False, **QUIET | {"seed": seed})
+    assert_moments(posterior.sample((2000,)), *grid_moments(log_posterior, 0.09, 0.11), 200)
 
 
 def test_a_study_with_small_rounds_resumes_to_the_same_draws():
