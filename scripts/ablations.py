@@ -38,7 +38,9 @@ ABLATIONS = {
     "No laws of single values": Ablation(
         "spectral_line river", MANY, {"methods.readings.offers.Menu.exact": lambda *_: iter(())}
     ),
-    "Four equal rounds": Ablation("regression growth", MANY, options={"num_rounds": 4}),
+    "Four equal rounds": Ablation(
+        "regression growth autoregression", MANY, options={"num_rounds": 4}
+    ),
     "Fit all simulations": Ablation(
         "lotka_volterra bernoulli_glm", FEW, {"methods.automatic.FOCUS_MARGIN": 1e30}
     ),
