@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sbi_semple.checks import unseen_values
 from sbi_semple.inputs import (
+    ImpossibleError,
     Labelled,
     Layout,
     Observation,
@@ -156,8 +157,14 @@ class Rounds:
         warn_of(failures)
         trainer.train(len(observed), self.rough, self.change > 1)
         self.posterior = trainer.posterior()
-        self.posterior.observe(observed, self.design and self.design.labelled)
-        self._learn(index)
+        try:
+            self.posterior.observe(observed, self.design and self.design.labelled)
+            self._learn(index)
+        except ImpossibleError:
+            if self.taming.horizon is None or not self.goes_on:
+                raise
+            # Simulations that still explode can pass for a few levels, none of them observed.
+            self.taming.wild, self._before, self.change = True, None, math.inf
         if trainer.summary_fn is not None and not self.goes_on and state.check:
             # The check sees summaries, in which a code is lost.
             warn_of(unseen_values(layout.read(x, "x", "cpu"), observed, layout.columns))

@@ -10,7 +10,8 @@ from torch import distributions as d
 
 from problems import PRIOR, X_O, assert_moments, grid_moments, simulate
 from sbi_semple import SeMPLEPosterior, infer
-from sbi_semple.inputs import Horizon
+from sbi_semple.inputs import Horizon, ImpossibleError
+from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.schedule import LAST_SHARE, first_size, next_size
 
 QUIET = {"seed": 0, "batched": True, "show_progress_bars": False}
@@ -63,6 +64,20 @@ def test_outputs_that_overflow_spoil_nothing_also_in_a_file():
 def test_a_thin_posterior_is_found_beside_a_plateau(seed):
     """Negative rates all give the same data, and the posterior is 25,000 times thinner."""
     posterior = infer(growing, VAGUE, SEEN, 4000, check=False, **QUIET | {"seed": seed})
+    assert_moments(posterior.sample((2000,)), *grid_moments(log_posterior, 0.09, 0.11), 200)
+
+
+def test_an_early_fit_that_cannot_give_the_observation_ends_no_wild_study(monkeypatch):
+    learn, refusals = Rounds._learn, [ImpossibleError("never simulated")]
+
+    def refusing(self, index):
+        if refusals:
+            raise refusals.pop()
+        learn(self, index)
+
+    monkeypatch.setattr(Rounds, "_learn", refusing)
+    posterior = infer(growing, VAGUE, SEEN, 4000, check=False, **QUIET)
+    assert not refusals
     assert_moments(posterior.sample((2000,)), *grid_moments(log_posterior, 0.09, 0.11), 200)
 
 
