@@ -164,7 +164,9 @@ def choice(records: Records) -> str:
                 ),
             ]
         )
-    return table(["Problem", "Total variation by seed", "Quick C2ST", "Seconds", "Peer"], rows)
+    header = ["Problem", "Total variation by seed", "Quick C2ST", "Seconds", "Peer"]
+    width = len(header) - (not any(row[-1] for row in rows))
+    return table(header[:width], [row[:width] for row in rows])
 
 
 def modes(records: Records) -> str:
