@@ -5,10 +5,10 @@ waits for its input to close, which happens however the run ends.
 """
 
 import os
-import select
 import signal
 import subprocess
 import sys
+import threading
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -21,7 +21,7 @@ VARIABLE = "SBI_SEMPLE_RUN"
 def sweep(mark: str, spared: int) -> None:
     for process in psutil.process_iter():
         with suppress(psutil.Error):
-            if process.pid == spared or process.environ().get(VARIABLE) != mark:
+            if process.pid in (spared, os.getpid()) or process.environ().get(VARIABLE) != mark:
                 continue
             # joblib's tracker frees what workers leave, and then ends by itself.
             if not any("resource_tracker" in word for word in process.cmdline()):
@@ -47,7 +47,10 @@ def leaving_no_process() -> Iterator[None]:
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     parent = int(sys.argv[2])
+    # Windows cannot poll a pipe, so a thread waits on it.
+    reader = threading.Thread(target=os.read, args=(sys.stdin.fileno(), 1), daemon=True)
+    reader.start()
     # A fork of the run holds the pipe open, so the parent is watched as well.
-    while os.getppid() == parent and not select.select([sys.stdin], [], [], 0.2)[0]:
-        pass
+    while reader.is_alive() and (os.name == "nt" or os.getppid() == parent):
+        reader.join(0.2)
     sweep(sys.argv[1], parent)

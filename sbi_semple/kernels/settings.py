@@ -5,12 +5,15 @@ fit magnifies that. Its thread pool also hangs in a forked process. So torch and
 one thread, and `threads.py` deals out fixed parts of the work instead.
 """
 
+import ctypes
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,31 +56,58 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+@cache
+def _local_setters() -> tuple[Callable[[int], object], ...]:
+    """OpenMP's and MKL's own functions, which bind the calling thread alone; none if hidden."""
+    names = ["omp_set_num_threads"]
+    names += ["MKL_Set_Num_Threads_Local"] * torch.backends.mkl.is_available()
+    try:
+        library = ctypes.CDLL(import_module("torch._C").__file__)
+        return tuple(getattr(library, name) for name in names)
+    except (OSError, AttributeError):
+        return ()
+
+
+def _in_new_thread(function: Callable[[], int | None]) -> Any:
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+
+
+def set_own_threads(count: int) -> None:
+    """`torch.set_num_threads`, but without changing the number that new threads start with."""
+    if torch.get_num_threads() == count:
+        return
+    for setter in _local_setters():
+        setter(count)
+    if torch.get_num_threads() != count:
+        usual = _in_new_thread(torch.get_num_threads)
+        torch.set_num_threads(count)
+        _in_new_thread(lambda: torch.set_num_threads(usual))
+
+
 class _Hold:
-    """The limit on the libraries' threads. Calls overlap, so the last to leave lifts it."""
+    """The limit on the libraries' threads. BLAS has one for all, which the last to leave lifts."""
 
     def __init__(self) -> None:
-        self._lock, self._holders, self._threads = threading.Lock(), 0, 1
+        self._lock, self._holders = threading.Lock(), 0
         self._limit: Any = None
 
     def take(self) -> int:
         """Returns the number of threads that the caller gets back."""
         with self._lock:
+            count = torch.get_num_threads()
             if not self._holders:
-                self._threads, self._limit = torch.get_num_threads(), _blas().limit(limits=1)
+                self._limit = _blas().limit(limits=1)
             self._holders += 1
-            if (count := torch.get_num_threads()) > 1:
-                torch.set_num_threads(1)
-            # A thread that first uses torch during another's hold starts with the held number.
-            return count if count > 1 else self._threads
+            set_own_threads(1)
+            return count
 
     def release(self, count: int) -> None:
         with self._lock:
             self._holders -= 1
-            if count > 1:
-                torch.set_num_threads(count)
             if not self._holders:
                 self._limit.restore_original_limits()
+            set_own_threads(count)
 
     def after_fork(self) -> None:
         """Only the forking thread lives on."""

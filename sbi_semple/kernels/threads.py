@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from sbi_semple.kernels.settings import CALLER, own_settings
+from sbi_semple.kernels.settings import CALLER, own_settings, set_own_threads
 
 
 @cache
@@ -33,8 +33,7 @@ def in_threads(function: Callable[[int, int], Any], count: int) -> list[Any]:
 
     def work(lane: int) -> None:
         token = CALLER.set(alone)
-        if torch.get_num_threads() > 1:
-            torch.set_num_threads(1)
+        set_own_threads(1)
         try:
             with torch.set_grad_enabled(with_gradients):
                 for index in indices:

@@ -1,6 +1,7 @@
 """Calling users' simulators: conventions, seeds, workers and checkpoints. Not public."""
 
 from sbi_semple.simulation.calling import OUTPUT, Callee, Convention, Simulator
+from sbi_semple.simulation.code import code_differs, code_digest
 from sbi_semple.simulation.conditions import Conditioned
 from sbi_semple.simulation.dependence import (
     DEPENDENT_ROWS,
@@ -28,6 +29,8 @@ __all__ = [
     "Supervisor",
     "check_noise",
     "check_timeout",
+    "code_differs",
+    "code_digest",
     "noise_repeats",
     "refuse_sessions",
     "rows_depend",

@@ -1,7 +1,5 @@
 """Trial calls that reveal how a simulator wants to be called, without a silent mistake."""
 
-import math
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -37,7 +35,6 @@ class Probe:
     Attributes:
         example: The latest result that was no failure; `theta[0]` led to it.
         labels: A batch of such results, with its labels.
-        seconds: The shortest time that a batch of each size took.
     """
 
     def __init__(self, simulator: Callee, theta: Tensor, budget: int) -> None:
@@ -45,7 +42,6 @@ class Probe:
         self.spent = 0
         self.example: Tensor | None = None
         self.labels: Labelled | None = None
-        self.seconds = dict[int, float]()
         self._errors: list[Exception] = []
         self._positions = set[object]()
 
@@ -60,7 +56,6 @@ class Probe:
                 "Raise it, or pass batched=True or batched=False."
             )
         self.spent += cost
-        start = time.perf_counter()
         try:
             with users_settings():
                 result = convention.traced(self.simulator, theta, seed)
@@ -69,9 +64,6 @@ class Probe:
             return None
         if not convention.session and result.x.values.isfinite().any():
             self.labels = result.x
-        if convention.mode == "batch":
-            took = time.perf_counter() - start
-            self.seconds[len(theta)] = min(took, self.seconds.get(len(theta), math.inf))
         return result
 
     def _try(self, convention: Convention, theta: Tensor, seed: int = 0) -> Tensor | None:
@@ -217,20 +209,6 @@ class Probe:
         *alone, both = made
         varies = any((x.nan_to_num() != x[0].nan_to_num()).any() for x in alone)
         return varies and not any(laws_differ(x, both[k::2]) for k, x in enumerate(alone))
-
-    def costs(self, batch: Convention) -> tuple[float, float]:
-        """The seconds that a call takes, and each of its rows."""
-        size = self._group() // 2
-        # The shorter of two calls is safe from a pause of the machine's.
-        for seed in range(2 * (max(self.seconds, default=0) < size > MIN_GROUP // 2)):
-            self.attempt(batch, self.theta[torch.arange(size) % len(self.theta)], seed)
-        if not self.seconds:
-            return 0.0, math.inf
-        call, most = min(self.seconds.values()), max(self.seconds)
-        if most <= MIN_GROUP // 2:  # Such small calls cannot tell the two apart.
-            return 0.0, min(took / rows for rows, took in self.seconds.items())
-        large = min(took / rows for rows, took in self.seconds.items() if 2 * rows >= most)
-        return call, max(0.0, large - call / most)
 
 
 def _alike(results: list[Tensor | None]) -> list[Tensor]:

@@ -2,6 +2,7 @@
 
 from sbi_semple.storage.archive import Binding, read_file, write_atomically, write_file
 from sbi_semple.storage.checkpoint import STUDY, Checkpoint
+from sbi_semple.storage.lock import locked
 from sbi_semple.storage.priors import (
     describe_prior,
     fingerprint,
@@ -10,12 +11,12 @@ from sbi_semple.storage.priors import (
 )
 
 __all__ = [
-    "write_atomically",
     "STUDY",
     "Binding",
     "Checkpoint",
     "describe_prior",
     "fingerprint",
+    "locked",
     "matches_fingerprint",
     "read_file",
     "rebuild_prior",

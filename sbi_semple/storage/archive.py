@@ -42,6 +42,10 @@ class Binding:
 Bindings = Mapping[str, Binding]
 
 
+class DamagedError(ValueError):
+    """A file cannot be read by any release."""
+
+
 def write_atomically(path: str | PathLike[str], write: Callable[[BinaryIO], object]) -> None:
     """Let `write(file)` fill a temporary file, then put that in place of `path` in one step.
 
@@ -157,8 +161,9 @@ def read_file(
                     tree = migrate(header["content"], header["version"])
                     return _decode(tree, bindings, archive, device)
         except Exception as error:  # Damage shows up as almost any exception of zipfile or NumPy.
-            problem = (
-                f"is truncated, damaged or not an sbi-semple file ({type(error).__name__}). "
-                "Restore it from a copy, or save it again. Open pickles with pickle, not with load."
-            )
+            raise DamagedError(
+                f"{os.fspath(path)} is truncated, damaged or not an sbi-semple file "
+                f"({type(error).__name__}). Restore it from a copy, or save it again. Open pickles "
+                "with pickle, not with load."
+            ) from None
     raise ValueError(f"{os.fspath(path)} {problem}")

@@ -1,6 +1,7 @@
 """A folder that holds one study's parameters and finished batches, a file for each."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_semple.storage.archive import read_file, write_file
+from sbi_semple.inputs import warn
+from sbi_semple.storage.archive import DamagedError, read_file, write_file
+from sbi_semple.storage.lock import locked
 
 STUDY = "study"
 SUFFIX = ".semple"
@@ -28,6 +31,10 @@ class Checkpoint:
             )
         self.path.mkdir(parents=True, exist_ok=True)
 
+    def locked(self) -> AbstractContextManager[None]:
+        """Keep other runs out."""
+        return nullcontext() if self.path is None else locked(self.path)
+
     def _file(self, name: str) -> Path:
         assert self.path is not None
         return self.path / f"{name}{SUFFIX}"
@@ -36,7 +43,21 @@ class Checkpoint:
         """The stored value, or None."""
         if self.path is None or not self._file(name).exists():
             return None
-        return read_file(self._file(name), "checkpoint", {})
+        try:
+            return read_file(self._file(name), "checkpoint", {})
+        except DamagedError:
+            if "-batch-" in name:  # Its parameters and its seed are known, so it can be replaced.
+                warn(f"{self._file(name)} is damaged, so its simulations are run again.")
+                self.discard(name)
+                return None
+            remedy = (
+                "pass a new path"
+                if name == STUDY
+                else "delete it; what rests on it is then run again"
+            )
+            raise DamagedError(
+                f"{self._file(name)} is truncated or damaged. Restore it from a copy, or {remedy}."
+            ) from None
 
     def put(self, name: str, value: Any) -> None:
         """Store a value atomically."""
@@ -51,6 +72,10 @@ class Checkpoint:
     def holds(self, pattern: str) -> bool:
         """Whether any name matches a glob."""
         return bool(self._matching(pattern))
+
+    def names(self, pattern: str) -> list[str]:
+        """The names that match a glob."""
+        return [file.name.removesuffix(SUFFIX) for file in self._matching(pattern)]
 
     def _matching(self, pattern: str) -> list[Path]:
         return [] if self.path is None else list(self.path.glob(pattern + SUFFIX))
@@ -75,10 +100,9 @@ class Checkpoint:
     def refuse(self, differences: list[str]) -> None:
         """Raise if anything differs from the recorded study."""
         if differences:
-            named = ["num_rounds" if name == "paced" else name for name in differences]
             raise ValueError(
                 f"The checkpoint {self.path} belongs to a different study (it differs in "
-                f"{', '.join(dict.fromkeys(named))}). Repeat the original call, or pass a new path."
+                f"{', '.join(differences)}). Repeat the original call, or pass a new path."
             )
 
 

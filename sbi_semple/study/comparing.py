@@ -178,9 +178,11 @@ class Contest:
                 f"num_simulations is the total, and {len(models)} such models need at least "
                 f"{needed * len(models)}; thousands are advised."
             )
-        store = Checkpoint(plan.checkpoint)
-        record = store.remember(STUDY, lambda: {"models": list(models)})
-        store.refuse([] if record.get("models") == list(models) else ["models"])
+
+    def _claim(self, stack: ExitStack) -> None:
+        stack.enter_context((store := Checkpoint(self._plan.checkpoint)).locked())
+        record = store.remember(STUDY, lambda: {"models": list(self._models)})
+        store.refuse([] if record.get("models") == list(self._models) else ["models"])
 
     @contextmanager
     def _about(self, name: str) -> Iterator[None]:
@@ -233,6 +235,7 @@ class Contest:
     def run(self, chances: dict[str, float]) -> Weighed:
         """Under these prior probabilities."""
         with ExitStack() as stack:
+            self._claim(stack)
             models, count = self._scales(stack)
             if not models:
                 reasons = "\n".join(f"{name!r}: {error}" for name, error in self._failures.items())

@@ -8,15 +8,14 @@ from os import PathLike
 from sbi_semple.inputs import check_count
 from sbi_semple.storage import STUDY, Checkpoint
 from sbi_semple.study.loop import DEFAULT_ROUNDS, count_rounds, round_sizes
+from sbi_semple.study.results import from_stored, stored_batches
 
 # Enough batches to keep workers busy and to lose little in a crash, whatever their number.
 BATCHES_PER_ROUND = 25
 MAX_BATCH_SIZE = 1_000
-# A batched simulator gets a round in the first of these numbers of batches that keeps each under
-# so many seconds, or under so many times what a call costs. The steps are coarse, since a seed's
-# draws depend on the batches, and so should seldom depend on the machine's speed. With one
-# batch, nothing would show whether the next repeats its noise.
-FEW_BATCHES, BATCH_SECONDS, BATCH_CALLS = (2, 6), 1.7, 10
+# A call of a batched simulator can cost as much as all its rows, so it gets fewer. A seed's draws
+# depend on the batches, so their number never follows the clock or the workers.
+LARGE_BATCHES_PER_ROUND = 6
 # Bounds on a large batch, whose intermediate arrays take memory too.
 MAX_LARGE_BATCH, MAX_BATCH_VALUES = 10_000, 5_000_000
 FURTHER, BATCH_SIZE = "further-rounds", "simulation_batch_size"
@@ -45,12 +44,10 @@ def fewest_simulations(dim: int) -> int:
     return 2 * dim + 20
 
 
-def measured_batch_size(study: dict[str, int], call: float, row: float, width: int) -> int:
-    """The size that suits the seconds of a `call` and of a `row`, whose result has this `width`."""
-    size, usual = math.ceil(study["num_simulations"] / study["num_rounds"]), study[BATCH_SIZE]
-    longest = max(BATCH_SECONDS, BATCH_CALLS * call)
-    quick = (math.ceil(size / count) for count in FEW_BATCHES if row * size / count <= longest)
-    return max(usual, min(next(quick, usual), MAX_LARGE_BATCH, MAX_BATCH_VALUES // max(1, width)))
+def large_batch_size(study: dict[str, int], width: int) -> int:
+    """The size for a simulator that takes batches, and gives so many values for each row."""
+    size = math.ceil(study["num_simulations"] / study["num_rounds"] / LARGE_BATCHES_PER_ROUND)
+    return max(study[BATCH_SIZE], min(size, MAX_LARGE_BATCH, MAX_BATCH_VALUES // max(1, width)))
 
 
 def _checked(plan: Plan, dim: int) -> dict[str, int]:
@@ -71,23 +68,22 @@ def first_budget(store: Checkpoint, plan: Plan, dim: int) -> tuple[dict[str, int
     """The budget, rounds and batch size that the study begins with, and whether they are revised.
 
     A larger budget only adds rounds. A smaller one may replace a budget that is still in its
-    first round, since that can have been a slip.
+    first round, since that can have been a slip. Other rounds or batches apply to what is left.
     """
     asked, study = check_count(plan.num_simulations, "num_simulations"), store.get(STUDY)
     if study is None or not store.holds("round-*-batch-*"):
         return _checked(plan, dim), False
-    size, started = (
-        plan.simulation_batch_size or study["simulation_batch_size"],
-        study["num_simulations"],
-    )
-    plan = replace(plan, simulation_batch_size=size)
-    if asked > started:
-        rounds = min(study["num_rounds"], plan.num_rounds or study["num_rounds"])
-        budget = _checked(replace(plan, num_simulations=started, num_rounds=rounds), dim)
-        return budget | {"paced": study.get("paced", False)}, False
-    drawn = store.get("round-0-theta")
-    last = f"round-0-batch-{(len(drawn) - 1) // study['simulation_batch_size']}"
-    return _checked(plan, dim), asked < started and not store.holds(last)
+    begun = {key: study[key] for key in ("num_simulations", "num_rounds", BATCH_SIZE)}
+    begun["paced"], started = study.get("paced", False), study["num_simulations"]
+    # A larger budget has rounds of its own, which may be of any size.
+    wanted = _checked(replace(plan, num_rounds=1) if asked > started else plan, dim)
+    if asked >= started:
+        count_rounds(plan.num_rounds, asked)
+        return begun, False
+    starts, drawn = stored_batches(store, "round-0", study[BATCH_SIZE]), store.get("round-0-theta")
+    last = store.get(starts[max(starts)]) if starts else None
+    ended = last is not None and max(starts) + len(from_stored(last).values) >= len(drawn)
+    return wanted | {BATCH_SIZE: study[BATCH_SIZE]}, not ended
 
 
 def further_rounds(store: Checkpoint, plan: Plan, study: dict[str, int], done: int) -> list[int]:

@@ -1,6 +1,7 @@
 """A simulator's batches: how they are stored, matched with each other and handed back."""
 
 import math
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from sbi_semple.inputs import Labelled, Ragged, join_ragged, with_words, words_of
 from sbi_semple.simulation import OUTPUT
+from sbi_semple.storage import Checkpoint
 
 # Fewer simulations than this may have one length by chance, though lengths vary.
 MIN_EQUAL_LENGTHS = 8
@@ -34,6 +36,19 @@ def from_stored(stored: Any) -> Labelled:
         return Ragged.listing(arrays, stored["names"], frozenset(stored["words"]))
     x = Labelled(stored) if isinstance(stored, Tensor) else Labelled(*stored)
     return replace(x, words=frozenset(x.words))
+
+
+def batch_name(round: str, start: int, unit: int) -> str:
+    """That of a round's batch from this row on. The `unit` is the study's first batch size."""
+    number, beyond = divmod(start, unit)
+    return f"{round}-batch-{number}" + f"+{beyond}" * bool(beyond)
+
+
+def stored_batches(store: Checkpoint, round: str, unit: int) -> dict[int, str]:
+    """The names of a round's finished batches, by their first rows."""
+    names = store.names(f"{round}-batch-*")
+    found = (re.fullmatch(r".*-batch-(\d+)(\+\d+)?", name) for name in names)
+    return {int(each[1]) * unit + int(each[2] or 0): each[0] for each in found if each}
 
 
 def as_given(x: Labelled) -> Any:

@@ -1,27 +1,29 @@
 """A whole study in one call, resumed from its checkpoint where there is one."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
+from joblib import effective_n_jobs
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from sbi_semple.inputs import Labelled, derive_seed, draw_seed
+from sbi_semple.inputs import Labelled, derive_seed, draw_seed, warn
 from sbi_semple.kernels import chance, own_settings
-from sbi_semple.simulation import Simulator, Supervisor, check_timeout
+from sbi_semple.simulation import Simulator, Supervisor, check_timeout, code_differs, code_digest
 from sbi_semple.storage import STUDY, Checkpoint, fingerprint, matches_fingerprint
 from sbi_semple.study.loop import run_rounds
-from sbi_semple.study.planning import BATCH_SIZE, Plan, first_budget, measured_batch_size
+from sbi_semple.study.planning import BATCH_SIZE, Plan, first_budget, large_batch_size
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.schedule import Schedule
 from sbi_semple.study.simulating import Batches
 from sbi_semple.study.vetting import Vetted
 
 
-def _claim(store: Checkpoint, learner: Rounds, plan: Plan) -> dict[str, Any]:
+def _claim(store: Checkpoint, learner: Rounds, plan: Plan, code: str | None) -> dict[str, Any]:
     """The checkpoint's record of this study. Raises if it holds another."""
     trainer = learner.trainer
     prior, seed = trainer.prior, trainer.state.seed
@@ -34,14 +36,20 @@ def _claim(store: Checkpoint, learner: Rounds, plan: Plan) -> dict[str, Any]:
         "summary_fn": trainer.summary_fn is not None,
         **asdict(trainer.state.method),
     }
-    revisions = {
-        key: study.pop(key) for key in ("num_simulations", "num_rounds", "paced") if revised
-    }
-    unchecked = {"root": draw_seed() if seed is None else seed, "prior": fingerprint(prior)}
+    # Only the budget tells one study from another. How it is spent may change.
+    spending = {key: study.pop(key) for key in ("num_rounds", "paced", BATCH_SIZE)}
+    spending |= {"num_simulations": study.pop("num_simulations")} if revised else {}
+    root = draw_seed() if seed is None else seed
+    unchecked = spending | {"root": root, "prior": fingerprint(prior), "code": code}
     saved = store.claim(study, unchecked)
     store.refuse([] if matches_fingerprint(prior, saved["prior"].to(prior.device)) else ["prior"])
     if revised:
-        store.put(STUDY, saved := saved | revisions)
+        store.put(STUDY, saved := saved | spending)
+    if code_differs(saved.get("code"), code):
+        warn(
+            f"The simulator's code has changed since {store.path} was begun, and the stored "
+            "simulations are kept. If the change alters their results, pass a new checkpoint."
+        )
     return saved
 
 
@@ -63,16 +71,24 @@ class Study:
     ) -> None:
         self.learner, self._plan, self._label = learner, plan, label
         self._store, state = Checkpoint(plan.checkpoint), learner.trainer.state
+        stack.enter_context(self._store.locked())
         timeout, callee = check_timeout(plan.simulation_timeout), learner.simulator(simulator)
-        self._saved, self._seeded = _claim(self._store, learner, plan), state.seed is not None
+        code = code_digest(simulator) if plan.checkpoint else None
+        self._saved, self._seeded = _claim(self._store, learner, plan, code), state.seed is not None
         state.seed, self._root = self._saved["root"], derive_seed(self._saved["root"], 2)
         if timeout is not None:
             callee = stack.enter_context(closing(Supervisor(callee, timeout)))
         budget = self._saved["num_simulations"] // 2
         self._vetted = Vetted(callee, learner, plan, self._store, self._root, budget)
-        if costs := self._vetted.costs:
-            self._saved[BATCH_SIZE] = measured_batch_size(self._saved, *costs)
+        if (width := self._vetted.width) is not None:
+            self._saved[BATCH_SIZE] = size = large_batch_size(self._saved, width)
             self._store.put(STUDY, self._saved)
+            count = math.ceil(self._saved["num_simulations"] / self._saved["num_rounds"] / size)
+            if (workers := effective_n_jobs(plan.num_workers)) > count:
+                warn(
+                    f"A round has {count} batches, so some of the {workers} workers stay idle. If "
+                    f"the simulator is slow, pass a simulation_batch_size below {size}."
+                )
         self._used = list[Batches]()
 
     @property
@@ -83,13 +99,14 @@ class Study:
     @contextmanager
     def _batches(self, total: int, inspect: Callable[[Labelled], None]) -> Iterator[Batches]:
         vetted, hidden = self._vetted, not self.learner.trainer.state.show_progress_bars
-        size, varies = self._saved[BATCH_SIZE], self.learner.varies
+        unit, varies = self._saved[BATCH_SIZE], self.learner.varies
         with tqdm(total=total, desc=self._label, disable=hidden, delay=1) as bar:
             self._used.append(
                 Batches(
                     vetted.run,
                     self._store,
-                    size,
+                    int(self._plan.simulation_batch_size or unit),
+                    unit,
                     self._root,
                     inspect,
                     vetted.review,

@@ -49,17 +49,24 @@ class Schedule:
         self._learner, self._plan, self._store, self._study = learner, plan, store, study
         self._total, dim = study["num_simulations"] - spent, learner.trainer.prior.dim
         self._goes_on = plan.num_simulations > study["num_simulations"]
-        self._fixed = None if study.get("paced") else round_sizes(self._total, study["num_rounds"])
-        self.first = first_size(self._total, dim) if self._fixed is None else self._fixed[0]
+        # The first round is as the study began it. The others follow the latest call.
+        rounds = None if study.get("paced") else study["num_rounds"]
+        self.first = round_sizes(self._total, rounds)[0] if rounds else first_size(self._total, dim)
         stored = store.get("round-0-theta") if store.holds("round-1-batch-*") else None
         self.first = self.first if stored is None else len(stored)
+        self._rounds = plan.num_rounds
+        if self._goes_on:  # The rounds that were asked for include those of the further budget.
+            self._rounds = rounds and min(rounds, plan.num_rounds or rounds)
         learner.goes_on = self.first < self._total or self._goes_on
         # A rough proposal needs a later one to correct it, which two rounds do not have.
-        learner.rough = learner.goes_on and len(self._fixed or ()) + self._goes_on != 2
+        learner.rough = learner.goes_on and (self._rounds or 0) + self._goes_on != 2
 
-    def _paced(self, left: int, index: int) -> int:
-        if self._store.holds(f"round-{index}-batch-*"):  # A round that has begun keeps its size.
-            return min(left, len(self._store.get(f"round-{index}-theta")))
+    def _size(self, left: int, index: int) -> int:
+        begun = self._store.holds(f"round-{index}-batch-*")
+        if begun and (drawn := self._store.get(f"round-{index}-theta")) is not None:
+            return min(left, len(drawn))  # A round that has begun keeps its size.
+        if self._rounds:
+            return round_sizes(left, max(1, min(left, self._rounds - index)))[0]
         learner = self._learner
         state = learner.taming.wild, learner.change, learner.trainer.prior.dim
         return next_size(self._total, left, *state)
@@ -70,9 +77,7 @@ class Schedule:
         for index in itertools.count(1):
             if not left:
                 break
-            left -= (
-                size := self._paced(left, index) if self._fixed is None else self._fixed[index]
-            )
+            left -= (size := self._size(left, index))
             learner.rough = learner.goes_on = bool(left) or self._goes_on
             yield size
         sizes = further_rounds(self._store, self._plan, self._study, index)

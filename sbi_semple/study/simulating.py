@@ -9,7 +9,14 @@ from torch import Tensor
 from sbi_semple.inputs import ImpossibleError, Labelled, Ragged, derive_seed
 from sbi_semple.simulation import NOISE_REMEDY, REPEATED_NOISE, noise_repeats
 from sbi_semple.storage import Checkpoint
-from sbi_semple.study.results import Matcher, as_given, from_stored, to_stored
+from sbi_semple.study.results import (
+    Matcher,
+    as_given,
+    batch_name,
+    from_stored,
+    stored_batches,
+    to_stored,
+)
 
 Jobs = dict[int, tuple[Tensor, int]]
 
@@ -25,9 +32,10 @@ class Batches:
     """Runs a simulator, and takes from the checkpoint whatever is already there.
 
     Args:
-        run: Simulates jobs `{number: (theta, seed)}`, and reports each result to a callback.
+        run: Simulates jobs `{first row: (theta, seed)}`, and reports each result to a callback.
         store: The checkpoint. Results that are refused stay out of it.
-        size: Simulations in a batch.
+        size: Simulations in a new batch.
+        unit: That size when the study began, by which batches are named and seeded.
         seed: The root of the batches' seeds.
         inspect: Sees the first batch with a result, and raises if such data can never be used.
         review: Sees each whole round and its index, and raises likewise.
@@ -40,6 +48,7 @@ class Batches:
         run: Callable[[Jobs, Callable[[int, Labelled], None]], None],
         store: Checkpoint,
         size: int,
+        unit: int,
         seed: int,
         inspect: Callable[[Labelled], None],
         review: Callable[[Tensor, Labelled, int], None],
@@ -47,54 +56,63 @@ class Batches:
         varies: bool = False,
     ) -> None:
         self._run, self._store, self._size, self._seed = run, store, size, seed
+        self._unit = unit
         self._inspect, self._review, self._on_progress = inspect, review, on_progress
         self._finished, self._matcher = list[tuple[Tensor, Labelled]](), Matcher(varies)
 
-    def _parameters(self, theta: Tensor, name: str) -> Tensor:
+    def _parameters(self, theta: Tensor, round: str) -> Tensor:
         """As many rows as `theta`, starting with any that an earlier call drew for this round."""
+        if not self._store.holds(name := f"{round}-theta"):
+            self._store.discard(f"{round}-batch-*")  # Results mean nothing without parameters.
         stored = self._store.remember(name, theta.cpu)
         if len(stored) < len(theta):
             self._store.put(name, stored := torch.cat([stored, theta.cpu()[len(stored) :]]))
         return stored[: len(theta)]
 
+    def _jobs(self, theta: Tensor, index: int, results: dict[int, Labelled]) -> Jobs:
+        """Batches for the rows that have no result, by their first rows."""
+        jobs, done = Jobs(), 0
+        for start in [*sorted(results), len(theta)]:
+            while done < start:
+                end = min(start, done - done % self._size + self._size)
+                number, beyond = divmod(done, self._unit)
+                seed = derive_seed(self._seed, 2, index, number)
+                jobs[done] = theta[done:end], derive_seed(seed, beyond) if beyond else seed
+                done = end
+            done = start + (len(results[start].values) if start in results else 0)
+        return jobs
+
     def __call__(self, theta: Tensor, index: int, kind: str = "round") -> tuple[Tensor, Labelled]:
         """The parameters of round `index`, which are the stored ones if any, and their results."""
-        theta, name = self._parameters(theta, f"{kind}-{index}-theta"), f"{kind}-{index}-batch-"
-        batches, earlier = theta.split(self._size), len(self._finished)
-        results, fresh, jobs = dict[int, list[Labelled]](), list[int](), Jobs()
+        theta, earlier = self._parameters(theta, round := f"{kind}-{index}"), len(self._finished)
+        results, fresh = dict[int, Labelled](), list[str]()
 
-        def keep(number: int, x: Labelled) -> None:
-            done = sum(len(part.values) for part in results.setdefault(number, []))
-            self._finished.append((batches[number][done : done + len(x.values)], x))
+        def keep(start: int, x: Labelled) -> None:
+            self._finished.append((theta[start : start + len(x.values)], x))
             self._on_progress(len(x.values))
-            results[number].append(self._accepted(x))
+            results[start] = self._accepted(x)
 
-        def keep_and_save(number: int, x: Labelled) -> None:
-            keep(number, x)
-            self._store.put(f"{name}{number}", to_stored(self._matcher.joined(results[number])))
-            fresh.append(number)
+        def keep_and_save(start: int, x: Labelled) -> None:
+            keep(start, x)
+            fresh.append(batch_name(round, start, self._unit))
+            self._store.put(fresh[-1], to_stored(self._matcher.joined([results[start]])))
 
         def discard_fresh() -> None:
-            for number in fresh:
-                self._store.discard(f"{name}{number}")
+            for name in fresh:
+                self._store.discard(name)
 
-        for number, batch in enumerate(batches):
-            done, seed = 0, derive_seed(self._seed, 2, index, number)
-            if (stored := self._store.get(f"{name}{number}")) is not None:
+        for start, name in sorted(stored_batches(self._store, round, self._unit).items()):
+            if start < len(theta) and (stored := self._store.get(name)) is not None:
                 x = from_stored(stored)
-                keep(number, x.holding(x.values[: len(batch)]))
-                done, seed = len(x.values), derive_seed(seed, len(x.values))
-            if done < len(batch):  # Another budget may have left this batch shorter.
-                jobs[number] = (batch[done:], seed)
+                keep(start, x.holding(x.values[: len(theta) - start]))
+        jobs = self._jobs(theta, index, results)
         before = len(self._finished)
         try:
             self._run(jobs, keep_and_save)
         finally:
             if broken := self._is_broken(before):
                 discard_fresh()
-        joined = self._matcher.joined(
-            [x for number in range(len(batches)) for x in results[number]]
-        )
+        joined = self._matcher.joined([results[start] for start in sorted(results)])
         try:
             if broken:
                 raise ImpossibleError(
@@ -110,7 +128,7 @@ class Batches:
         # Views of the joined round take the place of its batches, which would double the memory.
         if not isinstance(joined, Ragged):
             views = map(joined.holding, joined.values.split(self._size))
-            self._finished[earlier:] = zip(batches, views, strict=True)
+            self._finished[earlier:] = zip(theta.split(self._size), views, strict=True)
         return theta, joined
 
     def _is_broken(self, before: int) -> bool:

@@ -43,7 +43,7 @@ class Vetted:
 
     Attributes:
         spent: What the study's first trial calls cost.
-        costs: The seconds of a call and of a row, and a result's width, if they were just measured.
+        width: That of a result, if those calls have just shown that large batches suit it.
     """
 
     def __init__(
@@ -60,7 +60,7 @@ class Vetted:
         self._in_copies = (
             isinstance(simulator, Supervisor) or effective_n_jobs(plan.num_workers) > 1
         )
-        self.costs: tuple[float, float, int] | None = None
+        self.width: int | None = None
         self._record = store.remember(PROBE, self._first_trials)
         self.spent = self._record["spent"]
         # Earlier releases always gave conditions in their plain form.
@@ -98,7 +98,7 @@ class Vetted:
             if probe.labels is not None and not (probe.labels.listed or self._plan.compared):
                 with suppress(ImpossibleError):
                     self._learner.inspect(probe.labels, int(self._plan.num_simulations))
-            self.costs = *probe.costs(found), 1 if probe.example is None else probe.example.numel()
+            self.width = 1 if probe.example is None else probe.example.numel()
         convention = {key: getattr(found, key) for key in ("mode", "numpy", "plain", "arrays")}
         return {"convention": convention, "spent": probe.spent, "in_copies": self._in_copies}
 

@@ -1,5 +1,8 @@
 """How many calls a simulator gets, and of what size."""
 
+import itertools
+import time
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +10,7 @@ import torch
 from sbi_semple import infer
 from sbi_semple.simulation import NUM_TRIAL_SETS, Probe
 from sbi_semple.simulation.mixing import FALSE_ALARM, laws_differ
-from sbi_semple.study.planning import measured_batch_size
+from sbi_semple.study.planning import large_batch_size
 
 PRIOR = torch.distributions.Uniform(torch.tensor([0.2, 1.0]), torch.tensor([1.0, 20.0]))
 RNG = np.random.default_rng(0)
@@ -71,22 +74,23 @@ def test_equal_laws_raise_no_more_alarms_than_stated():
     assert alarms <= 2_000 * FALSE_ALARM + 3 * (2_000 * FALSE_ALARM) ** 0.5
 
 
-@pytest.mark.parametrize(
-    ("call", "row", "width", "size"),
-    [
-        (0.01, 1e-5, 10, 1_250),
-        (0.01, 3e-3, 10, 417),
-        (0.01, 1.0, 10, 100),
-        (2.0, 3e-3, 10, 1_250),
-        (0.01, 1e-5, 10_000, 500),
-    ],
-)
-def test_batches_are_as_large_as_their_time_and_memory_allow(call, row, width, size):
+@pytest.mark.parametrize(("width", "size"), [(10, 417), (20_000, 250), (10**6, 100)])
+def test_batches_are_as_large_as_memory_allows(width, size):
     study = {"num_simulations": 10_000, "num_rounds": 4, "simulation_batch_size": 100}
-    assert measured_batch_size(study, call, row, width) == size
+    assert large_batch_size(study, width) == size
 
 
-def test_a_quick_simulator_gets_two_calls_a_round_and_resumes_with_them(tmp_path):
+def test_the_draws_do_not_depend_on_the_clock(monkeypatch):
+    def draws():
+        return infer(births, PRIOR, seen, 1_000, seed=0, check=False).sample((20,))
+
+    seen = births([[0.6, 10.0]])
+    quick, ticks = draws(), itertools.count(0, 60.0)
+    monkeypatch.setattr(time, "perf_counter", lambda: next(ticks))
+    assert torch.equal(draws(), quick)
+
+
+def test_a_batched_simulator_gets_six_calls_a_round_and_resumes_with_them(tmp_path):
     calls = []
 
     def simulator(theta):
@@ -97,7 +101,7 @@ def test_a_quick_simulator_gets_two_calls_a_round_and_resumes_with_them(tmp_path
     options = {"num_rounds": 2, "seed": 0, "checkpoint": tmp_path / "study"}
     draws = infer(*study, **options).sample((20,))
     assert sum(calls) == 2_000
-    assert sum(calls[-4:]) > 1_850
+    assert sum(calls[-12:]) > 1_850
     calls.clear()
     assert torch.equal(infer(*study, **options).sample((20,)), draws)
     assert not calls
