@@ -68,8 +68,10 @@ class Schedule:
         if self._rounds:
             return round_sizes(left, max(1, min(left, self._rounds - index)))[0]
         learner = self._learner
-        state = learner.taming.wild, learner.change, learner.trainer.prior.dim
-        return next_size(self._total, left, *state)
+        # After wild rounds, two fits can agree because both rest on a plateau beside a thin
+        # posterior. Each small round is another chance to leave it, so they are not believed.
+        change = learner.change if learner.taming.horizon is None else math.inf
+        return next_size(self._total, left, learner.taming.wild, change, learner.trainer.prior.dim)
 
     def later(self) -> Iterator[int]:
         """Each further size, once the round before it is fitted."""
