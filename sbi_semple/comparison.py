@@ -3,19 +3,26 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from os import PathLike
 from typing import Any, Self
 
 import torch
+from scipy import stats
 
 from sbi_semple.checks import Report
 from sbi_semple.inference import SeMPLE
-from sbi_semple.inputs import SummaryFn, check_count, derive_seed
+from sbi_semple.inputs import (
+    PLACEHOLDER,
+    SummaryFn,
+    check_count,
+    derive_seed,
+    has_no_free_parameter,
+)
 from sbi_semple.posterior import SeMPLEPosterior
 from sbi_semple.simulation import Simulator
-from sbi_semple.study import Contest, Plan, Rounds, Weighed, aligned, warn_of
+from sbi_semple.study import Contest, Plan, Rounds, Weighed, aligned, warn_of, with_record
 
 
 class Comparison:
@@ -24,13 +31,18 @@ class Comparison:
     Attributes:
         probabilities: By name, each model's posterior probability.
         errors: How far each would move with another set of simulations, as a standard deviation.
-        posteriors: Each model's posterior. One that cannot give the data has none.
+        posteriors: Each model's posterior. One that cannot give the data has none, and neither has
+            one without a free parameter.
     """
 
     def __init__(self, engine: Weighed) -> None:
         self.engine = engine
         self.probabilities, self.errors = dict(engine.probabilities), dict(engine.errors)
-        self.posteriors = {name: SeMPLEPosterior(each) for name, each in engine.posteriors.items()}
+        self.posteriors = {
+            name: SeMPLEPosterior(each)
+            for name, each in engine.posteriors.items()
+            if PLACEHOLDER not in each.names(None)
+        }
 
     def __repr__(self) -> str:
         return self.summary()
@@ -40,10 +52,11 @@ class Comparison:
         return copy.deepcopy(self.engine.report)
 
     def summary(self) -> str:
-        """A table of the models, the most probable first."""
+        """A table of the models, the most probable first, and what was read."""
         ranked = sorted(self.engine.probabilities.items(), key=lambda item: -item[1])
         rows = [[f"{share:.3f}", f"{self.engine.errors[name]:.3f}", name] for name, share in ranked]
-        return aligned([["probability", "error", "model"], *rows], 2)
+        table = aligned([["probability", "error", "model"], *rows], 2)
+        return with_record(table, next(iter(self.engine.posteriors.values())).state.record)
 
     def plot(self) -> Any:
         """A Matplotlib figure of the probabilities, and each model's predictions of the data."""
@@ -89,7 +102,22 @@ def _checked(models: Any) -> dict[str, tuple[Simulator, Any]]:
             raise TypeError(f"A model's name must be text, not {name!r}.")
         if not isinstance(model, list | tuple) or len(model) != 2 or not callable(model[0]):
             raise TypeError(f"The model {name!r} must be a pair (simulator, prior), in that order.")
-    return dict(models)
+    return {name: _with_a_parameter(*model) for name, model in models.items()}
+
+
+@dataclass(frozen=True)
+class _WithoutPlaceholder:
+    simulator: Simulator
+
+    def __call__(self, theta: Any, *conditions: Any) -> Any:
+        return self.simulator(theta[..., :-1], *conditions)
+
+
+def _with_a_parameter(simulator: Simulator, prior: Any) -> tuple[Simulator, Any]:
+    """A fit needs one. The data do not depend on it, so it leaves the evidence as it is."""
+    if not has_no_free_parameter(prior):
+        return simulator, prior
+    return _WithoutPlaceholder(simulator), {**prior, PLACEHOLDER: stats.norm()}
 
 
 def _chances(prior: Any, names: list[str]) -> dict[str, float]:
@@ -128,7 +156,8 @@ def compare(
     Arguments are as for `infer`, except:
 
     Args:
-        models: By name, each model's `(simulator, prior)`. All must give the same outputs.
+        models: By name, each model's `(simulator, prior)`. All must give the same outputs. A model
+            without parameters has the prior `{}`.
         num_simulations: The total, which the models share equally.
         prior: By name, the models' prior probabilities or weights. By default they are equal.
     """

@@ -23,6 +23,7 @@ from sbi_semple.study import (
     load_population,
     run_study,
     warn_of,
+    with_record,
 )
 
 
@@ -78,12 +79,12 @@ class PopulationPosterior:
         return copy.deepcopy(self.engine.report)
 
     def summary(self) -> str:
-        """A table of the rounds that led to this posterior, and one of any named parameters."""
-        prior, rounds = self.engine.prior, format_history(self.engine.state.history)
-        if prior.effect_names is None and prior.shared_names is None:
-            return rounds
-        draws = prior.with_correlations(self.engine.overview.flatten(0, 1))
-        return f"{rounds}\n\n{format_parameters(prior.names(), draws)}"
+        """A table of the rounds, one of any named parameters, and what was read."""
+        prior, text = self.engine.prior, format_history(self.engine.state.history)
+        if prior.effect_names is not None or prior.shared_names is not None:
+            draws = prior.with_correlations(self.engine.overview.flatten(0, 1))
+            text += f"\n\n{format_parameters(prior.names(), draws)}"
+        return with_record(text, self.engine.state.record)
 
     def to_arviz(self, num_samples: int = 4_000) -> Any:
         """At least this many draws, by chain, as ArviZ's `InferenceData` or `DataTree`."""

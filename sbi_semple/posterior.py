@@ -31,7 +31,7 @@ from sbi_semple.inputs import (
 from sbi_semple.kernels import own_settings
 from sbi_semple.methods import Target
 from sbi_semple.sampling import Diagnostics
-from sbi_semple.study import Posterior, format_history, format_parameters, load_state
+from sbi_semple.study import Posterior, format_history, format_parameters, load_state, with_record
 
 
 class SeMPLEPosterior(NeuralPosterior):
@@ -87,12 +87,14 @@ class SeMPLEPosterior(NeuralPosterior):
         return copy.deepcopy(self.engine.check(self.engine.read(x, conditions)))
 
     def summary(self) -> str:
-        """A table of the rounds, and one of named or discrete parameters."""
-        engine, rounds = self.engine, format_history(self.engine.state.history)
-        if engine.state.default_x is None or not (engine.prior.names or any(engine.prior.discrete)):
-            return rounds
-        table = format_parameters(engine.names(None), engine.overview(), engine.prior.discrete)
-        return f"{rounds}\n\n{table}"
+        """A table of the rounds, one of named or discrete parameters, and what was read."""
+        engine, text = self.engine, format_history(self.engine.state.history)
+        if engine.state.default_x is not None and (
+            engine.prior.names or any(engine.prior.discrete)
+        ):
+            table = format_parameters(engine.names(None), engine.overview(), engine.prior.discrete)
+            text += f"\n\n{table}"
+        return with_record(text, engine.state.record)
 
     def set_default_x(self, x: Any, *, conditions: Any = None) -> Self:
         """Set the observation to use when none is passed, and return this posterior."""
@@ -132,11 +134,14 @@ class SeMPLEPosterior(NeuralPosterior):
         conditions: Any = None,
         **options: Any,
     ) -> Tensor:
-        """Draw for each of `B` observations in `x` separately; shape `(*sample_shape, B, L)`."""
+        """Draw for each of `B` observations in `x` separately; shape `(*sample_shape, B, L)`.
+
+        One that cannot be used gets NaN for its draws, and a warning that names its row.
+        """
         _ignore(options)
         shape = as_shape(sample_shape)
         draws = self.engine.sample_batched(
-            shape.numel(), self.engine.read(x, conditions), show_progress_bars
+            shape.numel(), self.engine.read(x, conditions, checked=False), show_progress_bars
         )
         return draws.reshape(*shape, *draws.shape[1:])
 

@@ -115,7 +115,8 @@ def examine(
             verdicts.append(trials_verdict(nearby, observed, centre))
         else:
             scores = anchored(nearby, observed[:1])
-            if spread > POINT_SPREAD:
+            # Nor is there anything to lose where the data leave one value of each parameter.
+            if spread > POINT_SPREAD and (nearby.theta != nearby.theta[0]).any():
                 verdicts.append(information_verdict(nearby, scores[:-1], theta))
             verdicts.append(misfit_verdict(nearby, observed[:1], scores))
     return Report.of(concerns, verdicts, errors)

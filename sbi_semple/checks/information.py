@@ -26,6 +26,8 @@ MAX_LOST_NATS = 0.1
 
 def _targets(simulated: Tensor, draws: Tensor) -> Tensor:
     """The parameters, and waves in them that tell modes and bends; `simulated` sets the scale."""
+    varies = (simulated != simulated[0]).any(0)  # The data may settle a discrete parameter.
+    simulated, draws = simulated[:, varies], draws[:, varies]
     tril = cholesky(simulated.double().T.cov().view(simulated.shape[1], -1))
     theta = (torch.cat([simulated, draws]) - simulated.mean(0)) @ invert(tril).T.float()
     frequencies = (

@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 
 from sbi_semple.checks.report import Finding
-from sbi_semple.inputs import Layout, Observation, TrainingData, sorted_columns, unpack
+from sbi_semple.inputs import (
+    Layout,
+    Observation,
+    TrainingData,
+    count_undefined,
+    sorted_columns,
+    unpack,
+)
 from sbi_semple.methods import latest_rows
 
 # A tail's length is the gap between its most extreme simulation and the one of this rank. A value
@@ -74,7 +81,10 @@ def value_findings(data: TrainingData, layout: Layout, observation: Observation)
     """Findings on an observation as the user gave it."""
     found, values, latest = [], observation.values, latest_rows(data)
     failed = 1 - float(data.valid[latest].double().mean())
-    if values.isnan().any() and failed > MIN_FAILED_SHARE:
+    at_random = int(values.isnan().sum())
+    if at_random and layout.example is None:
+        at_random -= count_undefined(layout.rows(observation, None), data)
+    if at_random and failed > MIN_FAILED_SHARE:
         text = (
             f"The observation's NaN are taken as missing at random, but {failed:.1%} of the latest "
             "simulations hold NaN too. If both have one cause, such as a deadline, the gaps tell "

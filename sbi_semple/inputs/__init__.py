@@ -13,7 +13,8 @@ from sbi_semple.inputs.coding import Coding
 from sbi_semple.inputs.coordinates import Coordinates
 from sbi_semple.inputs.data import Batch, TrainingData
 from sbi_semple.inputs.design import Design, Sessions
-from sbi_semple.inputs.gaps import Gaps, rows_with_gaps
+from sbi_semple.inputs.fixed import PLACEHOLDER, has_no_free_parameter, is_plain_number
+from sbi_semple.inputs.gaps import Gaps, count_undefined, rows_with_gaps
 from sbi_semple.inputs.horizon import Horizon
 from sbi_semple.inputs.labels import (
     Labelled,
@@ -45,27 +46,13 @@ from sbi_semple.inputs.tables import (
     without,
 )
 from sbi_semple.inputs.text import Vocabulary, with_words
+from sbi_semple.inputs.undefined import matching, undefined_among, usual_pattern
 from sbi_semple.inputs.warning import ImpossibleError, SeMPLEWarning, printable, warn
 
 __all__ = [
-    "ImpossibleError",
-    "Named",
-    "column_of",
-    "grouped_rows",
-    "rows_of",
-    "separate",
-    "without",
-    "Vocabulary",
-    "with_words",
-    "room_for",
-    "unpack",
-    "lengths_of",
-    "Ragged",
-    "join_ragged",
-    "words_of",
-    "Sessions",
     "FLOAT32_RESOLUTION",
     "MAX_DATA_VALUES",
+    "PLACEHOLDER",
     "Batch",
     "Coding",
     "Coordinates",
@@ -74,14 +61,19 @@ __all__ = [
     "Gaps",
     "Hierarchy",
     "Horizon",
+    "ImpossibleError",
     "Labelled",
     "Layout",
+    "Named",
     "Observation",
     "Population",
     "Prior",
+    "Ragged",
     "SeMPLEWarning",
+    "Sessions",
     "SummaryFn",
     "TrainingData",
+    "Vocabulary",
     "as_rows",
     "as_shape",
     "as_tensor",
@@ -92,20 +84,37 @@ __all__ = [
     "check_observed",
     "check_paired",
     "check_size",
+    "column_of",
     "columns_of",
+    "count_undefined",
     "derive_seed",
     "draw_seed",
+    "grouped_rows",
+    "has_no_free_parameter",
+    "is_plain_number",
+    "join_ragged",
+    "lengths_of",
     "marks_of",
+    "matching",
     "numeric_columns",
     "paired",
     "printable",
     "read_labelled",
     "read_like",
     "robust_location_scale",
+    "room_for",
+    "rows_of",
     "rows_with_gaps",
     "seeded",
+    "separate",
     "sorted_columns",
     "stack_results",
     "summarise",
+    "undefined_among",
+    "unpack",
+    "usual_pattern",
     "warn",
+    "with_words",
+    "without",
+    "words_of",
 ]

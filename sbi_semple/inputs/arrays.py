@@ -78,6 +78,8 @@ def as_tensor(value: Any, name: str, device: torch.device | str = "cpu") -> Tens
     try:
         if value is None:
             raise TypeError("it is None")
+        if hasattr(type(value), "collect"):
+            raise TypeError("it is lazy: call .collect() first")
         if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
             value = torch.stack([as_tensor(filled(item), name, device) for item in value])
         if not isinstance(value, Tensor):
@@ -146,8 +148,9 @@ def check_observed(values: Tensor, name: str, allow_missing: bool) -> None:
         check_finite(values[~values.isnan()], name, "Mark a missing value by NaN, not by infinity.")
     else:
         remedy = (
-            "If NaN marks values that are missing at random, pass allow_missing=True. If they are "
-            "missing because of what they would have been, as past a deadline, put that limit in "
-            "their place, in the data and in the simulator."
+            "If NaN marks values that are missing at random, or features that simulations can "
+            "leave undefined too, pass allow_missing=True. If they are missing because of what "
+            "they would have been, as past a deadline, put that limit in their place, in the data "
+            "and in the simulator."
         )
         check_finite(values, name, remedy)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.inputs.layout import Layout
+from sbi_semple.inputs.undefined import matching
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class TrainingData:
         num_conditions: The number of columns with which it ends.
         num_given: If those values are steps, followed by their number: how many of their channels,
             the last ones, are a session's conditions. Otherwise None.
+        undefined: A mask of the columns that were NaN in the valid rows, and now hold zero.
+        within: A mask of the rows within any horizon.
     """
 
     theta: Tensor
@@ -40,23 +43,43 @@ class TrainingData:
     shape: tuple[int, ...]
     num_conditions: int
     num_given: int | None = None
+    undefined: Tensor | None = None
+    within: Tensor | None = None
 
     @classmethod
     def join(cls, batches: Sequence[Batch], layout: Layout) -> "TrainingData":
         theta, x = torch.cat([b.theta for b in batches]), torch.cat([b.x for b in batches])
         rounds = torch.cat([torch.full((len(b.x),), b.round, device=x.device) for b in batches])
         shape = layout.modelled or (layout.shape if layout.example is None else (x.shape[1],))
-        valid = x.isfinite().all(1)
+        within = None
         if layout.horizon is not None:
-            valid &= layout.horizon.distances(x) <= layout.horizon.limit
-        if not layout.packed:
-            return cls(theta, x, rounds, valid, shape, layout.num_conditions)
-        shape = (shape[0] - 1, math.prod(shape[1:]) + layout.num_given)
-        return cls(theta, x, rounds, valid, shape, layout.num_conditions, layout.num_given)
+            within = layout.horizon.distances(x) <= layout.horizon.limit
+        given = layout.num_given if layout.packed else None
+        if layout.packed:
+            shape = (shape[0] - 1, math.prod(shape[1:]) + layout.num_given)
+        none = torch.zeros_like(rounds, dtype=torch.bool)
+        data = cls(theta, x, rounds, none, shape, layout.num_conditions, given, None, within)
+        return data.lacking(layout.undefined)
+
+    @property
+    def raw(self) -> Tensor:
+        """The rows with all their NaN."""
+        if self.undefined is None:
+            return self.x
+        return self.x.masked_fill(self.valid[:, None] & self.undefined, math.nan)
+
+    def lacking(self, undefined: Tensor | None) -> "TrainingData":
+        """The same simulations, of which only those with this pattern of NaN are valid."""
+        x, valid = matching(raw := self.raw, undefined)
+        if self.within is not None:
+            valid &= self.within
+            x = x if x is raw else torch.where(valid[:, None], x, raw)
+        return replace(self, x=x, valid=valid, undefined=undefined)
 
     def latest(self, count: int) -> "TrainingData":
         """The last `count` simulations."""
         theta, x, rounds, valid = (
             part[-count:] for part in (self.theta, self.x, self.rounds, self.valid)
         )
-        return replace(self, theta=theta, x=x, rounds=rounds, valid=valid)
+        within = None if self.within is None else self.within[-count:]
+        return replace(self, theta=theta, x=x, rounds=rounds, valid=valid, within=within)

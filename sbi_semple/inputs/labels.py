@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,16 @@ from sbi_semple.inputs.tables import (
     paired,
 )
 from sbi_semple.inputs.text import spelled
+from sbi_semple.inputs.times import Units, as_times, factor_between
 
 # The marks of the last axis but one, and of the last where that has no names.
 Index = tuple[Marks | None, Marks | None]
+
+
+def unit_of(units: Units, name: str) -> str | None:
+    """That of a column. A lone column may have a name on one side only."""
+    lone = next(iter(units.values())) if not name and len(units) == 1 else None
+    return units.get(name) or units.get(name.partition("[")[0]) or units.get("") or lone
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,7 @@ class Labelled:
     Attributes:
         words: Those whose tokens may be among the values.
         listed: Whether each row came as an array of its own, and so could have been longer.
+        units: Those of any columns of durations or dates.
     """
 
     values: Tensor
@@ -41,6 +49,22 @@ class Labelled:
     index: Index | None = None
     words: frozenset[str] = frozenset()
     listed: bool = False
+    units: Units = field(default_factory=dict)
+
+    def _factors(self, units: Units, what: str) -> Tensor:
+        """For each name, what converts its values to these units."""
+        factors = []
+        for name in self.names or ("",):
+            own, known = unit_of(self.units, name), unit_of(units, name)
+            where = f"The column {name!r} of {what}" if name else what
+            factors.append(factor_between(own, known, where) if own and known else 1.0)
+        return self.values.new_tensor(factors if self.names else factors[0])
+
+    def in_units(self, units: Units, what: str) -> "Labelled":
+        """With its durations and dates counted as other simulations count them."""
+        if not self.units or not units or self.units == units:
+            return self
+        return replace(self, values=self.values * self._factors(units, what), units=units)
 
     def ordered(
         self, known: tuple[str, ...] | None, what: str, index: Index | None = None
@@ -82,7 +106,7 @@ class Ragged(Labelled):
         if isinstance(x, Ragged):
             return x
         arrays = [row if row.ndim else None for row in x.values]
-        return cls.listing(arrays, x.names, x.words)
+        return replace(cls.listing(arrays, x.names, x.words), units=x.units)
 
     @classmethod
     def listing(
@@ -99,7 +123,14 @@ class Ragged(Labelled):
         arrays = [a if a is None else a.reshape(len(a), *shape).clone() for a in arrays]
         figures = [[math.nan] * 2 if a is None else [len(a), float(a.sum())] for a in arrays]
         values = torch.tensor(figures, dtype=torch.float64)
-        return cls(values, names, None, words, True, tuple(arrays))
+        return cls(values, names, None, words, True, arrays=tuple(arrays))
+
+    def in_units(self, units: Units, what: str) -> "Ragged":
+        if not self.units or not units or self.units == units:
+            return self
+        factors = self._factors(units, what)
+        arrays = [a if a is None else a * factors for a in self.each(self.names, what)]
+        return replace(self.listing(arrays, self.names, self.words), units=units)
 
     @property
     def item_shape(self) -> tuple[int, ...]:
@@ -114,8 +145,14 @@ class Ragged(Labelled):
 def join_ragged(parts: Sequence[Labelled], what: str) -> Ragged:
     """Batches one after another."""
     names = next((part.names for part in parts if part.names), None)
-    arrays = [array for part in parts for array in Ragged.of(part).each(names, what)]
-    return Ragged.listing(arrays, names, words_of(parts))
+    units = _first_units(parts)
+    each = (Ragged.of(part.in_units(units, what)).each(names, what) for part in parts)
+    arrays = [array for own in each for array in own]
+    return replace(Ragged.listing(arrays, names, words_of(parts)), units=units)
+
+
+def _first_units(parts: Sequence[Labelled]) -> Units:
+    return next((part.units for part in parts if part.units), {})
 
 
 def words_of(parts: Sequence[Labelled]) -> frozenset[str]:
@@ -123,6 +160,11 @@ def words_of(parts: Sequence[Labelled]) -> frozenset[str]:
 
 
 def _read(value: Any, what: str, text: bool) -> Labelled:
+    if (times := as_times(value)) is not None:
+        return Labelled(as_tensor(times, what), units={"": str(times.dtype)})
+    columns = columns_of(value) if hasattr(value, "columns") else None
+    if columns and any(as_times(column) is not None for column in columns.values()):
+        return _from_fields(columns, what, True, text)
     values, words = spelled(value, what) if text else (as_tensor(value, what), frozenset())
     return Labelled(values, words=words)
 
@@ -153,8 +195,10 @@ def _from_fields(fields: Mapping[Any, Any], what: str, batch: bool, text: bool) 
         for key, part in fields.items()
     }
     parts, words = {key: part.values for key, part in read.items()}, words_of([*read.values()])
+    units = {key: part.units[""] for key, part in read.items() if "" in part.units}
     if len({part.shape for part in parts.values()}) == 1:
-        return Labelled(torch.stack(list(parts.values()), -1), tuple(parts), index, words)
+        values = torch.stack(list(parts.values()), -1)
+        return Labelled(values, tuple(parts), index, words, units=units)
     lengths = {part.shape[:1] if batch else () for part in parts.values()}
     if len(lengths) != 1:
         shapes = {key: tuple(part.shape) for key, part in parts.items()}
@@ -165,7 +209,7 @@ def _from_fields(fields: Mapping[Any, Any], what: str, batch: bool, text: bool) 
         for key, part in zip(parts, flat, strict=True)
         for place in range(part.shape[-1])
     ]
-    return Labelled(torch.cat(flat, -1), tuple(names), None, words)
+    return Labelled(torch.cat(flat, -1), tuple(names), None, words, units=units)
 
 
 def read_labelled(value: Any, what: str, batch: bool, text: bool = False) -> Labelled:
@@ -179,6 +223,8 @@ def read_labelled(value: Any, what: str, batch: bool, text: bool = False) -> Lab
         return Labelled(torch.tensor(math.nan, dtype=torch.float64))
     if (fields := fields_of(value)) is not None:
         return _from_fields(fields, what, batch, text)
+    if hasattr(type(value), "collect"):
+        as_tensor(value, what)  # This says what to do with a lazy frame.
     if hasattr(value, "columns"):
         names = names_of(value.columns, what)
         rows = None if batch else marks_of(getattr(value, "index", None))
@@ -202,6 +248,8 @@ def _is_labelled(item: Any) -> bool:
 
 def stack_results(results: Sequence[Labelled], what: str) -> Labelled:
     """Stack single simulations, of which one with only NaN is a failure of any shape."""
+    units = _first_units(results)
+    results = [result.in_units(units, what) for result in results]
     failed = [bool(r.values.numel()) and not r.values.isfinite().any() for r in results]
     good = [result for result, bad in zip(results, failed, strict=True) if not bad] or results[:1]
     names = next((result.names for result in good if result.names), None)
@@ -220,11 +268,11 @@ def stack_results(results: Sequence[Labelled], what: str) -> Labelled:
             )
         kept = iter(rows)
         arrays = [None if bad else next(kept) for bad in failed]
-        return Ragged.listing(arrays, names, words_of(results))
+        return replace(Ragged.listing(arrays, names, words_of(results)), units=units)
     values = rows[0].new_full((len(results), *rows[0].shape), math.nan)
     if not all(failed):
         values[~torch.tensor(failed)] = torch.stack(rows)
-    return Labelled(values, names, index, words_of(results), True)
+    return Labelled(values, names, index, words_of(results), True, units)
 
 
 def numeric_columns(value: Any) -> Any:

@@ -11,10 +11,12 @@ from torch import Tensor
 from sbi_semple.inputs.arrays import as_tensor, check_finite, check_observed
 from sbi_semple.inputs.coding import Coding
 from sbi_semple.inputs.horizon import Horizon
-from sbi_semple.inputs.labels import Index, Labelled, Ragged, read_beside
-from sbi_semple.inputs.packing import is_packed, lengths_of, pack
+from sbi_semple.inputs.labels import Index, Labelled, Ragged, read_beside, unit_of
+from sbi_semple.inputs.packing import is_packed, lengths_of, pack, unpack
 from sbi_semple.inputs.tables import only
 from sbi_semple.inputs.text import Vocabulary
+from sbi_semple.inputs.times import Units
+from sbi_semple.inputs.warning import warn
 
 SummaryFn = Callable[[Any], Any]
 
@@ -52,6 +54,9 @@ class Layout:
         horizon: In a study whose simulations explode, what tells those from the rest.
         packed: Whether lengths may differ, so that `shape` is that of a packed array.
         vocabulary: The words that simulations have given, if any.
+        units: Those of the simulations' durations and dates; None in files before version 5.
+        undefined: A mask of the flat columns that are NaN in the simulations of the main fit.
+        listed: Whether a summary function gets a list of arrays of any lengths, here packed.
     """
 
     shape: tuple[int, ...]
@@ -65,6 +70,9 @@ class Layout:
     horizon: Horizon | None = None
     packed: bool = False
     vocabulary: Vocabulary | None = None
+    units: Units | None = None
+    undefined: Tensor | None = None
+    listed: bool = False
 
     @classmethod
     def of(
@@ -79,28 +87,33 @@ class Layout:
 
         Where lengths vary, there is `room` for so many items; by default for the most in the batch.
         """
-        if isinstance(x, Ragged) or (conditions is not None and conditions.packed):
-            if summary_fn is not None:
-                raise ValueError(
-                    "summary_fn needs one shape, which sessions and varying lengths lack. "
-                    "Leave it out, or compute the summaries inside the simulator."
-                )
-            if conditions is not None and conditions.packed:
+        session = conditions is not None and conditions.packed
+        if summary_fn is not None and (session or x.words):
+            raise ValueError(
+                "summary_fn cannot see a session's conditions. Leave it out, or compute the "
+                "summaries inside the simulator."
+                if session
+                else "summary_fn takes numbers, and x holds text. Code it, or leave it out."
+            )
+        layout = cls(tuple(x.values.shape[1:]), x.names, conditions=conditions, units=dict(x.units))
+        if isinstance(x, Ragged) or session:
+            if conditions is not None and session:
                 room = conditions.shape[0] - 1
             elif room is None:
                 room = max(1, int(x.values[:, 0].nan_to_num().max()))
             item = x.item_shape if isinstance(x, Ragged) else tuple(x.values.shape[2:])
-            return cls((1 + room, *item), x.names, conditions=conditions, packed=True)
-        if x.words and summary_fn is not None:
-            raise ValueError(
-                "summary_fn takes numbers, and x holds text. Code it, or leave it out."
-            )
-        layout = cls(tuple(x.values.shape[1:]), x.names, conditions=conditions, index=x.index)
+            listed = summary_fn is not None
+            layout = replace(layout, shape=(1 + room, *item), packed=not listed, listed=listed)
+        else:
+            layout = replace(layout, index=x.index)
         if summary_fn is None:
             return layout
         example = x.values[:2].clone()
-        shape = tuple(_summaries(example, summary_fn).shape[1:])
-        keeps_raw = structured and shape[:1] != layout.shape[:1]
+        if layout.listed:
+            values = layout.read(x, "x", x.values.device, simulated=True)
+            example = values[lengths_of(values).nan_to_num(-1).argsort(stable=True)[-2:]]
+        shape = tuple(_summaries(example, summary_fn, layout.listed).shape[1:])
+        keeps_raw = structured and shape[:1] != layout.shape[:1] and not layout.listed
         modelled = layout.shape if keeps_raw else shape or (1,)
         return replace(layout, example=example, modelled=modelled, keeps_raw=keeps_raw)
 
@@ -173,11 +186,11 @@ class Layout:
             return torch.cat([steps[:, 1:].flatten(1), steps[:, 0, :1], *last], 1)
         raw = [values.reshape(len(values), -1)] * self.keeps_raw
         last = [] if conditions is None else [conditions]
-        return torch.cat([*raw, summarise(values, summary_fn), *last], 1)
+        return torch.cat([*raw, summarise(values, summary_fn, self.listed), *last], 1)
 
     def check(self, values: Tensor, name: str, allow_missing: bool) -> None:
         """Raise if an observation's values are not finite, where they have to be."""
-        if self.packed and not self.num_given and allow_missing:
+        if (self.packed or self.listed) and not self.num_given and allow_missing:
             check_finite(
                 values, name, "Where lengths vary, no value may be missing. Drop those rows."
             )
@@ -192,7 +205,10 @@ class Layout:
     ) -> Tensor:
         """Convert one or several simulations to shape `(n, *shape)`, matching columns by name."""
         read = self.labelled(x, name)
-        if self.packed:
+        if self.units is not None and not simulated and not isinstance(x, Tensor):
+            self._check_units(read, name)
+        read = read.in_units(self.units or {}, name)
+        if self.packed or self.listed:
             values = self._packed(read, name, simulated)
         elif isinstance(read, Ragged):
             values = self._of_one_length(read, name, simulated)
@@ -203,6 +219,16 @@ class Layout:
         if not simulated and not self.packed:
             vocabulary.check_coded(values, self.columns, name)
         return values.to(device)
+
+    def _check_units(self, x: Labelled, name: str) -> None:
+        for column in x.names or ("",):
+            own, known = unit_of(x.units, column), unit_of(self.units or {}, column)
+            if bool(own) != bool(known):
+                warn(
+                    f"{name} holds {own or 'plain numbers'}{f' in {column!r}' * bool(column)}, and "
+                    f"the simulations hold {known or 'plain numbers'}. The numbers are taken as "
+                    "counts of that unit. Make both durations, or both numbers, to be sure."
+                )
 
     def _of_one_length(self, x: Ragged, name: str, simulated: bool) -> Tensor:
         """Where the first simulations had one length, any other counts as a failure."""
@@ -227,6 +253,8 @@ class Layout:
             if math.prod(item) == 1 and (values.ndim == 1 or (values.shape[1:] == (1,))):
                 values = values if simulated else values.reshape(-1, *item)
             arrays = values if simulated or values.ndim > 1 + len(item) else values[None]
+        if self.listed and simulated:  # A summary must see every item.
+            room = max([room, *(len(a) for a in arrays if a is not None and a.ndim)])
         for array in arrays[:1] if isinstance(arrays, Tensor) else arrays:
             if array is not None and (not array.ndim or len(array) and array.shape[1:] != item):
                 raise ValueError(
@@ -255,20 +283,24 @@ class Layout:
         )
 
 
-def _apply(summary_fn: SummaryFn, values: Tensor) -> Any:
+def _apply(summary_fn: SummaryFn, values: Tensor, listed: bool) -> Any:
     """Call the function on the first kind of array that it accepts, the most precise first."""
     errors = []
     for convert in (Tensor.clone, Tensor.float, lambda v: v.cpu().numpy().copy()):
         try:
             with torch.no_grad():
-                return summary_fn(convert(values))
+                return summary_fn(list(map(convert, unpack(values))) if listed else convert(values))
         except (RuntimeError, TypeError, AttributeError) as error:
             errors.append(error)
     raise errors[0]
 
 
-def _summaries(values: Tensor, summary_fn: SummaryFn) -> Tensor:
-    result = as_tensor(_apply(summary_fn, values), "The result of summary_fn", values.device)
+def _summaries(values: Tensor, summary_fn: SummaryFn, listed: bool) -> Tensor:
+    if listed and (failed := lengths_of(values).isnan()).any() and not failed.all():
+        values = values.clone()  # A failure has no items, so a success stands in for it.
+        values[failed] = values[~failed][0]
+    given = _apply(summary_fn, values, listed)
+    result = as_tensor(given, "The result of summary_fn", values.device)
     if result.shape[:1] != values.shape[:1]:
         raise ValueError(
             f"summary_fn turned {len(values)} simulations into shape {tuple(result.shape)}. "
@@ -277,10 +309,10 @@ def _summaries(values: Tensor, summary_fn: SummaryFn) -> Tensor:
     return result
 
 
-def summarise(values: Tensor, summary_fn: SummaryFn | None) -> Tensor:
+def summarise(values: Tensor, summary_fn: SummaryFn | None, listed: bool = False) -> Tensor:
     """The values or their summaries as flat rows. A failed simulation stays failed."""
     flat = values.reshape(len(values), -1)
     if summary_fn is None:
         return flat
-    rows = _summaries(values, summary_fn).reshape(len(values), -1)
+    rows = _summaries(values, summary_fn, listed).reshape(len(values), -1)
     return torch.where(flat.isfinite().all(1, keepdim=True), rows, math.nan)

@@ -11,6 +11,7 @@ from torch.distributions import Dirichlet, Distribution, constraints
 
 from sbi_semple.inputs.arrays import as_tensor
 from sbi_semple.inputs.coordinates import in_cells
+from sbi_semple.inputs.fixed import Fixed
 from sbi_semple.inputs.limits import check_parameters
 from sbi_semple.inputs.seeds import FromOwnStream, draw_seed, seeded
 from sbi_semple.inputs.support import bounds_of, declared_support, elementwise, masked_log_prob
@@ -32,9 +33,25 @@ TIED_COUNTS = (
 )
 # Beyond this, float32 holds few fractions, and whole draws say nothing about a prior.
 MAX_GUESSED_WHOLE = 1e5
+# A bound this many times the draws' range beyond them stands for none. A map onto the whole
+# interval would squeeze all the mass into its last digits.
+FAR_RANGES = 1e3
+
+
+def _period(prior: Any) -> np.ndarray | None:
+    """The ends of one turn of SciPy's von Mises law, which repeats along the whole line."""
+    if getattr(getattr(prior, "dist", None), "name", "") != "vonmises":
+        return None
+    given = {"loc": 0, "scale": 1} | dict(zip(("loc", "scale"), prior.args[1:], strict=False))
+    _, loc, scale = np.broadcast_arrays(prior.support()[0], *map((given | prior.kwds).get, given))
+    # Radians lie around zero, as SciPy draws them. Any other unit has its turn around the mode.
+    centre = np.where(scale == 1, 0.0, loc)
+    return np.array([centre - math.pi * scale, centre + math.pi * scale])
 
 
 def _is_standard(prior: Any) -> bool:
+    if isinstance(prior, Fixed):
+        return True
     library = type(prior).__module__.partition(".")[0]
     if library == "scipy":
         return type(getattr(prior, "dist", prior)).__module__.startswith("scipy.")
@@ -65,7 +82,7 @@ class Marginal:
         if type(prior).__name__ == "dirichlet_frozen":  # Its own logpdf takes columns, not rows.
             prior = Dirichlet(as_tensor(prior.alpha, "alpha"))
         self._prior, self._scipy = prior, hasattr(prior, "logpdf") or hasattr(prior, "rvs")
-        self.is_standard = _is_standard(prior)
+        self.is_standard, self._period = _is_standard(prior), _period(prior)
         self.is_restricted = hasattr(prior, "prior_acceptance")
         support = declared_support(elementwise(prior))
         declared = getattr(support, "is_discrete", False) is True
@@ -106,6 +123,7 @@ class Marginal:
             finite = self.log_prob(self.probes[:8]).isfinite()
         if not finite.any():
             raise ValueError("prior.log_prob is not finite at the prior's own draws. Fix either.")
+        self._forget_far_bounds()
         self._find_ends()
         self._find_edges()
         self.probes = self._spread(self.probes)
@@ -113,11 +131,22 @@ class Marginal:
     def _known_bounds(self, support: Any) -> Tensor:
         if not (self._scipy and callable(support)):
             return bounds_of(self._prior, self.dim)
-        bounds = as_tensor(np.array(support()), "support").reshape(2, -1).expand(2, self.dim)
-        if getattr(getattr(self._prior, "dist", None), "name", "") != "vonmises":
-            return bounds
-        # SciPy draws angles within one period, but repeats the density along the whole line.
-        return bounds.clamp(-math.pi, math.pi)
+        ends = np.array(support()) if self._period is None else self._period
+        return as_tensor(ends, "support").reshape(2, -1).expand(2, self.dim)
+
+    def _forget_far_bounds(self) -> None:
+        ends = torch.stack(tuple(self.probes.aminmax(dim=0)))
+        far = (self.bounds - ends).abs() > FAR_RANGES * (ends[1] - ends[0])
+        open_ends = self.bounds.new_tensor([[-math.inf], [math.inf]])
+        if not self.simplices and self._period is None:
+            self.bounds = torch.where(far, open_ends, self.bounds)
+
+    def wrapped(self, theta: Tensor) -> Tensor:
+        """Any angles, moved into their period."""
+        if self._period is None:
+            return theta
+        low, high = self.bounds.to(theta)
+        return low + (theta - low) % (high - low)
 
     def _find_ends(self) -> None:
         """Bound a discrete parameter where the next value has no probability."""
@@ -153,6 +182,11 @@ class Marginal:
             if not hasattr(self._prior, "rvs"):
                 return self._prior.sample(n, rng=rng)
             shape = np.shape(self._prior.support()[0]) if hasattr(self._prior, "dist") else ()
+            if self._period is not None and not np.allclose(np.ptp(self._period, 0), math.tau):
+                # SciPy would fold these draws into the range of radians.
+                kappa = (self._prior.args or [self._prior.kwds["kappa"]])[0]
+                low, high = self._period
+                return low + (high - low) * (0.5 + rng.vonmises(0, kappa, (n, *shape)) / math.tau)
             return self._prior.rvs(size=(n, *shape), random_state=rng)
         if self.is_standard:
             with FromOwnStream():

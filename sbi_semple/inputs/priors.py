@@ -11,6 +11,7 @@ from torch import Tensor
 
 from sbi_semple.inputs.arrays import robust_location_scale
 from sbi_semple.inputs.coordinates import Coordinates
+from sbi_semple.inputs.fixed import Fixed, is_plain_number
 from sbi_semple.inputs.limits import check_parameters
 from sbi_semple.inputs.marginal import Marginal
 from sbi_semple.inputs.normalising import Constant, log_integral
@@ -27,11 +28,12 @@ MISMATCH_RATE = 1e-4
 def _parts(source: Any) -> list[Any]:
     if type(source).__name__ == "MultipleIndependent":
         return list(source.dists)
-    if isinstance(source, Mapping) and source:
-        return _parts(list(source.values()))
-    if isinstance(source, list | tuple) and source:
-        return [part for item in source for part in _parts(item)]
-    return [source]
+    items = list(source.values()) if isinstance(source, Mapping) else source
+    # A list of nothing but numbers is more likely a pair of bounds than fixed parameters.
+    bare = items is source and isinstance(items, list | tuple) and all(map(is_plain_number, items))
+    if isinstance(items, list | tuple) and items and not bare:
+        return [part for item in items for part in _parts(item)]
+    return [Fixed(float(source)) if is_plain_number(source) else source]
 
 
 def prior_dim(source: Any) -> int:
@@ -77,6 +79,8 @@ class Prior:
     @own_settings()
     def __init__(self, source: Any, device: torch.device | str = "cpu") -> None:
         self.source, self.device = source, torch.device(device)
+        if isinstance(source, Mapping) and not source:
+            raise ValueError("The prior is empty. Give it a parameter; only `compare` needs none.")
         check_parameters(len(parts := _parts(source)))
         with chance.stream(0):
             self._factors = [Marginal(part) for part in parts]
@@ -149,6 +153,11 @@ class Prior:
         size = max(num_samples, 2)  # SciPy drops the leading axis of a single draw.
         draws = torch.cat([factor.sample(size) for factor in self._factors], 1)
         return draws[:num_samples].to(self.device)
+
+    def wrapped(self, theta: Tensor) -> Tensor:
+        """Rows with each angle moved into the period that the prior covers."""
+        parts = zip(self._factors, theta.split([f.dim for f in self._factors], 1), strict=True)
+        return torch.cat([factor.wrapped(columns) for factor, columns in parts], 1)
 
     def log_prob(self, z: Tensor) -> Tensor:
         """The log density of rows `(n, L)`, differentiable for every kind of prior."""

@@ -31,6 +31,8 @@ def fields_of(value: Any) -> Mapping[Any, Any] | None:
 
 def columns_of(value: Any) -> Mapping[Any, Any] | None:
     """Those entries, or the columns of a frame."""
+    if hasattr(type(value), "collect"):
+        raise TypeError(f"A {type(value).__name__} holds no data yet. Call .collect() first.")
     if hasattr(value, "columns"):
         names_of(value.columns, "The table")
         return {name: value[name] for name in value.columns}

@@ -277,7 +277,8 @@ class Chooser:
     def choose(self) -> Entry:
         """The best draft of a likelihood."""
         if offers := self._menu.steps():
-            entries = [self._best(self._entries(offer)) for offer in offers]
+            # Items that never vary have no model, and leave only their number.
+            entries = [self._best(own) for offer in offers if (own := self._entries(offer))]
             return Entry.product(e if self._interim else self._polished(e, True) for e in entries)
         menu, entries, alone, items = self._menu, list[Entry](), False, self._repeats()
         wanted = not self._settled or self._kinds != {"whole"}

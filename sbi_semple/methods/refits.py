@@ -91,6 +91,7 @@ class Refits:
         simulations: Gives what it was made from.
         prior: The prior.
         seed: Fixes every fit.
+        undefined: The pattern of NaN in the rows of the first fit, if they are not complete.
     """
 
     def __init__(
@@ -100,31 +101,36 @@ class Refits:
         simulations: Callable[[], TrainingData],
         prior: Prior,
         seed: int,
+        undefined: Tensor | None,
     ) -> None:
         self._surrogate, self._method, self._simulations = surrogate, method, simulations
-        self._prior, self._seed = prior, seed
+        self._prior, self._seed, self._undefined = prior, seed, undefined
         self._fits: dict[tuple[bytes, bool, Automatic], tuple[Gaps | None, AutomaticSurrogate]] = {}
 
     def _fit(
         self, missing: Tensor, many: bool, method: Automatic
     ) -> tuple[Gaps | None, AutomaticSurrogate]:
-        if not missing.any() and (self._surrogate.suits_trials or not many):
+        usual = torch.zeros_like(missing) if self._undefined is None else self._undefined
+        serves = torch.equal(missing, usual) and (self._surrogate.suits_trials or not many)
+        if serves and not missing.any():
             return None, self._surrogate
         if (key := (as_array(missing).tobytes(), many, method)) not in self._fits:
             data = self._simulations()
             if method is not self._method:  # The errors of many such fits average out.
                 data = data.latest(QUICK_REFIT_ROWS)
-            gaps = Gaps.of(missing, data) if missing.any() else None
-            occasion = Occasion(MANY_TRIALS if many else 1)
-            with chance.stream(self._seed), torch.no_grad():
-                fit = method.fit(gaps.applied(data) if gaps else data, None, self._prior, occasion)
+            gaps = Gaps.of(missing, data) if (missing | usual).any() else None
+            fit, occasion = self._surrogate, Occasion(MANY_TRIALS if many else 1)
+            if not serves:
+                with chance.stream(self._seed), torch.no_grad():
+                    data = gaps.applied(data) if gaps else data
+                    fit = method.fit(data, None, self._prior, occasion)
             self._fits[key] = gaps, fit
         return self._fits[key]
 
     def suiting(self, x: Tensor) -> Surrogate:
         """The surrogate for these trials, in which NaN is missing."""
         many, masks = len(x) >= MANY_TRIALS, x.isnan().unique(dim=0)
-        if not masks.any():
+        if not masks.any() and self._undefined is None:
             return self._fit(masks[0], many, self._method)[1]
         careful = len(masks) <= MAX_CAREFUL_PATTERNS
         method = self._method if careful else replace(self._method, effort="quick")

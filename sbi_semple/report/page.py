@@ -11,12 +11,13 @@ from os import PathLike
 import numpy as np
 
 from sbi_semple.checks import Report
+from sbi_semple.inputs import PLACEHOLDER, printable
 from sbi_semple.report.models import draw_probabilities
 from sbi_semple.report.pictures import draw_course, draw_marginal, draw_pairs, encoded, most_linked
 from sbi_semple.report.predictions import draw_predictions
 from sbi_semple.report.sheet import Sheet
 from sbi_semple.storage import write_atomically
-from sbi_semple.study import PopulationDraws, Posterior, Weighed, likeliest
+from sbi_semple.study import HEADING, PopulationDraws, Posterior, Weighed, likeliest
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 # The digits that a spread is shown with. Its parameter's values get as many places.
@@ -55,6 +56,11 @@ def _verdict(report: Report) -> Markup:
     return tag(
         "section", tag("h2", f"This {report.subject} is in doubt"), findings, class_="verdict doubt"
     )
+
+
+def _record(lines: Sequence[str]) -> list[Markup]:
+    items = tag("ul", *(tag("li", printable(line)) for line in lines))
+    return [tag("section", tag("h2", HEADING), items)] * bool(lines)
 
 
 def _figures(values: np.ndarray, spread: float) -> list[str]:
@@ -128,6 +134,8 @@ def _sections(sheet: Sheet, heading: str) -> list[Markup]:
         note = "The data are red. The rest are the study's own simulations near the posterior."
         draw = partial(draw_predictions, predictions=sheet.predictions, per_row=3)
         parts.append(section("Data and predictions", note, picture("Predictions", draw, 6, 3)))
+    if PLACEHOLDER in sheet.names:  # Such a model has only predictions to show.
+        return parts[-1:] * (sheet.predictions is not None)
     note = "Each round simulates where the one before points. Those proposals are wide on purpose."
     course = [picture("Rounds", partial(draw_course, sheet=sheet), 6, 3)] * (
         len(sheet.state.history) > 1
@@ -176,6 +184,7 @@ def write_page(
     body = [
         tag("h1", title),
         _verdict(report),
+        *_record(states[0].record),
         *parts,
         tag("section", tag("h2", "To repeat this run"), *entries),
     ]

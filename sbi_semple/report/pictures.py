@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib import style
 from matplotlib.figure import Figure
 
 from sbi_semple.report.panels import bin_edges, panels
@@ -24,8 +25,9 @@ def encoded(
     draw: Callable[[Figure], object], size: tuple[float, float], layout: Any = "constrained"
 ) -> str:
     """A picture as a data URL."""
-    figure, buffer = Figure(size, layout=layout), io.BytesIO()
-    with warnings.catch_warnings():
+    # A page looks the same everywhere, and needs nothing that a user's settings ask for.
+    with warnings.catch_warnings(), style.context("default"):
+        figure, buffer = Figure(size, layout=layout), io.BytesIO()
         warnings.filterwarnings("ignore", "Glyph|constrained_layout")
         draw(figure)
         figure.savefig(buffer, format="png", dpi=110)
@@ -40,9 +42,9 @@ def draw_marginal(figure: Figure, sheet: Sheet, column: int) -> None:
     span = np.array([min(low, max(low - reach, ends[0])), max(high, min(high + reach, ends[1]))])
     edges = bin_edges(span.round() if sheet.discrete[column] else span, sheet.discrete[column])
     axis = figure.add_axes((0.08, 0.2, 0.84, 0.76))
-    for values, style in ((ours, {"color": BLUE, "fill": True}), (theirs, {"color": GREY})):
+    for values, look in ((ours, {"color": BLUE, "fill": True}), (theirs, {"color": GREY})):
         heights = np.histogram(values, edges)[0] / len(values)
-        axis.stairs(heights, edges, linewidth=1.5, **style)
+        axis.stairs(heights, edges, linewidth=1.5, **look)
     axis.set_yticks([])
     axis.locator_params(axis="x", nbins=4, integer=sheet.discrete[column])
     axis.spines[["left", "right", "top"]].set_visible(False)

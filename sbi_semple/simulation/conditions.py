@@ -81,7 +81,6 @@ class Conditioned:
             return x
         names = tuple((x.names or ())[place] for place in kept)
         if isinstance(x, Ragged):
-            return Ragged.listing(
-                [a if a is None else a[..., kept] for a in x.arrays], names, x.words
-            )
+            arrays = [a if a is None else a[..., kept] for a in x.arrays]
+            return replace(Ragged.listing(arrays, names, x.words), units=x.units)
         return replace(x, values=x.values[..., kept], names=names)

@@ -1,6 +1,6 @@
 """Trial calls that reveal how a simulator wants to be called, without a silent mistake."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -117,6 +117,18 @@ class Probe:
                 f"Called with other shapes or types, it gave: {'; '.join(sorted(others))}"
             )
         raise error
+
+    def singly(self, fits: Callable[[Labelled], bool]) -> Convention:
+        """A way to pass one set at a time, which needs no test but that its result `fits`."""
+        found = None
+        for convention in (*self.variants("vector"), *self.variants("row")):
+            if (made := self.attempt(convention, self.theta[:1])) is None:
+                self.spent -= 1  # Nothing was simulated.
+            elif fits(made.x):
+                return convention
+            else:
+                found = found or convention
+        return found or self._fail()
 
     def convention(self, batched: bool | None) -> Convention:
         """The convention to use; `batched` is what the user said, if anything."""

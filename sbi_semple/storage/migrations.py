@@ -51,6 +51,10 @@ _ADDED_IN_4: dict[str, dict[str, Any]] = {
     "Round": {"change": None},
     "Selection": {"missed": 0.0},
 }
+_ADDED_IN_5: dict[str, dict[str, Any]] = {
+    "Layout": {"units": None, "undefined": None, "listed": False},
+    "PosteriorState": {"record": [], "doubts": []},
+}
 
 
 def _record(name: str, **fields: Any) -> dict[str, Any]:
@@ -96,6 +100,7 @@ STEPS: dict[int, Step] = {
     1: lambda name, fields: fields | _ADDED_IN_2.get(name, {}),
     2: lambda name, fields: fields | _ADDED_IN_3.get(name, {}),
     3: _to_4,
+    4: lambda name, fields: fields | _ADDED_IN_5.get(name, {}),
 }
 
 

@@ -7,7 +7,7 @@ import scipy.stats
 import torch
 from torch import Tensor, distributions
 
-from sbi_semple.inputs import Prior, as_tensor
+from sbi_semple.inputs import Prior, as_tensor, is_plain_number
 
 FINGERPRINT_ROWS = 64
 # sbi's restricted priors estimate their constant from 10,000 draws, anew in each process.
@@ -46,6 +46,8 @@ def describe_prior(prior: Any) -> dict[str, Any] | None:
     """A standard prior as names and tensors, or None for any other."""
     kind = type(prior).__name__
     library = type(prior).__module__.partition(".")[0]
+    if is_plain_number(prior):
+        return {"kind": "fixed", "value": float(prior)}
     if isinstance(prior, Mapping):
         values = describe_prior(list(prior.values()))
         return values and values | {"kind": "dict", "names": list(map(str, prior))}
@@ -80,9 +82,17 @@ def describe_prior(prior: Any) -> dict[str, Any] | None:
     return None
 
 
+def _argument(value: Tensor, counts: bool) -> Any:
+    """An argument for SciPy, whose discrete laws draw only if their counts are integers."""
+    whole = counts and torch.equal(value, value.round()) and bool((value.abs() < 2**53).all())
+    return (value.long() if whole else value).cpu().numpy()
+
+
 def rebuild_prior(description: dict[str, Any]) -> Any:
     """The prior that `describe_prior` described. Only distributions are ever constructed."""
     kind = description["kind"]
+    if kind == "fixed":
+        return float(description["value"])
     if kind == "list":
         return [rebuild_prior(part) for part in description["parts"]]
     if kind == "dict":
@@ -104,8 +114,9 @@ def rebuild_prior(description: dict[str, Any]) -> Any:
             and description["name"] not in _SCIPY_ARGUMENTS
         ):
             raise KeyError(description["name"])
-        options = {name: value.cpu().numpy() for name, value in description["options"].items()}
-        return family(*(value.cpu().numpy() for value in description["args"]), **options)
+        counts = isinstance(family, scipy.stats.rv_discrete) or description["name"] == "Binomial"
+        options = {name: _argument(value, counts) for name, value in description["options"].items()}
+        return family(*(_argument(value, counts) for value in description["args"]), **options)
     arguments = {name: description[name] for name in _ARGUMENTS[kind]}
     return getattr(distributions, kind)(**arguments, validate_args=False)
 
@@ -120,7 +131,9 @@ def matches_fingerprint(prior: Prior, saved: Tensor) -> bool:
     """Whether `prior` gives the saved draws their saved densities."""
     if saved.shape[1] != prior.dim + 1:
         return False
-    changes = prior.stated_log_prob(saved[:, :-1]) - saved[:, -1]
+    densities = prior.stated_log_prob(prior.wrapped(saved[:, :-1]))
+    # A draw that underflowed onto a bound has no density, then or now.
+    changes = torch.where(densities == saved[:, -1], 0.0, densities - saved[:, -1])
     if prior.estimates_its_constant and changes.abs().max() < MAX_CONSTANT_ERROR:
         changes = changes - changes.median()
-    return bool((changes.abs() <= 1e-4 * (1 + saved[:, -1].abs())).all())
+    return bool((changes.abs() <= 1e-4 * (1 + saved[:, -1].nan_to_num(0, 0, 0).abs())).all())

@@ -4,7 +4,7 @@ This table is the format, and the classes in memory are only bound to it. Changi
 `VERSION`, a step in `migrations.py` and a fixture.
 """
 
-VERSION = 4
+VERSION = 5
 
 _FIELDS = {
     "Automatic": "num_components covariance effort reduce_x structure",
@@ -32,7 +32,7 @@ _FIELDS = {
     "Items": "num_conditions repeats skips_columns",
     "Law": "family levels polynomials covariates weights",
     "Layout": "shape columns example modelled keeps_raw conditions coding index horizon "
-    "packed vocabulary",
+    "packed vocabulary units undefined listed",
     "Learned": "axes featuriser first sizes explained units second carry noise origin",
     "Levels": "column atoms shares tie continuous",
     "Lines": "columns mixing",
@@ -45,7 +45,7 @@ _FIELDS = {
     "PopulationState": "single sizes labels correlation",
     "PosteriorState": "surrogate layout history parameter_names sampler sampler_options "
     "show_progress_bars cache_seed seed num_calls default_x last_state diagnostics "
-    "default_conditions method batches allow_missing check",
+    "default_conditions method batches allow_missing check record doubts",
     "Profile": "mean carry error",
     "Published": "num_components covariance prune_threshold inflation target max_iter burn_in",
     "PublishedSurrogate": "settings joints round last_state validity coverage selection",

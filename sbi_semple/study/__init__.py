@@ -14,6 +14,7 @@ from sbi_semple.study.planning import Plan
 from sbi_semple.study.population import PopulationDraws, load_population
 from sbi_semple.study.posterior import Posterior, warn_of
 from sbi_semple.study.predicting import Predictions, remembered, simulated
+from sbi_semple.study.record import HEADING, format_record, listed, with_record
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.run import run_study
 from sbi_semple.study.saving import load_state
@@ -21,30 +22,34 @@ from sbi_semple.study.state import PosteriorState, TrainerState
 from sbi_semple.study.trainer import Trainer
 
 __all__ = [
-    "PosteriorState",
-    "Contest",
-    "Weighed",
-    "likeliest",
-    "Predictions",
-    "remembered",
-    "simulated",
-    "format_parameters",
-    "aligned",
+    "HEADING",
     "KEPT_DRAWS",
+    "Contest",
     "Learner",
     "Plan",
     "PopulationDraws",
     "PopulationRounds",
     "Posterior",
+    "PosteriorState",
+    "Predictions",
     "Rounds",
     "Trainer",
     "TrainerState",
+    "Weighed",
+    "aligned",
     "count_rounds",
     "format_history",
+    "format_parameters",
+    "format_record",
+    "likeliest",
+    "listed",
     "load_population",
     "load_state",
+    "remembered",
     "round_sizes",
     "run_rounds",
     "run_study",
+    "simulated",
     "warn_of",
+    "with_record",
 ]

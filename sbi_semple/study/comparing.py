@@ -240,6 +240,13 @@ class Contest:
             if not models:
                 reasons = "\n".join(f"{name!r}: {error}" for name, error in self._failures.items())
                 raise ImpossibleError(f"No model can give the observation.\n{reasons}")
+            if all(model.rarities and model.rarities.unknown for model in models.values()):
+                learner = next(iter(models.values())).study.learner
+                learner.observed(learner.posterior.state.layout)  # This names an unknown word.
+                raise ImpossibleError(
+                    "No model can give the observation: it holds a value that was never simulated. "
+                    "Code it as the simulators do, or simulate more if it is merely rare."
+                )
             with torch.no_grad():
                 evidences, root, second = weigh(list(models.values()), count, self._share)
         before = evidences.new_tensor([chances[name] for name in models]).log()
@@ -247,6 +254,16 @@ class Contest:
         failures = [
             Finding(f"{name!r} gets probability zero. {error}", "model")
             for name, error in self._failures.items()
+        ]
+        failures += [
+            Finding(
+                f"{model.rarities.count} observed value(s) are in none of the latest simulations "
+                f"of {name!r}, and were taken to be merely rare under it. If it can never give "
+                "them, its probability is zero; more simulations would tell.",
+                "simulations",
+            )
+            for (name, model), share in zip(models.items(), shares, strict=True)
+            if model.rarities and share >= MIN_TELLING
         ]
         report = _report(models, logits, root, None if second is None else second + before)
         probabilities, sizes = (

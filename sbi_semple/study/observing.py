@@ -13,6 +13,7 @@ from sbi_semple.inputs import (
     TrainingData,
     check_finite,
     columns_of,
+    count_undefined,
     derive_seed,
     paired,
     read_like,
@@ -21,6 +22,7 @@ from sbi_semple.inputs import (
 )
 from sbi_semple.kernels import own_settings
 from sbi_semple.methods import Automatic, AutomaticSurrogate, Refits, Surrogate
+from sbi_semple.study.record import gap_lines, record_of
 from sbi_semple.study.state import PosteriorState
 
 
@@ -38,8 +40,8 @@ class Observer:
         return TrainingData.join(self.state.batches, self.state.layout)
 
     @own_settings()
-    def read(self, x: Any, conditions: Any = None) -> Observation:
-        """The checked observation. The default one comes with its own conditions."""
+    def read(self, x: Any, conditions: Any = None, checked: bool = True) -> Observation:
+        """The observation. The default one comes with its own conditions."""
         state = self.state
         if isinstance(x, Observation):
             return x
@@ -57,7 +59,8 @@ class Observer:
                 )
         else:
             values = state.layout.read(x, "The observation", self.prior.device)
-            state.layout.check(values, "The observation", state.allow_missing)
+            if checked:
+                state.layout.check(values, "The observation", state.allow_missing)
         if (
             conditions is None
             and state.default_x is not None
@@ -69,26 +72,40 @@ class Observer:
     def observe(self, x: Any, conditions: Any = None) -> Tensor:
         """Make `x` the default observation, and return its values."""
         values, known = observation = self.read(x, conditions)
-        if not self._is_default(observation):
+        if is_new := not self._is_default(observation):
             self.state.last_state = None
         self.state.default_x = values.clone()
         self.state.default_conditions = None if known is None else known.clone()
+        if is_new:
+            self.note_reading(x)
         return values
+
+    def note_reading(self, given: Any) -> None:
+        """Record how the default observation was read from what the user has `given`."""
+        state, observation = self.state, self.read(None)
+        rows, num_undefined = rows_with_gaps(state.layout, observation, self.summary_fn), 0
+        if state.batches and rows.isnan().any():
+            num_undefined = count_undefined(rows, self.simulations())
+        gaps = gap_lines(int(rows.isnan().sum()) - num_undefined, num_undefined)
+        state.record = record_of(state.layout, given, observation.values, gaps)
 
     @cached_property
     def _refits(self) -> Refits | None:
         state = self.state
         if isinstance(state.surrogate, AutomaticSurrogate) and isinstance(state.method, Automatic):
             seed = derive_seed(state.cache_seed, 3)
-            return Refits(state.surrogate, state.method, self.simulations, self.prior, seed)
+            given = self.simulations, self.prior, seed, state.layout.undefined
+            return Refits(state.surrogate, state.method, *given)
         return None
 
     def flat(self, observation: Observation) -> tuple[Tensor, Tensor]:
         """The observation's flat rows, and a mask of those that hold any value."""
         layout = self.state.layout
         rows = rows_with_gaps(layout, observation, self.summary_fn)
+        remedy = "Check summary_fn. If a feature may be undefined, pass allow_missing=True."
+        checked = rows[~rows.isnan()] if self.state.allow_missing else rows
         if not observation.values.isnan().any():
-            check_finite(rows, "The observation's summary", "Check summary_fn.")
+            check_finite(checked, "The observation's summary", remedy)
         return rows, ~rows[:, : rows.shape[1] - layout.num_conditions].isnan().all(1)
 
     @own_settings()

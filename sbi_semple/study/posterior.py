@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from sbi_semple.checks import Report, examine, value_findings
+from sbi_semple.checks import Finding, Report, examine, value_findings
 from sbi_semple.inputs import (
     Batch,
     Observation,
@@ -38,6 +38,7 @@ from sbi_semple.sampling import diagnose
 from sbi_semple.study.history import Round
 from sbi_semple.study.observing import Observer
 from sbi_semple.study.proposing import stepped, tempering
+from sbi_semple.study.record import listed
 from sbi_semple.study.saving import save_state
 from sbi_semple.study.state import PosteriorState
 
@@ -155,6 +156,7 @@ class Posterior(Observer):
                 report = examine(target, data, self.names(None), thorough, change, trials)
             if data is not None:
                 report = report.after(value_findings(data, state.layout, observation))
+            report = report.after([Finding(text, "bias") for text in state.doubts])
             if thorough:
                 self._reports[observation.key] = report
         return report
@@ -177,8 +179,11 @@ class Posterior(Observer):
         if count == 0:
             return self.prior.probes[:0, None].to(self.prior.dtype).repeat(1, len(observations), 1)
         state, draws, concerns = self.state, [], []
-        fits = list(map(self.rows, observations))
-        jobs = zip(observations, fits, self._together(fits, count), strict=True)
+        usable, errors = self._usable(observations)
+        fits = list(usable.values())
+        jobs = zip(
+            [observations[k] for k in usable], fits, self._together(fits, count), strict=True
+        )
         hidden = not self._shows_bars(bars)
         for row, (surrogate, flat), drawn in tqdm(
             jobs, "Observations", len(fits), disable=hidden, delay=1
@@ -192,12 +197,33 @@ class Posterior(Observer):
             concerns.append(
                 (surrogate.concerns(flat, drawn.double()) if state.check else []) + found
             )
-        if doubtful := [index for index, found in enumerate(concerns) if found]:
+        if doubtful := [(k, found) for k, found in zip(usable, concerns, strict=True) if found]:
             warn(
-                f"For {len(doubtful)} of {len(draws)} observations, first in row {doubtful[0]}: "
-                + concerns[doubtful[0]][0]
+                f"For {len(doubtful)} of {len(observations)} observations, first in row "
+                f"{doubtful[0][0]}: {doubtful[0][1][0]}"
             )
-        return torch.stack(draws, 1)
+        if errors:
+            warn(
+                f"The observations in row(s) {listed(errors)} cannot be used, and their draws are "
+                f"NaN. {next(iter(errors.values()))}"
+            )
+        made, blank = dict(zip(usable, draws, strict=True)), torch.full_like(draws[0], math.nan)
+        return torch.stack([made.get(index, blank) for index in range(len(observations))], 1)
+
+    def _usable(
+        self, observations: list[Observation]
+    ) -> tuple[dict[int, tuple[Surrogate, Tensor]], dict[int, ValueError]]:
+        """By row, the fit for each observation or the reason for none. Raises if none is left."""
+        fits, errors = dict[int, tuple[Surrogate, Tensor]](), dict[int, ValueError]()
+        for index, each in enumerate(observations):
+            try:
+                self.state.layout.check(each.values, "The observation", self.state.allow_missing)
+                fits[index] = self.rows(each)
+            except ValueError as error:
+                errors[index] = error
+        if not fits:
+            raise errors[0]
+        return fits, errors
 
     def _together(
         self, fits: list[tuple[Surrogate, Tensor]], count: int

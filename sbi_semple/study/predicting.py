@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from sbi_semple.inputs import (
     Sessions,
     derive_seed,
     draw_seed,
+    matching,
 )
 from sbi_semple.kernels import chance, own_settings
 from sbi_semple.likelihood import subsample
@@ -23,6 +25,8 @@ from sbi_semple.study.posterior import Posterior
 
 # The stored simulations among which predictions are sought, and the fewest that are shown.
 MAX_SOUGHT, MIN_SHOWN = 4_000, 30
+# Finding out whether a simulator takes batches can cost half of this many simulations.
+MIN_PROBED = 80
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Predictions:
         observed = posterior.flat(posterior.read(None))[0]
         width = math.prod(layout.shape) if layout.keeps_raw else rows.shape[1]
         width -= layout.num_conditions * (not layout.keeps_raw and not layout.num_given)
+        rows = matching(rows, layout.undefined)[0]
         rows = rows[rows.isfinite().all(1), :width].cpu()
         if not len(rows):
             raise ValueError(
@@ -65,6 +70,13 @@ def _design(layout: Layout, observation: Observation) -> Design | None:
     )
 
 
+def _fits(layout: Layout, x: Labelled) -> bool:
+    try:
+        return len(layout.knowing(x).read(x, OUTPUT, "cpu", True)) == 1
+    except ValueError:
+        return False
+
+
 def simulated(
     posterior: Posterior, simulator: Simulator, count: int, batched: bool | None
 ) -> Predictions:
@@ -77,7 +89,9 @@ def simulated(
         trials = torch.cat([trials, design.draw(1).expand(len(trials), -1)], 1)
         theta = torch.cat([theta, design.draw(count)], 1)
     probe = Probe(callee, trials, count // 2)
-    raw = probe.convention(batched).run(callee, theta := theta[probe.spent :], draw_seed())
+    few = batched is None and count < MIN_PROBED
+    convention = probe.singly(partial(_fits, layout)) if few else probe.convention(batched)
+    raw = convention.run(callee, theta := theta[probe.spent :], draw_seed())
     values = (layout := layout.knowing(raw)).read(raw, OUTPUT, posterior.prior.device, True)
     if design:
         known = layout.read_conditions(

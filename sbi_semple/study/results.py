@@ -22,9 +22,10 @@ def to_stored(x: Labelled) -> object:
         arrays = x.each(x.names, OUTPUT)
         items = torch.cat([a for a in arrays if a is not None] or [x.values[:0, 0]])
         lengths = [None if array is None else len(array) for array in arrays]
-        return {"items": items, "lengths": lengths, "names": x.names, "words": sorted(x.words)}
-    if x.words or x.listed:
-        return x.values, x.names, x.index, sorted(x.words), x.listed
+        labels = {"names": x.names, "words": sorted(x.words), "units": dict(x.units)}
+        return {"items": items, "lengths": lengths, **labels}
+    if x.words or x.listed or x.units:
+        return x.values, x.names, x.index, sorted(x.words), x.listed, dict(x.units)
     return (x.values, x.names, x.index) if x.names or x.index else x.values
 
 
@@ -33,7 +34,8 @@ def from_stored(stored: Any) -> Labelled:
     if isinstance(stored, dict):
         parts = stored["items"].split([length or 0 for length in stored["lengths"]])
         arrays = [None if n is None else a for n, a in zip(stored["lengths"], parts, strict=True)]
-        return Ragged.listing(arrays, stored["names"], frozenset(stored["words"]))
+        ragged = Ragged.listing(arrays, stored["names"], frozenset(stored["words"]))
+        return replace(ragged, units=stored.get("units", {}))
     x = Labelled(stored) if isinstance(stored, Tensor) else Labelled(*stored)
     return replace(x, words=frozenset(x.words))
 
@@ -74,6 +76,7 @@ class Matcher:
         if not x.values.isfinite().any():
             return x
         self.first = first = self.first or x
+        x = x.in_units(first.units, OUTPUT)
         shape, usual = x.values.shape[1:], first.values.shape[1:]
         few = min(len(x.values), len(first.values)) < MIN_EQUAL_LENGTHS
         self._varies |= isinstance(x, Ragged) or (few and x.listed and shape[:1] != usual[:1])

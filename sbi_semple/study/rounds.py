@@ -31,6 +31,7 @@ from sbi_semple.methods import Automatic
 from sbi_semple.sampling import Proposal
 from sbi_semple.simulation import OUTPUT, Callee, Conditioned, Simulator
 from sbi_semple.study.posterior import MIN_DRAWS_TO_CHECK, Posterior, warn_of
+from sbi_semple.study.rarities import Rarities
 from sbi_semple.study.results import MIN_EQUAL_LENGTHS
 from sbi_semple.study.taming import Taming
 from sbi_semple.study.trainer import Trainer
@@ -49,11 +50,14 @@ class Rounds:
         goes_on: Whether another round follows the one that is being simulated.
         rough: Whether its fit need only be good enough for a proposal.
         change: How far the latest fit moved the posterior; over 1, it has not settled.
+        compared: Whether it is one of several models.
+        rarities: If so, the observed levels that its latest simulations lack.
     """
 
     posterior: Posterior
     num_trials = 1
-    goes_on = rough = False
+    goes_on = rough = compared = False
+    rarities: Rarities | None = None
     change = 0.0
 
     def __init__(self, trainer: Trainer, x_o: Any, conditions: Any = None) -> None:
@@ -123,7 +127,7 @@ class Rounds:
         for entry in self.entries if x.words else ():  # One batch may lack a rare level.
             layout = layout.knowing(layout.labelled(entry, "x_o"))
         # Nor need a few simulations show that their lengths vary.
-        if x.listed and len(x.values) < MIN_EQUAL_LENGTHS and not layout.packed:
+        if x.listed and len(x.values) < MIN_EQUAL_LENGTHS and not (layout.packed or layout.listed):
             return
         observed = self.observed(layout)
         layout.check(observed, "x_o", self.trainer.state.allow_missing)
@@ -142,7 +146,7 @@ class Rounds:
             theta, x, index, conditions=self.design and self.design.like(known)
         )
         assert (layout := state.layout) is not None
-        observed = self.observed(layout)
+        observed = self._without_rarities(layout) if self.compared else self.observed(layout)
         if isinstance(state.method, Automatic) and not layout.packed:
             plain = replace(layout, conditions=None)
             rows = rows_with_gaps(
@@ -155,19 +159,39 @@ class Rounds:
             self._before, self.change = None, math.inf
             return
         warn_of(failures)
-        trainer.train(len(observed), self.rough, self.change > 1)
+        trainer.train(len(observed), self.rough, self.change > 1, self._gappy(layout, observed))
         self.posterior = trainer.posterior()
+        self.posterior.state.allow_missing |= self.rarities is not None
         try:
             self.posterior.observe(observed, self.design and self.design.labelled)
+            self.posterior.note_reading(self.entries[0])
             self._learn(index)
         except ImpossibleError:
             if self.taming.horizon is None or not self.goes_on:
                 raise
             # Simulations that still explode can pass for a few levels, none of them observed.
             self.taming.wild, self._before, self.change = True, None, math.inf
-        if trainer.summary_fn is not None and not self.goes_on and state.check:
+        if trainer.summary_fn and not (self.goes_on or layout.listed) and state.check:
             # The check sees summaries, in which a code is lost.
             warn_of(unseen_values(layout.read(x, "x", "cpu"), observed, layout.columns))
+
+    def _without_rarities(self, layout: Layout) -> Tensor:
+        """The observation with NaN for the levels that this model may give too seldom to show."""
+        wider = layout.knowing(layout.labelled(self.x_o, "x_o")) if layout.vocabulary else layout
+        values = self.observed(wider).contiguous()
+        self.rarities = Rarities.find(values, self.trainer.data(), layout)
+        if self.rarities is None:
+            return self.observed(layout)
+        return values.masked_fill(self.rarities.mask, math.nan)
+
+    def _gappy(self, layout: Layout, observed: Tensor) -> Tensor | None:
+        """The observation's flat rows that hold any value, if some may be missing."""
+        if not self.trainer.state.allow_missing:
+            return None
+        values = observed.to(self.trainer.prior.device)
+        known = layout.read_conditions(self.design and self.design.labelled, values)
+        rows = rows_with_gaps(layout, Observation(values, known), self.trainer.summary_fn)
+        return rows[~rows[:, : rows.shape[1] - layout.num_conditions].isnan().all(1)]
 
     def _learn(self, index: int) -> None:
         """Measure how far the posterior has moved, by its divergence from the one before."""

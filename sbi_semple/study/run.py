@@ -70,6 +70,7 @@ class Study:
         label: str = "Simulating",
     ) -> None:
         self.learner, self._plan, self._label = learner, plan, label
+        learner.compared = plan.compared
         self._store, state = Checkpoint(plan.checkpoint), learner.trainer.state
         stack.enter_context(self._store.locked())
         timeout, callee = check_timeout(plan.simulation_timeout), learner.simulator(simulator)
@@ -112,6 +113,7 @@ class Study:
                     vetted.review,
                     bar.update,
                     varies,
+                    self.learner.trainer.state.allow_missing,
                 )
             )
             yield self._used[-1]

@@ -126,7 +126,7 @@ BINDINGS = {cls.__name__: Binding(cls) for cls in _CLASSES}
 def _example_summary(layout: Layout | None, summary_fn: SummaryFn | None) -> Tensor | None:
     if layout is None or layout.example is None or summary_fn is None:
         return None
-    return summarise(layout.example, summary_fn)
+    return summarise(layout.example, summary_fn, layout.listed)
 
 
 def content_of(

@@ -24,10 +24,6 @@ Jobs = dict[int, tuple[Tensor, int]]
 MIN_DUE_SUCCESSES = 20
 
 
-def _num_valid(x: Tensor) -> int:
-    return int(x.reshape(len(x), -1).isfinite().all(1).sum())
-
-
 class Batches:
     """Runs a simulator, and takes from the checkpoint whatever is already there.
 
@@ -41,6 +37,7 @@ class Batches:
         review: Sees each whole round and its index, and raises likewise.
         on_progress: Called with the size of each finished batch.
         varies: Whether results are known to differ in length.
+        partial: Whether a result may be of use though some of it is NaN.
     """
 
     def __init__(
@@ -54,9 +51,10 @@ class Batches:
         review: Callable[[Tensor, Labelled, int], None],
         on_progress: Callable[[int], object],
         varies: bool = False,
+        partial: bool = False,
     ) -> None:
         self._run, self._store, self._size, self._seed = run, store, size, seed
-        self._unit = unit
+        self._unit, self._partial = unit, partial
         self._inspect, self._review, self._on_progress = inspect, review, on_progress
         self._finished, self._matcher = list[tuple[Tensor, Labelled]](), Matcher(varies)
 
@@ -131,15 +129,19 @@ class Batches:
             self._finished[earlier:] = zip(theta.split(self._size), views, strict=True)
         return theta, joined
 
+    def _num_valid(self, x: Tensor) -> int:
+        finite = x.reshape(len(x), -1).isfinite()
+        return int((finite.any(1) if self._partial else finite.all(1)).sum())
+
     def _is_broken(self, before: int) -> bool:
         """Whether all but the first batches failed, and not as those would lead one to expect."""
         old, new = (
             [x.values for _, x in part]
             for part in (self._finished[:before], self._finished[before:])
         )
-        if not new or any(map(_num_valid, new)):
+        if not new or any(map(self._num_valid, new)):
             return False
-        valid = sum(map(_num_valid, old))
+        valid = sum(map(self._num_valid, old))
         return not valid or valid / sum(map(len, old)) * sum(map(len, new)) >= MIN_DUE_SUCCESSES
 
     def _accepted(self, x: Labelled) -> Labelled:

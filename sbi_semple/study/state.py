@@ -35,6 +35,10 @@ class PosteriorState:
     """All of a posterior that can be saved as arrays and plain values.
 
     Its `batches` serve checks and refits. A file of version 1 has neither them nor a `method`.
+
+    Attributes:
+        record: Lines that say how the default observation was read.
+        doubts: Findings about where the simulations came from, which every check repeats.
     """
 
     surrogate: Surrogate
@@ -55,6 +59,8 @@ class PosteriorState:
     batches: list[Batch] = field(default_factory=list)
     allow_missing: bool = False
     check: bool = True
+    record: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
 
 @dataclass

@@ -4,7 +4,7 @@ import copy
 import itertools
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -30,9 +30,11 @@ from sbi_semple.inputs import (
     check_size,
     derive_seed,
     draw_seed,
+    matching,
     paired,
     read_labelled,
     separate,
+    usual_pattern,
     warn,
 )
 from sbi_semple.kernels import chance, own_settings
@@ -101,7 +103,7 @@ class Trainer:
         ):
             raise ValueError(f"x gives {rows.shape[1]} values a simulation. Pass a fixed number.")
         notes = []
-        if num_failed := int((~rows.isfinite().all(1)).sum()):
+        if num_failed := int((~matching(rows, self._pattern(rows, layout))[1]).sum()):
             counts = f"{num_failed:,} of {len(rows):,} simulations hold NaN or infinite values."
             if allow_failures is not None and not allow_failures:
                 raise ValueError(f"{counts} Pass exclude_invalid_x=True to model them as failures.")
@@ -113,6 +115,13 @@ class Trainer:
         state.layout = layout
         state.parameter_names = state.parameter_names or named.names
         return notes
+
+    def _pattern(self, x: Tensor, layout: Layout, observed: Tensor | None = None) -> Tensor | None:
+        """That of NaN in the simulations to fit, if they are not the complete ones."""
+        if not (self.state.allow_missing and isinstance(self.state.method, Automatic)):
+            return None
+        width = x.shape[1] - layout.num_conditions
+        return usual_pattern(x, width, self.prior.dim, observed) if x.isnan().any() else None
 
     @property
     def has_sessions(self) -> bool:
@@ -182,12 +191,20 @@ class Trainer:
         return TrainingData.join(self.state.batches, self.state.layout)
 
     @own_settings()
-    def train(self, num_trials: int = 1, interim: bool = False, moved: bool = False) -> Surrogate:
-        """Fit the method to the simulations so far. The arguments are an `Occasion`'s."""
+    def train(
+        self,
+        num_trials: int = 1,
+        interim: bool = False,
+        moved: bool = False,
+        observed: Tensor | None = None,
+    ) -> Surrogate:
+        """Fit the method to the simulations so far, for an `Occasion` and any observed rows."""
         state, start = self.state, time.perf_counter()
         if not state.batches:
             raise RuntimeError("There is nothing to train on. Call .append_simulations(theta, x).")
         data = self.data()
+        assert state.layout is not None
+        data = data.lacking(self._pattern(data.raw, state.layout, observed))
         num_valid, needed = int(data.valid.sum()), 2 * self.prior.dim + 10
         if num_valid < needed:
             raise ImpossibleError(
@@ -210,6 +227,7 @@ class Trainer:
                 f"{width} data values, so the fit is regularised and rough. Use at least "
                 f"{advised:,}, or summary statistics."
             )
+        state.layout = replace(state.layout, undefined=data.undefined)
         state.surrogate, state.cache_seed = surrogate, derive_seed(seed, 0)
         state.num_trained_batches, state.num_posteriors = len(state.batches), 0
         state.history.append(Round(len(data.x), surrogate.selection, time.perf_counter() - start))

@@ -14,6 +14,7 @@ from sbi_semple.kernels import chance
 from sbi_semple.likelihood import crossed_log_prob
 from sbi_semple.methods import Automatic, Occasion, Target, fits_of
 from sbi_semple.study.posterior import Posterior
+from sbi_semple.study.rarities import LOG_RATE_SD
 from sbi_semple.study.run import Study
 
 # Simulations for the classifier follow the likelihood to this power. Under the posterior itself,
@@ -40,6 +41,7 @@ class Scales:
             state = replace(posterior.state, surrogate=fit, method=method)
             posterior = Posterior(state, posterior.prior, posterior.summary_fn)
         self.full, self.target = posterior, posterior.target(None)
+        self.rarities = study.learner.rarities
 
     @cached_property
     def draws(self) -> Tensor:
@@ -60,6 +62,7 @@ class Scales:
             + (sum(each) / 2) ** 2
             + self.target.log_evidence[1] ** 2
             + self.full.prior.constant.error**2
+            + (self.rarities.count * LOG_RATE_SD if self.rarities else 0.0) ** 2
         )
 
     @cached_property
@@ -109,7 +112,10 @@ def weigh(models: Sequence[Scales], count: int, key: int) -> tuple[Tensor, Tenso
     """
     direct = torch.tensor([model.target.log_evidence[0] for model in models]).double()
     root = torch.tensor([model.variance for model in models]).double().sqrt().diag()
-    if not count or len(models) < 2:
+    direct += direct.new_tensor([m.rarities.log_probability if m.rarities else 0 for m in models])
+    # The classifier sees complete simulations, which say nothing of what these observations lack.
+    special = any(m.rarities or m.full.state.layout.undefined is not None for m in models)
+    if not count or len(models) < 2 or special:
         return direct, root, None
     batches = [model.study.aside(partial(model.propose, count), key) for model in models]
     rows = [torch.cat([m.rows(x, m.full.read(None).conditions) for x in batches]) for m in models]

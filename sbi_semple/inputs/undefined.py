@@ -1,0 +1,49 @@
+"""Features that some simulations leave undefined, such as the interval between no spikes.
+
+Which features are NaN is then part of the data. A fit is made to the simulations with one such
+pattern, and all others count as its failures, so that its likelihood includes `P(pattern | θ)`.
+"""
+
+import torch
+from torch import Tensor
+
+# A pattern in fewer simulations than this, beside two for each parameter, cannot be fitted.
+MIN_SHARING = 20
+
+
+def _patterns(absent: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """Those of these rows that recur often enough for a fit, and their counts."""
+    if not len(absent):
+        return absent, absent.new_zeros(0, dtype=torch.long)
+    patterns, counts = absent.unique(dim=0, return_counts=True)
+    common = counts >= MIN_SHARING + 2 * dim
+    return patterns[common], counts[common]
+
+
+def undefined_among(missing: Tensor, x: Tensor, dim: int) -> Tensor:
+    """The largest part of a trial's `missing` columns that simulations `x` often lack as well."""
+    absent = x.isnan()
+    patterns, _ = _patterns(absent[absent.any(1) & ~(absent & ~missing).any(1)], dim)
+    return patterns[patterns.sum(1).argmax()] if len(patterns) else torch.zeros_like(missing)
+
+
+def usual_pattern(x: Tensor, width: int, dim: int, observed: Tensor | None) -> Tensor | None:
+    """That of the main fit: the observed trials' commonest, or else one that can be fitted.
+
+    None stands for complete rows. The first `width` columns are outcomes.
+    """
+    if observed is not None and len(observed):
+        masks, counts = observed.isnan().unique(dim=0, return_counts=True)
+        if (pattern := undefined_among(masks[counts.argmax()], x, dim)).any():
+            return pattern
+    absent = x.isnan()
+    patterns, counts = _patterns(absent[~absent[:, :width].all(1)], dim)
+    return patterns[counts.argmax()] if len(patterns) and patterns.any(1).all() else None
+
+
+def matching(x: Tensor, pattern: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Rows with zero for the NaN of those that have this pattern, and a mask of those."""
+    if pattern is None or not pattern.any():
+        return x, x.isfinite().all(1)
+    alike = torch.where(pattern, x.isnan(), x.isfinite()).all(1)
+    return x.masked_fill(alike[:, None] & pattern, 0.0), alike
