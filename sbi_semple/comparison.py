@@ -19,10 +19,11 @@ from sbi_semple.inputs import (
     check_count,
     derive_seed,
     has_no_free_parameter,
+    with_record,
 )
 from sbi_semple.posterior import SeMPLEPosterior
 from sbi_semple.simulation import Simulator
-from sbi_semple.study import Contest, Plan, Rounds, Weighed, aligned, warn_of, with_record
+from sbi_semple.study import Contest, Plan, Rounds, Weighed, aligned, warn_of
 
 
 class Comparison:
@@ -36,7 +37,7 @@ class Comparison:
     """
 
     def __init__(self, engine: Weighed) -> None:
-        self.engine = engine
+        self.engine: Weighed = engine
         self.probabilities, self.errors = dict(engine.probabilities), dict(engine.errors)
         self.posteriors = {
             name: SeMPLEPosterior(each)

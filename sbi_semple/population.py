@@ -11,7 +11,15 @@ from torch import Tensor
 from sbi_semple.checks import Report
 from sbi_semple.compat import check_arviz, to_arviz
 from sbi_semple.inference import SeMPLE
-from sbi_semple.inputs import Hierarchy, Population, SummaryFn, as_shape, check_count, printable
+from sbi_semple.inputs import (
+    Hierarchy,
+    Population,
+    SummaryFn,
+    as_shape,
+    check_count,
+    printable,
+    with_record,
+)
 from sbi_semple.sampling import Diagnostics
 from sbi_semple.simulation import Simulator
 from sbi_semple.study import (
@@ -23,7 +31,6 @@ from sbi_semple.study import (
     load_population,
     run_study,
     warn_of,
-    with_record,
 )
 
 
@@ -79,12 +86,13 @@ class PopulationPosterior:
         return copy.deepcopy(self.engine.report)
 
     def summary(self) -> str:
-        """A table of the rounds, one of any named parameters, and what was read."""
-        prior, text = self.engine.prior, format_history(self.engine.state.history)
+        """A table of the rounds, what was read, and a table of any named parameters."""
+        prior, state = self.engine.prior, self.engine.state
+        text = with_record(format_history(state.history), state.record)
         if prior.effect_names is not None or prior.shared_names is not None:
             draws = prior.with_correlations(self.engine.overview.flatten(0, 1))
             text += f"\n\n{format_parameters(prior.names(), draws)}"
-        return with_record(text, self.engine.state.record)
+        return text
 
     def to_arviz(self, num_samples: int = 4_000) -> Any:
         """At least this many draws, by chain, as ArviZ's `InferenceData` or `DataTree`."""

@@ -27,11 +27,12 @@ from sbi_semple.inputs import (
     check_names,
     printable,
     warn,
+    with_record,
 )
 from sbi_semple.kernels import own_settings
 from sbi_semple.methods import Target
 from sbi_semple.sampling import Diagnostics
-from sbi_semple.study import Posterior, format_history, format_parameters, load_state, with_record
+from sbi_semple.study import Posterior, format_history, format_parameters, load_state
 
 
 class SeMPLEPosterior(NeuralPosterior):
@@ -87,14 +88,15 @@ class SeMPLEPosterior(NeuralPosterior):
         return copy.deepcopy(self.engine.check(self.engine.read(x, conditions)))
 
     def summary(self) -> str:
-        """A table of the rounds, one of named or discrete parameters, and what was read."""
-        engine, text = self.engine, format_history(self.engine.state.history)
+        """A table of the rounds, what was read, and a table of named or discrete parameters."""
+        engine = self.engine
+        text = with_record(format_history(engine.state.history), engine.state.record)
         if engine.state.default_x is not None and (
             engine.prior.names or any(engine.prior.discrete)
         ):
             table = format_parameters(engine.names(None), engine.overview(), engine.prior.discrete)
             text += f"\n\n{table}"
-        return with_record(text, engine.state.record)
+        return text
 
     def set_default_x(self, x: Any, *, conditions: Any = None) -> Self:
         """Set the observation to use when none is passed, and return this posterior."""

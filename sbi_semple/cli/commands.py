@@ -51,7 +51,8 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command(_run).add_argument
     add("study", type=Path, help="the study's TOML file")
-    add("--output", type=Path, required=True, help="the folder of results; a rerun resumes there")
+    add("--output", type=Path, help="the folder of results; a rerun resumes there")
+    add("--dry-run", action="store_true", help="only say what is read, and how long it will take")
 
     add = command(_init).add_argument
     add("folder", type=Path, help="where to write it")
@@ -94,11 +95,18 @@ def _run(args: argparse.Namespace) -> int:
     """Run the study in a TOML file. The status is 0, 1 if its check fails, or 2 for an error."""
     from sbi_semple.cli.sweeper import leaving_no_process
 
+    if args.output is None and not args.dry_run:
+        raise ValueError("run needs --output, a folder for its results; or else --dry-run.")
     with leaving_no_process(), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
-        from sbi_semple.cli.running import run
-
         try:
+            if args.dry_run:  # It has no use for sbi, whose import takes seconds.
+                from sbi_semple.cli.dry import dry_run
+
+                print(dry_run(args.study))
+                return 0
+            from sbi_semple.cli.running import run
+
             report = run(args.study, args.output, args.quiet)
         except Exception as error:  # Python's own status for one would be that of a failed check.
             plain = isinstance(error, ValueError | TypeError | OSError)
@@ -116,7 +124,8 @@ def _init(args: argparse.Namespace) -> int:
     command = shlex.join(
         ["sbi-semple", "run", str(study), "--output", str(args.folder / "results")]
     )
-    print(f"Wrote {study}. To run it:\n    {command}")
+    check = shlex.join(["sbi-semple", "run", str(study), "--dry-run"])
+    print(f"Wrote {study}. To see how it is read, and then to run it:\n    {check}\n    {command}")
     return 0
 
 

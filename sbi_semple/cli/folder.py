@@ -4,9 +4,10 @@ import csv
 import hashlib
 import io
 import json
+import re
 import secrets
 import shutil
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,20 @@ from sbi_semple.cli.studyfile import StudyFile
 from sbi_semple.inputs import warn
 from sbi_semple.storage import write_atomically
 
-RECORD, CHECKPOINT = "study.json", "checkpoint"
+RECORD, CHECKPOINT, FIRST_CALLS = "study.json", "checkpoint", "first-calls"
 RESULTS = ("posterior.csv", "posterior.semple", "report.html", "probabilities.csv")
 # Entries that may change without making another study.
-FREE = ("num_simulations", "num_workers", "simulation_timeout", "observed", "simulations")
+FREE = (
+    "num_simulations",
+    "num_rounds",
+    "num_workers",
+    "simulation_batch_size",
+    "simulation_timeout",
+    "observed",
+    "simulations",
+)
+# Scripts beside a program may be loaded by it. So many are watched, up to this size.
+MAX_NEIGHBOURS, MAX_NEIGHBOUR_BYTES = 200, 1_000_000
 # What a spreadsheet would take for the start of a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
@@ -39,37 +50,65 @@ def _flat(entries: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _scripts(study: StudyFile) -> dict[str, str]:
-    """The digests of the files beside the study that its commands name."""
+def _binding(entries: dict[str, Any]) -> dict[str, Any]:
+    """Those flat entries that say what is simulated. A model's weight beforehand does not."""
+    weight = re.compile(r"models\.[^.]*\.probability")
+    return {
+        key: [name for name in value if not weight.fullmatch(f"{key}.{name}")]
+        if isinstance(value, list)
+        else value
+        for key, value in entries.items()
+        if key not in FREE and not weight.fullmatch(key)
+    }
+
+
+def _digests(folder: Path, names: Iterable[str]) -> dict[str, str]:
     found = {}
-    for word in (word for model in study.models.values() for word in model.command or ()):
+    for name in names:
         with suppress(OSError, ValueError):
-            if (path := study.path.parent / word).is_file() and not Path(word).is_absolute():
-                found[word] = digest(path.read_bytes())
+            if (path := folder / name).is_file():
+                with path.open("rb") as file:
+                    found[name] = hashlib.file_digest(file, "sha256").hexdigest()
     return found
 
 
+def _neighbours(folder: Path, scripts: Iterable[str]) -> list[str]:
+    """The files beside the study that are in the language of one of its scripts."""
+    kinds = {Path(name).suffix.lower() for name in scripts} - {"", ".csv", ".txt", ".log"}
+    files = sorted(path for path in folder.iterdir() if path.suffix.lower() in kinds)
+    small = (path for path in files if path.is_file() and path.stat().st_size < MAX_NEIGHBOUR_BYTES)
+    return [path.name for path in small][:MAX_NEIGHBOURS]
+
+
 class Folder:
-    """Claims a folder for a study, or checks that it holds that one."""
+    """Claims a folder for a study, or checks that it holds that one.
+
+    Attributes:
+        scripts: The digests of the files that the study's commands name.
+        is_earlier: Whether a release that stored no first call began it.
+        notes: Sentences on programs that were edited, but not refused.
+    """
 
     def __init__(self, path: Path, study: StudyFile) -> None:
         self.path, self.checkpoint = path.resolve(), path.resolve() / CHECKPOINT
-        entries = {key: value for key, value in _flat(study.entries).items() if key not in FREE}
+        self._commands = [model.command or [] for model in study.models.values()]
+        home = study.path.parent
+        self.scripts = _digests(home, (word for words in self._commands for word in words))
+        self._files = self.scripts | _digests(home, _neighbours(home, self.scripts))
         self._record: dict[str, Any] = {
-            "entries": entries,
-            "scripts": _scripts(study),
+            "entries": _binding(_flat(study.entries)),
+            "scripts": self._files,
             "finished": False,
+            "replays": True,
         }
-        if path.is_file():
-            raise ValueError(f"{path} is a file. Pass a folder as --output.")
-        saved = self._saved()
+        saved, self.notes = self._saved(), list[str]()
         if saved and (saved["finished"] or any(self.checkpoint.rglob("round-*-batch-*"))):
-            self._compare(saved)
-            self._record = saved | self._record | {"finished": saved["finished"]}
-        elif self.checkpoint.exists():  # Without a simulation, nothing ties the folder down.
-            shutil.rmtree(self.checkpoint)
-        self.scripts = self._record["scripts"]
-        self.path.mkdir(parents=True, exist_ok=True)
+            self._compare(_binding(saved["entries"]))
+            self._record = saved
+        else:  # Without a simulation, nothing ties the folder down.
+            for own in (self.checkpoint, self.path / FIRST_CALLS):
+                shutil.rmtree(own, ignore_errors=True)
+        self.is_earlier = "replays" not in self._record
         self.seed = study.entries.get(
             "seed", self._record.setdefault("seed", secrets.randbelow(10**9))
         )
@@ -83,7 +122,9 @@ class Folder:
         except (FileNotFoundError, ValueError, AttributeError):
             pass
         if taken := [
-            name for name in (RECORD, CHECKPOINT, *RESULTS) if (self.path / name).exists()
+            name
+            for name in (RECORD, CHECKPOINT, FIRST_CALLS, *RESULTS)
+            if (self.path / name).exists()
         ]:
             raise ValueError(
                 f"{self.path} holds {taken[0]}, which is not from a run of this command. Pass a "
@@ -91,49 +132,87 @@ class Folder:
             )
         return None
 
-    def _compare(self, saved: dict[str, Any]) -> None:
-        old, new = saved["entries"], self._record["entries"]
-        differences = [
-            f"{key} (was {old.get(key)!r}, is {new.get(key)!r})"
-            for key in old | new
-            if old.get(key) != new.get(key)
-        ]
-        edited = [
-            name
-            for name, own in self._record["scripts"].items()
-            if saved["scripts"].get(name, own) != own
-        ]
-        # A program that stopped a run has probably been mended.
-        differences += [f"the program {name}" for name in edited] * saved["finished"]
-        self._refuse(differences)
-        if edited:
-            warn(
-                f"{edited[0]} has changed since the last run, whose simulations are kept. If the "
-                "change alters their results, start again in a new folder."
-            )
+    def _compare(self, old: dict[str, Any]) -> None:
+        new = self._record["entries"]
+        self._refuse(
+            [
+                f"{key} (was {old.get(key)!r}, is {new.get(key)!r})"
+                for key in old | new
+                if old.get(key) != new.get(key)
+            ]
+        )
 
-    def _refuse(self, differences: list[str]) -> None:
+    def _refuse(self, differences: list[str], advice: str = "") -> None:
         if differences:
             raise ValueError(
                 f"{self.path} holds another study. It differs in {'; '.join(differences)}. Pass a "
-                "new folder as --output, or delete that one."
+                f"new folder as --output, or delete that one.{advice}"
             )
+
+    def _call_files(self, number: int) -> tuple[Path, Path]:
+        folder = self.path / FIRST_CALLS
+        return folder / f"input-{number + 1}.csv", folder / f"output-{number + 1}.csv"
+
+    def first_call(self, number: int) -> tuple[str, bytes] | None:
+        """The input and output of a model's first call, if they are there and whole."""
+        with suppress(FileNotFoundError):
+            given, output = (file.read_bytes() for file in self._call_files(number))
+            if self._record.get(f"first call {number}") == digest(given + output):
+                return given.decode(), output
+        if f"first call {number}" in self._record and self._call_files(number)[0].parent.exists():
+            self.judge_program(number, None)
+        return None
+
+    def keep_first_call(self, number: int, text: str, output: bytes) -> None:
+        """Store it. From now on, the program is held against what it is today."""
+        (self.path / FIRST_CALLS).mkdir(exist_ok=True)
+        for file, content in zip(self._call_files(number), (text.encode(), output), strict=True):
+            file.write_bytes(content)
+        self._record[f"first call {number}"] = digest(text.encode() + output)
+        words = self._commands[number]
+        self._record["scripts"] |= {n: own for n, own in self._files.items() if n in words}
+        self._write()
+
+    def judge_program(self, number: int, repeats: bool | None) -> None:
+        """Refuse a changed program, given whether it `repeats` its first call, if that is known."""
+        words, before = self._commands[number], self._record["scripts"]
+        edited = [name for name, own in self._files.items() if before.get(name, own) != own]
+        named = [name for name in edited if name in words]
+        if repeats is False:
+            self._refuse(
+                [f"the program {(named or words[-1:])[0]}"],
+                " The program no longer gives the stored results for the same seeds. If its model "
+                f"is nevertheless the same, delete only {self.path / FIRST_CALLS}, and run again.",
+            )
+        # A program that stopped a run has probably been mended.
+        if repeats is None and self._record["finished"]:
+            self._refuse([f"the program {name}" for name in named])
+        for name in (
+            named if repeats else [n for n in edited if n in named or n not in self.scripts]
+        ):
+            self.notes.append(
+                f"{name} has changed since the first run, whose simulations are kept"
+                f"{' since a few of them come out the same' * bool(repeats)}. If the change alters "
+                "any results, start again in a new folder."
+            )
+            warn(self.notes[-1])
+
+    def outputs(self) -> dict[str, Any]:
+        """By model, what an earlier release noted of its first call."""
+        notes = (key.partition("outputs ") for key in self._record)
+        return {
+            name: self._record[mark + name] for start, mark, name in notes if mark and not start
+        }
 
     def hold(self, what: str, value: str) -> None:
         """Note a digest of something, or raise if the first run had another."""
-        self._refuse([what] * (self.remember(what, lambda: value) != value))
+        self._refuse([what] * (self._record.setdefault(what, value) != value))
+        self._write()
 
     def _write(self) -> None:
         write_atomically(
             self.path / RECORD, lambda file: file.write(json.dumps(self._record, indent=1).encode())
         )
-
-    def remember(self, key: str, compute: Callable[[], Any]) -> Any:
-        """A plain value that is computed in the first run only."""
-        if key not in self._record:
-            self._record[key] = compute()
-            self._write()
-        return self._record[key]
 
     def finish(self) -> None:
         self._record["finished"] = True

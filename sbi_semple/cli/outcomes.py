@@ -1,86 +1,74 @@
-"""Tables of simulations and of data, matched by their columns' names."""
+"""From a table of simulations to the results of each."""
 
 import math
-import sys
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from sbi_semple.files import Columns, folded, nearest
-from sbi_semple.inputs import Labelled, Ragged, printable, read_labelled
+from sbi_semple.cli.rowlabels import RowLabels, label_of
+from sbi_semple.files import Columns
+from sbi_semple.inputs import Labelled, Ragged, read_labelled
 
 SIMULATION = "simulation"
 
 
-def shared_columns(observed: Columns, simulated: Columns, others: Sequence[str]) -> tuple[str, ...]:
-    """The outcomes: those of the observed columns that simulations have too, but for `others`."""
-    taken = set(map(folded, [SIMULATION, "seed", *others]))
-    seen, given = (
-        [n for n in table.names if folded(n) not in taken] for table in (observed, simulated)
-    )
-    shared = tuple(dict.fromkeys(name for name in seen if simulated.find(name)))
-    unused, spare = [n for n in seen if n not in shared], [n for n in given if not observed.find(n)]
-    hints = [
-        f"It has no column {name!r}.{hint}" for name in unused if (hint := nearest(name, spare))
-    ]
-    if hints or not shared:
-        raise ValueError(
-            f"{simulated.source} has the columns {given[:30]}, and {observed.source} has "
-            f"{seen[:30]}. "
-            + " ".join(
-                [
-                    *hints[:1],
-                    "Give the outcomes the same names in both, and remove other columns that look "
-                    "alike.",
-                ]
-            )
-        )
-    if unused:
-        print(
-            printable(f"These observed columns are not simulated, and so are ignored: {unused}"),
-            file=sys.stderr,
-        )
-    return shared
-
-
-def numbers_of(table: Columns) -> np.ndarray:
-    """The column that tells whose each row is."""
+def owners_of(table: Columns, count: int) -> np.ndarray:
+    """Which of a call's `count` simulations each row belongs to, from 0."""
     numbers = table.read([SIMULATION])[SIMULATION]
-    if numbers.dtype == object or (line := table.first_gap(numbers)):
-        place = "" if numbers.dtype == object else f", line {line}"
+    if numbers.dtype == object or (gaps := table.gaps(numbers)):
+        place = "" if numbers.dtype == object else f", line {gaps[0]}"
         raise ValueError(f"{table.source}{place}: the column 'simulation' must hold numbers.")
-    return numbers
-
-
-def by_simulation(table: Columns, outcomes: Sequence[str], several: bool, count: int) -> Labelled:
-    """The results of the simulations 1 to `count`. One without a row has failed."""
-    numbers = numbers_of(table)
     if len(strange := numbers[~np.isin(numbers, np.arange(1, count + 1))]):
         raise ValueError(
             f"It has the simulation {strange[0]:g}, but was given 1 to {count}. Copy that column."
         )
-    return grouped(table, outcomes, several, numbers.astype(int) - 1, count)
+    return numbers.astype(int) - 1
 
 
-def grouped(
-    table: Columns, outcomes: Sequence[str], several: bool, owners: np.ndarray, count: int
-) -> Labelled:
-    """The rows of each of `count` simulations, in the order in which they stand."""
-    x, sizes = (
-        read_labelled(table.read(outcomes), "The table", True, text=True),
-        np.bincount(owners, minlength=count),
-    )
-    if not several and sizes.max() > 1:
-        raise ValueError(
-            "It has several rows for a simulation, where the first dozen had one each. Let all "
-            "have one, or vary more."
-        )
-    lengths, rows = set(sizes[sizes > 0].tolist()), x.values[np.argsort(owners, kind="stable")]
-    if len(lengths) > 1:
-        return Ragged.listing(
-            [own if len(own) else None for own in rows.split(sizes.tolist())], x.names, x.words
-        )
-    values = rows.new_full((count, lengths.pop(), len(outcomes)), math.nan)
-    values[torch.from_numpy(sizes > 0)] = rows.view(-1, *values.shape[1:])
-    return Labelled(values if several else values[:, 0], x.names, None, x.words, several)
+@dataclass(frozen=True)
+class Roles:
+    """What the columns of a table of simulations are for.
+
+    Attributes:
+        outcomes: Those that are modelled, by their observed names.
+        numeric: Those of them that are observed as numbers.
+        several: Whether a simulation has several rows.
+        labels: What tells those rows apart, if anything but their order does.
+        echoed: The conditions that do so in a session.
+    """
+
+    outcomes: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
+    several: bool = False
+    labels: RowLabels | None = None
+    echoed: tuple[str, ...] = ()
+
+    def results(
+        self, table: Columns, owners: np.ndarray, count: int, given: dict[str, list[str]]
+    ) -> Labelled:
+        """Those of `count` simulations, which were `given` these conditions.
+
+        One without a row has failed, and so has one that lacks a labelled row.
+        """
+        x = read_labelled(table.read(self.outcomes, self.numeric), "The table", True, text=True)
+        labels, sizes = self.labels, np.bincount(owners, minlength=count)
+        if self.echoed:
+            labels = RowLabels.of({name: list(map(label_of, given[name])) for name in self.echoed})
+        if labels is not None:
+            places = torch.from_numpy(labels.rows(table, owners, count))
+            values = x.values[places].masked_fill((places < 0).any(1)[:, None, None], math.nan)
+            return Labelled(values, x.names, None, x.words, True)
+        if not self.several and sizes.max() > 1:
+            raise ValueError(
+                "It has several rows for a simulation, where the first dozen had one each. Let all "
+                "have one, or vary more."
+            )
+        lengths, rows = set(sizes[sizes > 0].tolist()), x.values[np.argsort(owners, kind="stable")]
+        if len(lengths) > 1:
+            arrays = [own if len(own) else None for own in rows.split(sizes.tolist())]
+            return Ragged.listing(arrays, x.names, x.words)
+        values = rows.new_full((count, lengths.pop(), len(self.outcomes)), math.nan)
+        values[torch.from_numpy(sizes > 0)] = rows.view(-1, *values.shape[1:])
+        values = values if self.several else values[:, 0]
+        return Labelled(values, x.names, None, x.words, self.several)

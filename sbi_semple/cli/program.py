@@ -9,6 +9,7 @@ import subprocess
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Any
@@ -16,23 +17,19 @@ from typing import IO, Any
 import numpy as np
 import psutil
 import torch
+from scipy.stats import rv_discrete
 from torch import Tensor
 
-from sbi_semple.cli.outcomes import by_simulation
+from sbi_semple.cli.observed import Conditions
+from sbi_semple.cli.outcomes import SIMULATION, Roles, owners_of
+from sbi_semple.cli.studyfile import Model
 from sbi_semple.files import MAX_BYTES, Cells, Columns
 from sbi_semple.inputs import Labelled
 
 # How often a running program's output is measured.
 POLL_SECONDS = 0.02
 QUOTED_BYTES, QUOTED_ROWS = 2_000, 4
-
-
-def _plain(column: Any) -> list[Any]:
-    """Values as they are written: whole ones without a point, and others with all their digits."""
-    array = np.asarray(column)
-    if array.dtype.kind == "f" and (array == array.round()).all() and abs(array).max() < 2**53:
-        return array.astype(np.int64).tolist()
-    return array.astype(str).tolist()
+OUTPUT = "The program's output"
 
 
 def _size(file: IO[bytes]) -> int:
@@ -54,53 +51,61 @@ class Program:
 
     Attributes:
         folder: Where it runs.
-        names: Those of its parameters.
-        evidence: Where an input on which it fails is kept.
+        conditions: The observed ones, from which it gets its cells.
+        evidence: Where an input on which it fails is kept, if anywhere.
         session: Whether a simulation gets all rows of the conditions.
-        outcomes: The columns to take from its output.
-        several: Whether a simulation has several rows.
+        roles: What to take from its output, once a first call has shown that.
     """
 
-    command: list[str]
+    model: Model
     folder: Path
-    names: list[str]
-    evidence: Path
+    conditions: Conditions
+    evidence: Path | None
     session: bool = False
-    outcomes: tuple[str, ...] = ()
-    several: bool = False
+    roles: Roles = Roles()
+
+    @property
+    def command(self) -> list[str]:
+        return self.model.command or []
 
     def __call__(self, theta: Tensor, known: dict[str, Any] | None = None) -> Labelled:
-        text = self.input(theta, known)
-        output = self.run(text)
+        cells = self.conditions.cells(known or {})
+        output = self.run(text := self.input(theta, cells))
         try:
-            return by_simulation(Columns(output), self.outcomes, self.several, len(theta))
+            table = Columns(Cells.of(output, OUTPUT), [SIMULATION])
+            return self.roles.results(table, owners_of(table, len(theta)), len(theta), cells)
         except ValueError as error:
-            if len(output.rows) == 1 and "simulation" in map(str.lower, output.rows[0][1]):
+            if len(lines := output.strip().splitlines()) == 1 and b"simulation" in lines[0].lower():
                 return Labelled(torch.full((len(theta),), math.nan, dtype=torch.float64))
             raise self.failure(f"wrote a table that cannot be used. {error}", text) from None
 
-    def input(self, theta: Tensor, known: dict[str, Any] | None) -> str:
-        """The CSV for these parameters."""
-        generator = np.random.default_rng(int(torch.randint(2**62, ())))
+    def _parameter(self, name: str, column: np.ndarray) -> list[str]:
+        """Its cells. A float has a point even if it is whole, so that it is read as a float."""
+        if name in self.model.fixed:
+            return [str(self.model.fixed[name])] * len(column)
+        whole = isinstance(getattr(self.model.laws.get(name), "dist", None), rv_discrete)
+        return (column.astype(np.int64) if whole else column).astype(str).tolist()
+
+    def input(self, theta: Tensor, cells: dict[str, list[str]]) -> str:
+        """The CSV for these parameters and conditions."""
+        generator, names = np.random.default_rng(int(torch.randint(2**62, ()))), self.model.names
         seeds = 1 + generator.choice(2**31 - 1, len(theta), replace=False)
-        columns = [np.arange(1, len(theta) + 1), seeds, *np.asarray(theta).T]
-        conditions = [np.asarray(column) for column in (known or {}).values()]
-        if self.session and conditions:
-            columns = [column.repeat(len(conditions[0])) for column in columns]
-            conditions = [np.tile(column, len(theta)) for column in conditions]
+        own = map(self._parameter, names, np.asarray(theta).T)
+        runs = zip(range(1, len(theta) + 1), seeds.tolist(), *own, strict=True)
+        trials = list(zip(*cells.values(), strict=True)) or [()] * len(theta)
+        pairs = product(runs, trials) if self.session and cells else zip(runs, trials, strict=True)
         writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-        writer.writerow(["simulation", "seed", *self.names, *(known or ())])
-        writer.writerows(zip(*map(_plain, [*columns, *conditions]), strict=True))
+        writer.writerow([SIMULATION, "seed", *names, *cells])
+        writer.writerows(run + trial for run, trial in pairs)
         return text.getvalue()
 
     def failure(self, what: str, text: str) -> ValueError:
         """An error that shows the input, and keeps all of it."""
-        self.evidence.write_text(text, encoding="utf-8")
+        if self.evidence is not None:
+            self.evidence.write_text(text, encoding="utf-8")
+        kept = f" is kept in {self.evidence}, and" * (self.evidence is not None)
         start = "\n".join(f"    {line}" for line in text.splitlines()[: 1 + QUOTED_ROWS])
-        return ValueError(
-            f"The program {self.command} {what}\nIts input is kept in {self.evidence}, and "
-            f"begins:\n{start}"
-        )
+        return ValueError(f"The program {self.command} {what}\nIts input{kept} begins:\n{start}")
 
     def _executable(self) -> str:
         name = self.command[0]
@@ -117,7 +122,7 @@ class Program:
             'the command is an entry of its own, as in ["Rscript", "model.R"].'
         )
 
-    def run(self, text: str, seconds: float = math.inf) -> Cells:
+    def run(self, text: str, seconds: float = math.inf) -> bytes:
         """The program's output for this input."""
         with TemporaryFile() as given, TemporaryFile() as out, TemporaryFile() as messages:
             given.write(text.encode())
@@ -156,4 +161,4 @@ class Program:
                 )
                 raise self.failure(what + said, text)
             out.seek(0)
-            return Cells.of(out.read(), "The program's output")
+            return out.read()

@@ -12,11 +12,19 @@ from sbi_semple.comparison import Comparison
 from sbi_semple.population import PopulationPosterior
 from sbi_semple.posterior import SeMPLEPosterior
 from sbi_semple.report import write_page
+from sbi_semple.study import PosteriorState
 
 Result = SeMPLEPosterior | PopulationPosterior | Comparison
 
 # These know a mean to 0.02 SD, and the ends of a 90% interval to 0.04.
 NUM_DRAWS = 4_000
+
+
+def states_of(result: Result) -> list[PosteriorState]:
+    """That of each posterior in a result."""
+    if isinstance(result, Comparison):
+        return [each.state for each in result.engine.posteriors.values()]
+    return [result.engine.state]
 
 
 def _columns(result: SeMPLEPosterior | PopulationPosterior, count: int) -> dict[str, Any]:
@@ -48,13 +56,13 @@ def _rows(result: Result) -> list[list[Any]]:
     if not isinstance(result, Comparison):
         columns = _columns(result, NUM_DRAWS)
         return [list(columns), *map(list, zip(*columns.values(), strict=True))]
-    ends = (
-        np.cumsum([result.probabilities[name] for name in result.posteriors]) * NUM_DRAWS
-    ).round()
-    counts = dict(
-        zip(result.posteriors, np.diff(ends, prepend=0).astype(int).tolist(), strict=True)
-    )
-    drawn = {name: _columns(result.posteriors[name], count) for name, count in counts.items()}
+    possible = list(result.engine.posteriors)
+    ends = (np.cumsum([result.probabilities[name] for name in possible]) * NUM_DRAWS).round()
+    counts = dict(zip(possible, np.diff(ends, prepend=0).astype(int).tolist(), strict=True))
+    drawn = {
+        name: _columns(result.posteriors[name], count) if name in result.posteriors else {}
+        for name, count in counts.items()
+    }
     names = list(dict.fromkeys(key for columns in drawn.values() for key in columns))
     rows = [
         [model, *(columns[name][k] if name in columns else "NA" for name in names)]

@@ -7,7 +7,9 @@ from typing import Any
 
 from sbi_semple.cli.laws import parse_law
 from sbi_semple.files import folded, nearest
-from sbi_semple.inputs import Population
+from sbi_semple.inputs import Population, check_choice, check_count, is_plain_number
+from sbi_semple.methods import EFFORTS
+from sbi_semple.summaries import STRUCTURES
 
 MAX_FILE_BYTES = 1_000_000
 RESERVED = ("simulation", "seed")
@@ -62,6 +64,18 @@ def _checked(table: dict[str, Any], keys: dict[str, Any], where: str, *needed: s
         raise ValueError(f"{where} lacks {key}. Add it{f' under [{key}]' * (keys[key] is dict)}.")
 
 
+def _check_choices(entries: dict[str, Any], num_models: int) -> None:
+    """Raise at a value that `infer` would refuse, so that a dry run finds it too."""
+    check_choice(entries.get("structure", "auto"), "structure", STRUCTURES)
+    check_choice(entries.get("effort", "default"), "effort", EFFORTS)
+    for key in entries.keys() & {"num_rounds", "simulation_batch_size"}:
+        check_count(entries[key], key)
+    if entries.get("num_workers", -1) != -1:
+        check_count(entries["num_workers"], "num_workers (or -1 for all)")
+    if "simulations" not in entries:
+        check_count(entries["num_simulations"], "num_simulations", 100 * num_models)
+
+
 def _laws(table: dict[str, Any], where: str) -> dict[str, Any]:
     if not table:
         raise ValueError(
@@ -82,6 +96,15 @@ class Model:
     names: list[str]
     prior: Any
     probability: float = 1.0
+
+    @property
+    def laws(self) -> dict[str, Any]:
+        """The distribution or value of each parameter that is no individual's effect."""
+        return (self.prior.shared or {}) if isinstance(self.prior, Population) else self.prior
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return {name: law for name, law in self.laws.items() if is_plain_number(law)}
 
 
 @dataclass(frozen=True)
@@ -115,6 +138,7 @@ class StudyFile:
             "observed",
             *["num_simulations"] * ("simulations" not in entries),
         )
+        _check_choices(entries, len(models))
         for model in models.values():
             names = [*RESERVED, *model.names, *entries.get("conditions", ())]
             for name in (n for k, n in enumerate(names) if folded(n) in map(folded, names[:k])):
@@ -167,6 +191,6 @@ def _models(entries: dict[str, Any], where: str) -> dict[str, Model]:
         if not isinstance(table, dict) or not name:
             raise ValueError(f"The model {name!r} needs a heading of its own, [models.NAME].")
         _checked(table, MODEL_KEYS, f"[models.{name}]", "command", "prior")
-        laws = _laws(table["prior"], f"[models.{name}.prior]")
+        laws = _laws(table["prior"], f"[models.{name}.prior]") if table["prior"] else {}
         models[name] = Model(table["command"], list(laws), laws, table.get("probability", 1.0))
     return models

@@ -4,10 +4,12 @@ import codecs
 import csv
 import io
 import re
-import unicodedata
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
+
+from sbi_semple.files.numbers import plain
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,7 +18,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 MISSING = {"", "nan", "-nan", "na", "<na>", "n/a", "#n/a", "null"}
-INFINITE = {"inf", "-inf", "+inf", "infinity", "-infinity"}
+INFINITE = {"inf", "-inf", "+inf", "infinity", "-infinity", "+infinity"}
+# Among numbers, these are gaps too: NONMEM's and SAS's, Python's and Julia's. Among words they
+# may be words.
+ABSENT = {".", "none", "missing"}
+NO_NUMBER = MISSING | INFINITE | ABSENT
 # As Python's strings, cells take some 15 times the room that they do in a file.
 MAX_BYTES = 100_000_000
 # The last lines, which are data if any are, tell the separator.
@@ -28,6 +34,7 @@ Row = tuple[int, list[str]]
 
 def is_text(cell: str) -> bool:
     """Whether a cell is neither a number, nor the start of one, nor a mark for none."""
+    cell = plain(cell)
     return cell.lower() not in MISSING | INFINITE and not re.match(r"[(+-]?[.,]?\d", cell)
 
 
@@ -47,12 +54,6 @@ def _decoded(content: bytes, source: object) -> str:
         text = content.decode("cp1252", errors="replace")
     if "\0" in text:
         raise ValueError(f"{source} is not a text file in a known encoding. Save it as UTF-8 CSV.")
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text).replace("\N{MINUS SIGN}", "-")
-        text = re.sub("[\u200b\u200e\u200f\ufeff]", "", text)
-        # Only digits, signs and spaces are folded: a superscript must not turn into a digit.
-        wide = "[\uff01-\uff5e\u3000\xa0\u2009\u202f]"
-        text = re.sub(wide, lambda match: unicodedata.normalize("NFKC", match[0]), text)
     return re.sub(r"(?m)^[ \t]*(```|~~~).*$", "", re.sub(r"\r\n?", "\n", text.rstrip("\x1a")))
 
 
@@ -70,7 +71,11 @@ def _split(text: str, delimiter: str, source: object) -> list[Row]:
             and number == rows[-1][0]
         ):
             raise ValueError(f"{source} has a quote that is never closed. Close or remove it.")
-    return [row for row in rows if any(row[1]) and not re.match(r"#(\s|$)", row[1][0])]
+    return [row for row in rows if any(map(plain, row[1]))]
+
+
+def _is_comment(row: Row) -> bool:
+    return row[1][0].startswith("#") and bool(re.match(r"#+(\s|$)", row[1][0]))
 
 
 def _delimiter(text: str) -> str:
@@ -78,7 +83,7 @@ def _delimiter(text: str) -> str:
     if stated := re.match(r'"?sep=(.)"?\n', text):
         return stated[1]
     lines = [line for line in re.sub(r'"[^"]*"', "0", text[-100_000:]).split("\n") if line.strip()]
-    lines = [line for line in lines if not line.startswith("#")][-TELLING_LINES:]
+    lines = ([line for line in lines if not line.startswith("#")] or lines)[-TELLING_LINES:]
     lines = [line for line in lines if re.search(r"\d", line)] or lines
     for mark in ";\t|,":
         if sum(mark in line for line in lines) > len(lines) / 2 or (
@@ -89,47 +94,80 @@ def _delimiter(text: str) -> str:
     return " " if len(numbers) > len(lines) / 2 else ","
 
 
-def _worksheet(content: bytes, source: object) -> list[Row]:
+def _written(value: Any) -> str:
+    """A workbook's cell as a spreadsheet shows it, but with all its digits."""
+    if isinstance(value, bool):
+        return str(value).upper()
+    return "" if value is None else str(value).strip()
+
+
+def _sheets(content: bytes, formulas: bool) -> dict[str, tuple[bool, list[Row]]]:
+    """Whether each sheet is visible, and its rows that hold anything."""
     import openpyxl
 
+    sheets = {}
+    for sheet in openpyxl.load_workbook(
+        io.BytesIO(content), True, data_only=not formulas
+    ).worksheets:
+        sheet.reset_dimensions()
+        # A formula that was never calculated has no value, unlike one that gives empty text.
+        cells = (
+            [_written(c.value) or " " * (c.data_type in ("s", "str")) for c in row]
+            for row in sheet.rows
+        )
+        rows = [row for row in enumerate(cells, 1) if any(row[1])]
+        sheets[sheet.title] = sheet.sheet_state == "visible", rows
+    return sheets
+
+
+def _worksheet(content: bytes, source: object) -> tuple[list[Row], list[str]]:
+    """The rows of the one visible sheet that has any, and a sentence on any hidden ones."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             size = sum(member.file_size for member in archive.infolist())
-        book = size <= MAX_BYTES and openpyxl.load_workbook(
-            io.BytesIO(content), True, data_only=True
-        )
-        sheets = {}
-        for sheet in book.worksheets if book else ():
-            sheet.reset_dimensions()
-            cells = ([str("" if v is None else v).strip() for v in row] for row in sheet.values)
-            sheets[sheet.title] = [row for row in enumerate(cells, 1) if any(row[1])]
+        stated, stored = (_sheets(content, f) if size <= MAX_BYTES else {} for f in (True, False))
     except Exception:
         raise ValueError(
             f"{source} is not a text file or an .xlsx workbook. Save it as CSV."
         ) from None
     check_bytes(size, source)
-    if len(filled := [title for title, rows in sheets.items() if rows]) > 1:
+    filled = [title for title, (visible, rows) in stated.items() if rows and visible]
+    hidden = [title for title, (visible, rows) in stated.items() if rows and not visible]
+    if len(filled) > 1:
         raise ValueError(
             f"{source} has several sheets, {filled}. Save the one with the table alone."
         )
-    rows = sheets[filled[0]] if filled else []
-    width = max((len(cells) for _, cells in rows), default=0)
-    return [(number, cells + [""] * (width - len(cells))) for number, cells in rows]
+    values = dict(stored[filled[0]][1]) if filled else {}
+    for line, cells in stated[filled[0]][1] if filled else ():
+        for cell, value in zip(cells, values.get(line) or [""] * len(cells), strict=False):
+            if cell and not value:
+                raise ValueError(
+                    f"{source}, line {line}: the formula {cell[:40]!r} was never calculated. Open "
+                    "the workbook in a spreadsheet, and save it again."
+                )
+    width = max(map(len, values.values()), default=0)
+    rows = [(n, [c.strip() for c in own] + [""] * (width - len(own))) for n, own in values.items()]
+    notes = [f"Skipped as hidden: the sheet {title!r}." for title in hidden]
+    return [row for row in rows if any(row[1])], notes
 
 
 @dataclass(frozen=True)
 class Cells:
-    """The rows of a table that hold anything.
+    """The rows of a table that hold anything, with each cell as it is written.
 
     Attributes:
         source: What messages call it.
         text: What they were split from, by the `delimiter`; empty for a workbook.
+        comments: The rows that begin with `#`, which are not among `rows`.
+        notes: Sentences on anything else that was left out.
     """
 
     rows: list[Row]
     source: object
     text: str = ""
     delimiter: str = ""
+    comments: list[Row] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     @classmethod
     def read(cls, path: Path) -> "Cells":
@@ -141,15 +179,25 @@ class Cells:
     @classmethod
     def of(cls, content: bytes, source: object) -> "Cells":
         if content.startswith(b"PK\x03\x04"):
-            return cls(_worksheet(content, source), source)
-        delimiter = _delimiter(text := _decoded(content, source))
-        text = re.sub(r'^"?sep=."?(?=\n)', "", text)
-        return cls(_split(text, delimiter, source), source, text, delimiter)
+            rows, notes = _worksheet(content, source)
+            return cls(rows, source, notes=notes)
+        text = _decoded(content, source)
+        delimiter = _delimiter(folded := plain(f".{text}.")[1:-1])
+        if delimiter == " " or (delimiter in folded and delimiter not in text):
+            text = folded  # Its separators are wide or unbreakable ones.
+        return cls._split(re.sub(r'^"?sep=."?(?=\n)', "", text), delimiter, source)
+
+    @classmethod
+    def _split(cls, text: str, delimiter: str, source: object) -> "Cells":
+        rows = _split(text, delimiter, source)
+        comments = list(filter(_is_comment, rows))
+        rows = [row for row in rows if not _is_comment(row)] if comments else rows
+        return cls(rows, source, text, delimiter, comments)
 
     @property
-    def unsplit(self) -> list[Row]:
-        """The rows if commas separate nothing."""
-        return _split(self.text, ";", self.source) if self.delimiter == "," else self.rows
+    def unsplit(self) -> "Cells":
+        """The table if commas separate nothing."""
+        return self._split(self.text, ";", self.source) if self.delimiter == "," else self
 
     @property
     def decimal_mark(self) -> str | None:

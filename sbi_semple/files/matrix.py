@@ -65,7 +65,7 @@ def read_table(
         raise ValueError(f"{path} holds no numbers. Write one row of {width} values per line.")
     if (single and width > 1 and len(rows) >= width) or (width == 1 and len(rows[0][1]) == 2):
         # One column with decimal commas looks like two columns of whole numbers.
-        _, lines = _strip_labels(sheet.unsplit, 1)
+        _, lines = _strip_labels(sheet.unsplit.rows, 1)
         if all(len(cells) == 1 and readings(cells[0]) for _, cells in lines):
             rows = lines
     if single and len(rows) == width + 1 and rows[0][1] == ["0"]:

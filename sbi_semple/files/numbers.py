@@ -2,6 +2,18 @@
 
 import math
 import re
+import unicodedata
+
+
+def plain(text: str) -> str:
+    """Text without the differences that nobody sees, for reading it as a number or a name."""
+    if text.isascii():
+        return text.strip()
+    text = unicodedata.normalize("NFC", text).replace("\N{MINUS SIGN}", "-")
+    text = re.sub("[\u200b\u200e\u200f\ufeff]", "", text)
+    # Only digits, signs and spaces are folded: a superscript must not turn into a digit.
+    wide = "[\uff01-\uff5e\u3000\xa0\u2009\u202f]"
+    return re.sub(wide, lambda match: unicodedata.normalize("NFKC", match[0]), text).strip()
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -15,6 +27,10 @@ _PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark with which it is a finite number."""
+    # Fortran writes D for a double's exponent, and no letter before one of three digits.
+    cell = re.sub(
+        r"(?<=\.)(\d*)[dD](?=[+-]?\d+$)|(?<=\.)(\d{3,})(?=[+-]\d{3}$)", r"\1\2e", plain(cell)
+    )
     if found := re.fullmatch(r"\(([\d.,][^()]*)\)|([\d.,].*)-", cell):
         cell = f"-{found[1] or found[2]}"
     values = {

@@ -32,6 +32,15 @@ from sbi_semple.inputs.options import as_shape, check_choice, check_count, check
 from sbi_semple.inputs.packing import lengths_of, room_for, unpack
 from sbi_semple.inputs.population import Hierarchy, Population
 from sbi_semple.inputs.priors import FLOAT32_RESOLUTION, Prior
+from sbi_semple.inputs.record import (
+    GAP_KINDS,
+    HEADING,
+    format_record,
+    gap_lines,
+    listed,
+    record_of,
+    with_record,
+)
 from sbi_semple.inputs.seeds import derive_seed, draw_seed, seeded
 from sbi_semple.inputs.space import FreeSpace
 from sbi_semple.inputs.tables import (
@@ -46,11 +55,13 @@ from sbi_semple.inputs.tables import (
     without,
 )
 from sbi_semple.inputs.text import Vocabulary, with_words
-from sbi_semple.inputs.undefined import matching, undefined_among, usual_pattern
+from sbi_semple.inputs.undefined import matching, num_failures, undefined_among, usual_pattern
 from sbi_semple.inputs.warning import ImpossibleError, SeMPLEWarning, printable, warn
 
 __all__ = [
     "FLOAT32_RESOLUTION",
+    "GAP_KINDS",
+    "HEADING",
     "MAX_DATA_VALUES",
     "PLACEHOLDER",
     "Batch",
@@ -89,18 +100,23 @@ __all__ = [
     "count_undefined",
     "derive_seed",
     "draw_seed",
+    "format_record",
+    "gap_lines",
     "grouped_rows",
     "has_no_free_parameter",
     "is_plain_number",
     "join_ragged",
     "lengths_of",
+    "listed",
     "marks_of",
     "matching",
+    "num_failures",
     "numeric_columns",
     "paired",
     "printable",
     "read_labelled",
     "read_like",
+    "record_of",
     "robust_location_scale",
     "room_for",
     "rows_of",
@@ -114,6 +130,7 @@ __all__ = [
     "unpack",
     "usual_pattern",
     "warn",
+    "with_record",
     "with_words",
     "without",
     "words_of",

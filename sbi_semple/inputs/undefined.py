@@ -47,3 +47,10 @@ def matching(x: Tensor, pattern: Tensor | None) -> tuple[Tensor, Tensor]:
         return x, x.isfinite().all(1)
     alike = torch.where(pattern, x.isnan(), x.isfinite()).all(1)
     return x.masked_fill(alike[:, None] & pattern, 0.0), alike
+
+
+def num_failures(x: Tensor, width: int, dim: int) -> int:
+    """The rows that are neither complete, nor lack some of `width` outcomes as many others do."""
+    absent = x.isnan()
+    partial = absent.any(1) & ~absent[:, :width].all(1) & ~x.isinf().any(1)
+    return int((~x.isfinite().all(1)).sum() - _patterns(absent[partial], dim)[1].sum())

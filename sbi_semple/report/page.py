@@ -11,13 +11,13 @@ from os import PathLike
 import numpy as np
 
 from sbi_semple.checks import Report
-from sbi_semple.inputs import PLACEHOLDER, printable
+from sbi_semple.inputs import HEADING, PLACEHOLDER, printable
 from sbi_semple.report.models import draw_probabilities
 from sbi_semple.report.pictures import draw_course, draw_marginal, draw_pairs, encoded, most_linked
 from sbi_semple.report.predictions import draw_predictions
 from sbi_semple.report.sheet import Sheet
 from sbi_semple.storage import write_atomically
-from sbi_semple.study import HEADING, PopulationDraws, Posterior, Weighed, likeliest
+from sbi_semple.study import PopulationDraws, Posterior, Weighed, likeliest
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 # The digits that a spread is shown with. Its parameter's values get as many places.

@@ -14,7 +14,6 @@ from sbi_semple.study.planning import Plan
 from sbi_semple.study.population import PopulationDraws, load_population
 from sbi_semple.study.posterior import Posterior, warn_of
 from sbi_semple.study.predicting import Predictions, remembered, simulated
-from sbi_semple.study.record import HEADING, format_record, listed, with_record
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.run import run_study
 from sbi_semple.study.saving import load_state
@@ -22,7 +21,6 @@ from sbi_semple.study.state import PosteriorState, TrainerState
 from sbi_semple.study.trainer import Trainer
 
 __all__ = [
-    "HEADING",
     "KEPT_DRAWS",
     "Contest",
     "Learner",
@@ -40,9 +38,7 @@ __all__ = [
     "count_rounds",
     "format_history",
     "format_parameters",
-    "format_record",
     "likeliest",
-    "listed",
     "load_population",
     "load_state",
     "remembered",
@@ -51,5 +47,4 @@ __all__ = [
     "run_study",
     "simulated",
     "warn_of",
-    "with_record",
 ]

@@ -15,14 +15,15 @@ from sbi_semple.inputs import (
     columns_of,
     count_undefined,
     derive_seed,
+    gap_lines,
     paired,
     read_like,
+    record_of,
     rows_with_gaps,
     separate,
 )
 from sbi_semple.kernels import own_settings
 from sbi_semple.methods import Automatic, AutomaticSurrogate, Refits, Surrogate
-from sbi_semple.study.record import gap_lines, record_of
 from sbi_semple.study.state import PosteriorState
 
 
@@ -80,14 +81,17 @@ class Observer:
             self.note_reading(x)
         return values
 
+    def count_gaps(self, observation: Observation) -> tuple[int, int]:
+        """How many of its values are missing at random, and how many are undefined."""
+        rows, undefined = rows_with_gaps(self.state.layout, observation, self.summary_fn), 0
+        if self.state.batches and rows.isnan().any():
+            undefined = count_undefined(rows, self.simulations())
+        return int(rows.isnan().sum()) - undefined, undefined
+
     def note_reading(self, given: Any) -> None:
         """Record how the default observation was read from what the user has `given`."""
-        state, observation = self.state, self.read(None)
-        rows, num_undefined = rows_with_gaps(state.layout, observation, self.summary_fn), 0
-        if state.batches and rows.isnan().any():
-            num_undefined = count_undefined(rows, self.simulations())
-        gaps = gap_lines(int(rows.isnan().sum()) - num_undefined, num_undefined)
-        state.record = record_of(state.layout, given, observation.values, gaps)
+        gaps = gap_lines(*self.count_gaps(observation := self.read(None)))
+        self.state.record = record_of(self.state.layout, given, observation.values, gaps)
 
     @cached_property
     def _refits(self) -> Refits | None:

@@ -22,6 +22,8 @@ from sbi_semple.inputs import (
     SummaryFn,
     derive_seed,
     draw_seed,
+    gap_lines,
+    listed,
     seeded,
     warn,
 )
@@ -38,7 +40,6 @@ from sbi_semple.sampling import diagnose
 from sbi_semple.study.history import Round
 from sbi_semple.study.observing import Observer
 from sbi_semple.study.proposing import stepped, tempering
-from sbi_semple.study.record import listed
 from sbi_semple.study.saving import save_state
 from sbi_semple.study.state import PosteriorState
 
@@ -166,7 +167,8 @@ class Posterior(Observer):
         if target.checked or not self.state.check:
             return []
         target.checked = True
-        return list(self.check(observation, len(self._reports) < THOROUGH_CHECKS).findings)
+        notes = gap_lines(0, self.count_gaps(observation)[1])
+        return [*notes, *self.check(observation, len(self._reports) < THOROUGH_CHECKS).findings]
 
     def warn_of_doubts(self) -> None:
         """Run the automatic check on the default observation."""

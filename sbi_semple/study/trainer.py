@@ -30,7 +30,7 @@ from sbi_semple.inputs import (
     check_size,
     derive_seed,
     draw_seed,
-    matching,
+    num_failures,
     paired,
     read_labelled,
     separate,
@@ -103,7 +103,9 @@ class Trainer:
         ):
             raise ValueError(f"x gives {rows.shape[1]} values a simulation. Pass a fixed number.")
         notes = []
-        if num_failed := int((~matching(rows, self._pattern(rows, layout))[1]).sum()):
+        # Without allow_missing, no outcome may be undefined.
+        width = (rows.shape[1] - layout.num_conditions) * state.allow_missing
+        if num_failed := num_failures(rows, width, self.prior.dim):
             counts = f"{num_failed:,} of {len(rows):,} simulations hold NaN or infinite values."
             if allow_failures is not None and not allow_failures:
                 raise ValueError(f"{counts} Pass exclude_invalid_x=True to model them as failures.")

@@ -190,5 +190,9 @@ def test_a_killed_run_leaves_no_process_and_resumes_to_the_same_draws(how):
         assert b"Traceback" not in run.communicate(timeout=60)[1]
     assert all(p.status() == psutil.STATUS_ZOMBIE for p in psutil.wait_procs(started, 3)[1])
     assert main(COMMAND) == 0
-    assert (HOME / "calls").read_text().split() == calls[:14] + calls[13:]
+    assert (HOME / "calls").read_text().split() == [
+        *calls[:14],
+        calls[0],
+        *calls[13:],
+    ]  # One replay.
     assert torch.equal(draws(), whole)

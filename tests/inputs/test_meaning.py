@@ -226,17 +226,29 @@ def test_a_code_in_a_series_is_named_also_behind_summaries(summary_fn):
 
 
 @pytest.mark.parametrize("hidden", [lambda x: x < 0.6, lambda x: x > 2.0])
-def test_gaps_that_the_simulator_gives_too_are_said_to_be_ignored(hidden):
+def test_gaps_that_the_simulator_gives_too_are_said_to_count(hidden):
     def simulator(theta):
         return (x := lifetimes(theta)).masked_fill(hidden(x), torch.nan)
 
     theta, x_o = PRIOR.sample((1000,)), simulator(torch.zeros(6, 2))
     x_o[0, 0] = torch.nan
     told, silent = (
-        fitted(theta, x, allow_missing=True).build_posterior().check(x_o).findings
+        fitted(theta, x, allow_missing=True).build_posterior().set_default_x(x_o)
         for x in (simulator(theta), lifetimes(theta))
     )
-    assert [any("missing at random" in text for text in each) for each in (told, silent)] == [1, 0]
+    assert ["counts as data" in each.summary() for each in (told, silent)] == [True, False]
+    assert "Missing at random" in silent.summary()
+    with pytest.warns(SeMPLEWarning, match="their absence counts as data"):
+        told.sample((200,))
+
+
+def test_trials_that_lack_everything_are_said_to_be_ignored():
+    def simulator(theta):
+        return (x := lifetimes(theta)[:, :1]).masked_fill(x > 2, torch.nan)
+
+    theta, x_o = PRIOR.sample((1000,)), torch.tensor([[0.5], [1.0], [torch.nan]])
+    posterior = fitted(theta, simulator(theta), allow_missing=True).build_posterior()
+    assert any("missing at random" in text for text in posterior.check(x_o).findings)
 
 
 @pytest.mark.parametrize("named", [True, False])

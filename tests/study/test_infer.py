@@ -200,6 +200,6 @@ def test_a_checkpoint_of_another_study_is_refused():
     for path in (".", "notes"):
         with pytest.raises(ValueError, match="not a checkpoint"):
             infer(**study, checkpoint=path)
-    Path("run/round-0-batch-0.semple").write_bytes(b"")
+    Path("run/study.semple").write_bytes(b"")
     with pytest.raises(ValueError, match="damaged"):
         infer(**study, checkpoint="run")

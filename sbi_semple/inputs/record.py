@@ -5,10 +5,14 @@ from typing import Any
 
 from torch import Tensor
 
-from sbi_semple.inputs import Layout, columns_of, lengths_of, printable
+from sbi_semple.inputs.layout import Layout
+from sbi_semple.inputs.packing import lengths_of
+from sbi_semple.inputs.tables import columns_of
+from sbi_semple.inputs.warning import printable
 
 HEADING = "What was read"
 MAX_LISTED = 30
+GAP_KINDS = AT_RANDOM, UNDEFINED = "Missing at random:", "Undefined:"
 
 
 def listed(items: Iterable[object]) -> str:
@@ -39,10 +43,10 @@ def _structure(layout: Layout, values: Tensor) -> str:
 
 def gap_lines(num_missing: int, num_undefined: int) -> list[str]:
     """What is made of an observation's NaN."""
-    lines = [f"Missing at random: {num_missing:,} value(s)."] * bool(num_missing)
+    lines = [f"{AT_RANDOM} {num_missing:,} value(s)."] * bool(num_missing)
     return lines + [
-        f"Undefined: {num_undefined:,} value(s). Simulations lack them too, so their absence "
-        "counts as data."
+        f"{UNDEFINED} {num_undefined:,} value(s). Simulations lack them too, so their absence "
+        "counts as data. If they were merely not measured, let the simulator always give them."
     ] * bool(num_undefined)
 
 

@@ -1,0 +1,124 @@
+"""The record of what a study read, in words by which a user can spot a mistake."""
+
+from typing import Any
+
+import numpy as np
+
+from sbi_semple.cli.matching import Match
+from sbi_semple.cli.observed import Observed
+from sbi_semple.cli.outcomes import SIMULATION, Roles
+from sbi_semple.cli.studyfile import Model, StudyFile
+from sbi_semple.files import ROW_NAMES, Columns, Written, lines_named
+from sbi_semple.inputs import Population, is_plain_number
+
+MAX_SHOWN = 6
+
+
+def _some(cells: list[str]) -> str:
+    distinct = list(dict.fromkeys(cells))
+    more = f" and {len(distinct) - MAX_SHOWN:,} more" * (len(distinct) > MAX_SHOWN)
+    return ", ".join(repr(cell[:40]) for cell in distinct[:MAX_SHOWN]) + more
+
+
+def _values(column: np.ndarray) -> str:
+    if column.dtype == object:
+        return f"the words {_some([word for word in column if word is not None])}"
+    if not len(known := column[np.isfinite(column)]):
+        return "no value"
+    low, high = known.min(), known.max()
+    return f"only {low:.6g}" if low == high else f"numbers from {low:.6g} to {high:.6g}"
+
+
+def _condition(own: Written, cells: list[str]) -> str:
+    kind = "text" if own.values.dtype == object else "numbers"
+    pairs = [
+        (before, after) for before, after in zip(cells, own.cells, strict=True) if before != after
+    ]
+    rewritten = f" The file's {pairs[0][0]!r} is passed as {pairs[0][1]!r}." if pairs else ""
+    return f"a condition, modelled as {kind}: {_some(own.cells)}.{rewritten}"
+
+
+def _columns(observed: Observed, matches: list[Match]) -> list[str]:
+    table, lines = observed.table, []
+    inputs = {table.find(name): name for name in observed.inputs}
+    for name in [ROW_NAMES] * table.has_row_names + table.names:
+        using = [match for match in matches if name in match.roles.outcomes]
+        if name in inputs and inputs[name] == observed.individual:
+            role = f"names {observed.owners.max() + 1:,} individuals: {_some(table.cells(name))}."
+        elif name in inputs:
+            role = _condition(observed.conditions.written[inputs[name]], table.cells(name))
+        elif using:
+            column = observed.outcomes(using[0].roles.outcomes)[name]
+            simulated = using[0].table.read([name], using[0].roles.numeric)[name]
+            role = f"an outcome, {_values(column)}. Simulated: {_values(simulated)}."
+            role += f" No value in {lines_named(gaps)}." if (gaps := table.gaps(column)) else ""
+        elif any(name in match.pairs for match in matches):
+            role = f"labels by which rows are matched: {_some(table.cells(name))}."
+        else:
+            reason = matches[0].ignored.get(name, "the simulations have no such labels")
+            role = f"ignored, since {reason}."
+        lines.append(f"Column {name!r}: {role}")
+    return lines
+
+
+def _law(law: Any) -> str:
+    if is_plain_number(law):
+        return f"fixed at {law}"
+    arguments = [*map(str, law.args), *(f"{key}={value}" for key, value in law.kwds.items())]
+    low, high = law.interval(0.9)
+    return f"{law.dist.name}({', '.join(arguments)}), 90% from {low:.4g} to {high:.4g}"
+
+
+def _parameters(model: Model) -> list[str]:
+    groups = {"Parameter": model.laws}
+    if isinstance(model.prior, Population):
+        groups = {"Mean of": model.prior.mean, "SD of": model.prior.sd} | groups
+    lines = [
+        f"{kind} {n!r}: {_law(law)}." for kind, own in groups.items() for n, law in own.items()
+    ]
+    return lines or ["No parameter."]
+
+
+def _structure(study: StudyFile, match: Match, roles: Roles) -> str:
+    observed, stated = match.observed, study.options.get("structure", "auto")
+    count, sizes = (
+        len(observed.table),
+        " to ".join(map(str, sorted({match.sizes[0], match.sizes[-1]}))),
+    )
+    whose = "an individual's" if observed.individual else f"the {count:,} observed"
+    if not roles.several:
+        trials = f"{whose} rows are independent trials"
+        return f"A simulation is one row, so {trials}." if count > 1 else "A simulation is one row."
+    if roles.labels is not None and match.pairs:
+        how = f"by {_some(list(match.pairs))}"
+        if (kept := len(roles.labels.wanted)) < match.sizes[-1]:
+            how += f"; only the {kept:,} that were observed are used"
+    elif roles.labels is not None:
+        how = f"by position, with its own in the order of {_some(list(roles.labels.levels))}"
+    else:
+        how = f"by {_some(list(roles.echoed))}" if roles.echoed else "by position"
+    kind = "whose structure the fit will choose" if stated == "auto" else f"a {stated}"
+    return f"A simulation is {sizes} rows, {kind}. Together {whose} rows are one, matched {how}."
+
+
+def _unused(table: Columns, match: Match, model: Model) -> list[str]:
+    used = [SIMULATION, "seed", *model.names, *match.observed.inputs, *match.roles.outcomes]
+    found = {table.find(name) for name in (*used, *match.pairs.values())}
+    spare = [name for name in table.names if name not in found]
+    return [f"Its other columns are not modelled: {_some(spare)}."] * bool(spare)
+
+
+def record_of(study: StudyFile, matches: dict[str, Match], roles: dict[str, Roles]) -> list[str]:
+    """The lines for the data, and then for each model."""
+    observed = next(iter(matches.values())).observed
+    first, *notes = observed.table.notes
+    lines = [f"{study.entries['observed']}: {first}", *notes]
+    lines += _columns(observed, list(matches.values()))
+    for name, model in study.models.items():
+        match, title = matches[name], f"The model {name!r} runs" if name else "The program is"
+        first, *notes = match.table.notes
+        source = f"{title} {model.command}."
+        lines += [source if model.command else f"{study.entries['simulations']}: {first}", *notes]
+        lines += [*_unused(match.table, match, model), *_parameters(model)]
+        lines += [f"Structure: {_structure(study, match, roles[name])}", *match.concerns]
+    return lines

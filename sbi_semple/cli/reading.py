@@ -1,0 +1,57 @@
+"""All that a study's files and a few simulations say, before any budget is spent."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbi_semple.cli.describing import record_of
+from sbi_semple.cli.matching import Match
+from sbi_semple.cli.outcomes import Roles
+from sbi_semple.cli.studyfile import StudyFile
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the models get, and the record of it.
+
+    Attributes:
+        roles: By model, what to take from its simulations.
+        concerns: Whatever in the record a user should not overlook.
+    """
+
+    x_o: dict[str, np.ndarray]
+    roles: dict[str, Roles]
+    record: list[str]
+    concerns: list[str]
+
+    @classmethod
+    def of(cls, study: StudyFile, matches: dict[str, Match]) -> "Reading":
+        """From each model's match with the data. The first that labels its rows orders them."""
+        lead = max(matches.values(), key=lambda match: bool(match.pairs))
+        order, observed = lead.order(), lead.observed
+        roles = {name: match.roles_for(order) for name, match in matches.items()}
+        for name, match in matches.items():
+            _check_rows(match, roles[name], study)
+            if not match.pairs and (order != np.sort(order)).any():
+                raise ValueError(
+                    f"The model {name!r} does not write the labels {list(lead.pairs)}, by which "
+                    "the rows of another are put in order. Let every model write them."
+                )
+        outcomes = list(dict.fromkeys(name for own in roles.values() for name in own.outcomes))
+        ignored = [name for name in lead.ignored if name not in outcomes]
+        concerns = [f"These observed columns are ignored: {ignored}"] * bool(ignored)
+        concerns += [text for match in matches.values() for text in match.concerns]
+        return cls(observed.x_o(outcomes, order), roles, record_of(study, matches, roles), concerns)
+
+
+def _check_rows(match: Match, roles: Roles, study: StudyFile) -> None:
+    """Raise if simulations of one length cannot be laid beside the data."""
+    counts = set(np.bincount(match.observed.owners).tolist())
+    if study.options.get("structure") == "session" or match.pairs or len(match.sizes) > 1:
+        return
+    if roles.several and (odd := counts - {match.sizes[0]}):
+        raise ValueError(
+            f"A simulation has {match.sizes[0]} rows, and {match.observed.table.source} has "
+            f"{min(odd)}{' for an individual' * bool(match.observed.individual)}. Give both the "
+            "same rows, or a column such as a time by which to pick the observed ones."
+        )
