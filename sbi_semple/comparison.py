@@ -37,7 +37,7 @@ class Comparison:
     """
 
     def __init__(self, engine: Weighed) -> None:
-        self.engine: Weighed = engine
+        self.engine = engine
         self.probabilities, self.errors = dict(engine.probabilities), dict(engine.errors)
         self.posteriors = {
             name: SeMPLEPosterior(each)

@@ -212,7 +212,8 @@ class SeMPLEPosterior(NeuralPosterior):
             init_method = self.engine.read_theta(init_method)[0].to(self.engine.prior.dtype)
         else:
             check_choice(init_method, "init_method", ("posterior", "proposal"))
-            init_method = self.sample((num_init_samples,), observation, show_progress_bars)
+            draws = self.sample((num_init_samples,), observation, show_progress_bars)
+            init_method = self.engine.at_highest_level(draws, observation)
         with torch.enable_grad():
             best, _ = gradient_ascent(
                 potential_fn=self._potential(self.engine.target(observation), observation.values),

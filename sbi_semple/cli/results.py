@@ -12,7 +12,7 @@ from sbi_semple.comparison import Comparison
 from sbi_semple.population import PopulationPosterior
 from sbi_semple.posterior import SeMPLEPosterior
 from sbi_semple.report import write_page
-from sbi_semple.study import PosteriorState
+from sbi_semple.study import PosteriorState, Weighed
 
 Result = SeMPLEPosterior | PopulationPosterior | Comparison
 
@@ -22,9 +22,9 @@ NUM_DRAWS = 4_000
 
 def states_of(result: Result) -> list[PosteriorState]:
     """That of each posterior in a result."""
-    if isinstance(result, Comparison):
-        return [each.state for each in result.engine.posteriors.values()]
-    return [result.engine.state]
+    if isinstance(engine := result.engine, Weighed):
+        return [each.state for each in engine.posteriors.values()]
+    return [engine.state]
 
 
 def _columns(result: SeMPLEPosterior | PopulationPosterior, count: int) -> dict[str, Any]:
@@ -53,7 +53,7 @@ def _population_columns(result: PopulationPosterior, count: int) -> dict[str, An
 
 def _rows(result: Result) -> list[list[Any]]:
     """A header and the draws. In a comparison, each model has its share of them."""
-    if not isinstance(result, Comparison):
+    if isinstance(result, SeMPLEPosterior | PopulationPosterior):
         columns = _columns(result, NUM_DRAWS)
         return [list(columns), *map(list, zip(*columns.values(), strict=True))]
     possible = list(result.engine.posteriors)

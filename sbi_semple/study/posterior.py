@@ -50,6 +50,8 @@ OVERVIEW_DRAWS = 4_000
 MAX_CONSTANT_ERROR = 0.3
 # Fewer draws say too little about where a posterior lies.
 MIN_DRAWS_TO_CHECK = 200
+# So many draws know the median of a log density to some 0.1 nats for each parameter.
+MIN_LEVEL_DRAWS = 30
 # After this many observations, as in a calibration study, the automatic check is the cheap one.
 THOROUGH_CHECKS = 3
 # A saved posterior keeps its latest simulations up to this many values, or this many rows.
@@ -295,6 +297,21 @@ class Posterior(Observer):
         rows, shape = self.read_theta(theta)
         log_density = target.log_density(rows) - constant
         return torch.where(log_density.isnan(), -math.inf, log_density).float().reshape(shape)
+
+    @own_settings()
+    def at_highest_level(self, draws: Tensor, observation: Observation) -> Tensor:
+        """The draws at those values of any discrete parameters where the density is highest.
+
+        A fit can have a narrow bump that holds little mass, so heights are compared by medians.
+        """
+        if (whole := self.prior.whole) is None:
+            return draws
+        _, levels, counts = draws[:, whole].unique(dim=0, return_inverse=True, return_counts=True)
+        heights = self.target(observation).log_density(draws.double())
+        common = (counts >= MIN_LEVEL_DRAWS).nonzero()[:, 0].tolist()
+        if counts[common].sum() < len(draws) / 2:  # Most values are too rare for a median.
+            return draws
+        return draws[levels == max(common, key=lambda k: float(heights[levels == k].median()))]
 
     @own_settings()
     def log_likelihood(self, theta: Any, x: Any) -> Tensor:
