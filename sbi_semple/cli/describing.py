@@ -113,7 +113,7 @@ def record_of(study: StudyFile, matches: dict[str, Match], roles: dict[str, Role
     observed = next(iter(matches.values())).observed
     first, *notes = observed.table.notes
     lines = [f"{study.entries['observed']}: {first}", *notes]
-    lines += _columns(observed, list(matches.values()))
+    lines += [*_columns(observed, list(matches.values())), *observed.concerns]
     for name, model in study.models.items():
         match, title = matches[name], f"The model {name!r} runs" if name else "The program is"
         first, *notes = match.table.notes

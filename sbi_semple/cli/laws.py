@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from sbi_semple.files import nearest
+from sbi_semple.files import nearest, plain
 from sbi_semple.inputs import is_plain_number
 
 MAX_LENGTH = 300
@@ -50,7 +50,7 @@ def parse_law(text: object, name: str) -> Any:
     try:
         if not isinstance(text, str) or len(text) > MAX_LENGTH:
             raise SyntaxError
-        call = ast.parse(text.strip(), mode="eval").body
+        call = ast.parse(plain(text), mode="eval").body
         if not isinstance(call, ast.Call):
             return _number(call)
         if not isinstance(call.func, ast.Name):

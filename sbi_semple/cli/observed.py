@@ -71,6 +71,17 @@ class Observed:
         self.owners = np.unique(labels, return_inverse=True)[1]
         self._allows_gaps = study.options.get("allow_missing")
 
+    @property
+    def concerns(self) -> list[str]:
+        """Sentences on conditions that may hold a slip."""
+        return [
+            f"The condition {name!r} is mostly numbers, but {own.cells[row]!r} in line "
+            f"{self.table.lines[row]} makes it text, each value a level of its own. If that is a "
+            "slip, correct it."
+            for name, own in self.conditions.written.items()
+            if (row := own.stray) is not None
+        ]
+
     def outcomes(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         """These columns, checked."""
         table, columns = self.table, self.table.read(names)

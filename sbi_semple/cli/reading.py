@@ -40,6 +40,7 @@ class Reading:
         outcomes = list(dict.fromkeys(name for own in roles.values() for name in own.outcomes))
         ignored = [name for name in lead.ignored if name not in outcomes]
         concerns = [f"These observed columns are ignored: {ignored}"] * bool(ignored)
+        concerns += observed.concerns
         concerns += [text for match in matches.values() for text in match.concerns]
         return cls(observed.x_o(outcomes, order), roles, record_of(study, matches, roles), concerns)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from sbi_semple.files.numbers import plain
+from sbi_semple.files.numbers import plain, readings
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -121,7 +121,7 @@ def _sheets(content: bytes, formulas: bool) -> dict[str, tuple[bool, list[Row]]]
 
 
 def _worksheet(content: bytes, source: object) -> tuple[list[Row], list[str]]:
-    """The rows of the one visible sheet that has any, and a sentence on any hidden ones."""
+    """The rows of the one visible sheet that holds a table, and a sentence on each other sheet."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             size = sum(member.file_size for member in archive.infolist())
@@ -133,6 +133,13 @@ def _worksheet(content: bytes, source: object) -> tuple[list[Row], list[str]]:
     check_bytes(size, source)
     filled = [title for title, (visible, rows) in stated.items() if rows and visible]
     hidden = [title for title, (visible, rows) in stated.items() if rows and not visible]
+    tables = [t for t in filled if any(readings(c) for _, own in stored[t][1] for c in own)]
+    notes = [f"Skipped as hidden: the sheet {title!r}." for title in hidden]
+    if len(filled) > 1 and len(tables) == 1:
+        notes += [
+            f"Skipped, for it has no number: the sheet {t!r}." for t in filled if [t] != tables
+        ]
+        filled = tables
     if len(filled) > 1:
         raise ValueError(
             f"{source} has several sheets, {filled}. Save the one with the table alone."
@@ -147,7 +154,6 @@ def _worksheet(content: bytes, source: object) -> tuple[list[Row], list[str]]:
                 )
     width = max(map(len, values.values()), default=0)
     rows = [(n, [c.strip() for c in own] + [""] * (width - len(own))) for n, own in values.items()]
-    notes = [f"Skipped as hidden: the sheet {title!r}." for title in hidden]
     return [row for row in rows if any(row[1])], notes
 
 

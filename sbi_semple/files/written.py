@@ -12,6 +12,7 @@ from sbi_semple.files.numbers import plain, readings
 
 # What every language reads as the number that it is.
 PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|N/A)")
 # NONMEM's mark for an input that does not apply to a row.
 NOT_APPLICABLE = "."
 
@@ -42,7 +43,7 @@ class Written:
         text |= not given and not INFINITE & set(keys.values()) and "none" in keys.values()
         absent = {""} if text else NO_NUMBER - INFINITE - {NOT_APPLICABLE}
         for line, cell in zip(table.lines, cells, strict=True):
-            if keys[cell] in absent:
+            if keys[cell] in absent or SPREADSHEET_ERROR.fullmatch(cell):
                 raise ValueError(
                     f"{table.source}, line {line}: {name!r} has no value. Conditions must be "
                     "known: leave that row out."
@@ -60,6 +61,13 @@ class Written:
             spellings.setdefault(value, []).append(cell)
         variants = np.array([spellings[v].index(c) for v, c in zip(values, cells, strict=True)])
         return cls(cells, values, variants if variants.any() else None)
+
+    @property
+    def stray(self) -> int | None:
+        """The row of a word that alone makes a column of mostly numbers text."""
+        words = [row for row, cell in enumerate(self.cells) if not readings(cell)]
+        mostly_numbers = self.values.dtype == object and 2 * len(words) < len(self.cells)
+        return words[0] if words and mostly_numbers else None
 
     @cached_property
     def _by_value(self) -> dict[tuple[float, int], str]:

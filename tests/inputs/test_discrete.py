@@ -1,6 +1,7 @@
 """Priors with whole values."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -65,7 +66,9 @@ def test_a_category_beside_a_continuous_parameter():
     assert posterior.log_prob([0.5, 0.0]) == -math.inf
     assert posterior.map()[0, 0] in exact.topk(2).indices
     assert posterior.check().ok
-    assert f"kind: {shares.argmax()} (" in posterior.summary()
+    listed = {int(k): int(p) / 100 for k, p in re.findall(r"(\d) \((\d+)%", posterior.summary())}
+    assert list(listed.values()) == sorted(listed.values(), reverse=True)
+    assert ((torch.tensor([listed[k] for k in range(4)]) - exact).abs() < limit).all()
     assert posterior.to_arviz(40).posterior["kind"].dtype.kind == "i"
     assert set(plots.plot_rounds(posterior).axes[0].patches[0].xy[:, 0] % 1) == {0.5}
 
