@@ -94,11 +94,13 @@ def _parser() -> argparse.ArgumentParser:
 def _run(args: argparse.Namespace) -> int:
     """Run the study in a TOML file. The status is 0, 1 if its check fails, or 2 for an error."""
     from sbi_semple.cli.sweeper import leaving_no_process
+    from sbi_semple.inputs import SeMPLEWarning
 
     if args.output is None and not args.dry_run:
         raise ValueError("run needs --output, a folder for its results; or else --dry-run.")
     with leaving_no_process(), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
+        warnings.filterwarnings("default", category=SeMPLEWarning)  # Notes are part of the output.
         try:
             if args.dry_run:  # It has no use for sbi, whose import takes seconds.
                 from sbi_semple.cli.dry import dry_run

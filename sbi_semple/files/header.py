@@ -47,7 +47,8 @@ def _by_looks(rows: list[Row], cells: Cells) -> Row | None:
         return numbers and 2 * _filled(row) > usual
 
     above = list(takewhile(lambda row: not has_values(row), rows))
-    below = {pair for _, own in rows[len(above) :][:MAX_PREAMBLE] for pair in enumerate(own)}
+    values = filter(has_values, rows[len(above) :][:MAX_PREAMBLE])
+    below = {pair for _, own in values for pair in enumerate(own)}
     # A word that recurs further down its column is a value, and so is all that follows it.
     above[1:] = takewhile(
         lambda row: (

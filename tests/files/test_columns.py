@@ -85,3 +85,36 @@ def test_a_lone_column(content, values):
 def test_a_doubtful_table_names_its_cause(content, message):
     with pytest.raises(ValueError, match=message):
         read(content, "xy")
+
+
+@pytest.mark.parametrize(
+    ("content", "values", "note"),
+    [
+        (b"# x y\n1 2\n3 4\n", [2, 4], "header in line 1"),
+        (b"# made today\n# x,y\n1,2\n# 5,6\n3,4\n", [2, 4], "after #: line 4"),
+        (b"#\tx\ty\n1\t2\n3\t4\n", [2, 4], "header in line 1"),
+        (b"#,x,y\n1,1,2\n2,3,4\n", [2, 4], "header in line 1"),
+        (b"x,y\nA 1,2\n# 2,4\n", [2, 4], "labels begin with #: line 3"),
+        (b"x,y\n1,2\nx,y\n3,4\n", [2, 4], "repeats of the header: line 3"),
+        (b"x,y\na,.\nb,0.25D+01\nc,0.400-100\nd,*****\n", [np.nan, 2.5, 4e-101, np.nan], "4 row"),
+        (b"x,y\na,yes\nb,None\na,NA\n", ["yes", "None", None], "header in line 1"),
+        (b"x,,y\n1,7,2\n", [2], "no name: column 2"),
+        (workbook([["Read me first"]], [["x", "y"], [1, True]]), [1], "it has no number"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_what_is_not_data_is_noted(content, values, note):
+    table = Columns(Cells.of(content, "The table"))
+    np.testing.assert_equal(table.read(["y"])["y"].tolist(), values)
+    assert note in " ".join(table.notes)
+
+
+def test_known_names_find_the_header_below_a_table_of_settings():
+    table = Columns(Cells.of(b"width,height\n16,16\nrate,y\n1,2\n", "The table"), ["rate"])
+    assert table.read(["y"])["y"].tolist() == [2]
+    assert "above the header: lines 1 to 2" in table.notes[1]
+
+
+def test_a_formula_without_a_value_is_named():
+    with pytest.raises(ValueError, match="line 3: the formula '=B2' was never calculated"):
+        read(workbook([["x", "y"], [1, 2], [3, "=B2"]]), "xy")

@@ -1,4 +1,5 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import pytest
@@ -45,3 +46,14 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_threads():
         with user_threads(count):
             draws.append(infer(simulator, prior, [0.3] * 6, 6000, **options).sample((500,)))
     assert torch.equal(*draws)
+
+
+@pytest.mark.parametrize("hidden", [False, True], ids=["own functions", "torch's"])
+def test_a_thread_that_starts_during_a_call_gets_the_usual_number(hidden, monkeypatch):
+    if hidden:
+        monkeypatch.setattr("sbi_semple.kernels.settings._local_setters", tuple)
+    with user_threads(2):
+        with own_settings(), ThreadPoolExecutor(1) as pool:
+            assert torch.get_num_threads() == 1
+            assert pool.submit(torch.get_num_threads).result() == 2
+        assert torch.get_num_threads() == 2

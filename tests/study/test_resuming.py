@@ -1,13 +1,14 @@
 """No single wrong call spoils a checkpoint, and a resumed study is guarded like a new one."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
 from problems import PRIOR, X_O, assert_posterior, exact_posterior, simulate
-from sbi_semple import infer
+from sbi_semple import SeMPLEWarning, infer
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_semple.SeMPLEWarning")
 run = partial(
@@ -80,3 +81,49 @@ def test_workers_that_are_added_later_get_the_test_for_repeated_noise():
     run(simulator, num_simulations=100, batched=False)
     with pytest.raises(ValueError, match="repeat each other's noise"):
         run(simulator, num_simulations=200, batched=False, num_workers=2)
+
+
+def test_a_stopped_round_goes_on_in_other_batches_and_repeats_no_simulation():
+    first, rest = Stopping(330), Stopping(np.inf)
+    with pytest.raises(KeyboardInterrupt):
+        run(first, num_simulations=1000, num_rounds=4, simulation_batch_size=40)
+    posterior = run(rest, num_simulations=1000, num_rounds=3, simulation_batch_size=75)
+    assert first.count + rest.count == 1000
+    assert len(posterior.engine.state.history) == 3
+    assert_posterior(posterior.sample((2000,)), exact_posterior(), 1000)
+
+
+def test_a_damaged_batch_is_run_again_to_the_same_draws():
+    study, again = partial(run, num_simulations=400, simulation_batch_size=50), Stopping(np.inf)
+    draws = study(Stopping(np.inf)).sample((5,))
+    Path("run/round-0-batch-0.semple").write_bytes(b"PK")
+    with pytest.warns(SeMPLEWarning, match="damaged"):
+        assert torch.equal(study(again).sample((5,)), draws)
+    assert again.count == 50
+
+
+def test_damaged_parameters_name_their_remedy_and_it_works():
+    draws = run(simulate, num_simulations=600).sample((5,))
+    (file := Path("run/round-1-theta.semple")).write_bytes(b"")
+    with pytest.raises(ValueError, match="round-1-theta.*delete it"):
+        run(simulate, num_simulations=600)
+    file.unlink()
+    assert torch.equal(run(simulate, num_simulations=600).sample((5,)), draws)
+
+
+def test_a_checkpoint_in_use_is_refused():
+    def reentering(theta):
+        with pytest.raises(ValueError, match="in use"):
+            run(simulate, num_simulations=100)
+        return simulate(theta)
+
+    assert run(reentering, num_simulations=100, batched=True).sample((1,)).isfinite().all()
+
+
+def test_an_edit_to_a_python_simulator_is_noticed(recwarn):
+    def scaled(factor):
+        return lambda theta: factor * simulate(theta)
+
+    for factor, told in ((1.0, False), (1.0, False), (2.0, True)):
+        run(scaled(factor), num_simulations=100)
+        assert any("code has changed" in str(each.message) for each in recwarn) == told
