@@ -13,7 +13,7 @@ from sbi_semple.checks.information import information_verdict
 from sbi_semple.checks.misfit import misfit_verdict, trials_verdict
 from sbi_semple.checks.nearby import Nearby
 from sbi_semple.checks.precision import precision_verdict, variance_of_means
-from sbi_semple.checks.report import Report
+from sbi_semple.checks.report import Finding, Report
 from sbi_semple.checks.strays import strays_verdict
 from sbi_semple.inputs import TrainingData
 from sbi_semple.methods import (
@@ -32,6 +32,11 @@ MIN_TAIL_VALUES = 1_500
 POINT_SPREAD = 1e-4
 # Below this share its width is float32's rounding, and only the observation is left to test.
 ROUNDING_SPREAD = 2e-7
+NO_INFORMATION = Finding(
+    "The outcomes are the same in every simulation near this posterior, so within that region it "
+    "is the prior. If they should vary, check the simulator, or simulate more.",
+    "information",
+)
 
 
 def anchored(nearby: Nearby, x: Tensor) -> Tensor:
@@ -69,6 +74,8 @@ def examine(
     concerns = target.surrogate.concerns(x, draws)
     if simulations is None or not parts:
         return Report.of(concerns, [], {})
+    if all(fit.is_constant for _, fit, _ in parts):
+        return Report.of([*concerns, NO_INFORMATION], [], {})
     gaps, fit, rows = parts[0]
     many = len(x) >= MANY_TRIALS
     data = gaps.applied(simulations) if gaps else simulations

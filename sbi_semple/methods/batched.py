@@ -27,7 +27,7 @@ def suits_batches(surrogate: Surrogate, prior: Prior) -> bool:
         isinstance(surrogate, AutomaticSurrogate)
         and surrogate.has_closed_form
         and surrogate.coordinates is not None
-        and not surrogate.guarded
+        and not (surrogate.guarded or surrogate.is_constant)
         and prior.space.dim <= MAX_DIM
     )
 

@@ -52,6 +52,12 @@ class AutomaticSurrogate(Surrogate):
         """Those of all parts, on flat rows of `x`."""
         return [Bound(part.reading, factor) for part in self.parts for factor in part.factors]
 
+    @cached_property
+    def is_constant(self) -> bool:
+        """Whether no outcome varies. Its one value is then certain, whatever the factors say."""
+        spans = ((p.coverage.high - p.coverage.low, p.reading.num_conditions) for p in self.parts)
+        return not any(span[: len(span) - known].any() for span, known in spans)
+
     @property
     def experts(self) -> list[ExpertFactor]:
         return [part.experts for part in self.parts if part.experts]
@@ -103,7 +109,7 @@ class AutomaticSurrogate(Surrogate):
 
         def log_likelihood(theta: Tensor) -> Tensor:
             z = self.z(theta)
-            return log_prob(self.standardised(z)) + log_success(z)
+            return (not self.is_constant) * log_prob(self.standardised(z)) + log_success(z)
 
         return log_likelihood
 

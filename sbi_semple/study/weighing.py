@@ -113,8 +113,11 @@ def weigh(models: Sequence[Scales], count: int, key: int) -> tuple[Tensor, Tenso
     direct = torch.tensor([model.target.log_evidence[0] for model in models]).double()
     root = torch.tensor([model.variance for model in models]).double().sqrt().diag()
     direct += direct.new_tensor([m.rarities.log_probability if m.rarities else 0 for m in models])
-    # The classifier sees complete simulations, which say nothing of what these observations lack.
+    # The classifier needs densities of complete simulations that are like the observation.
     special = any(m.rarities or m.full.state.layout.undefined is not None for m in models)
+    special |= any(
+        fit.is_constant for m in models for _, fit, _ in fits_of(m.target.surrogate, m.target.x)
+    )
     if not count or len(models) < 2 or special:
         return direct, root, None
     batches = [model.study.aside(partial(model.propose, count), key) for model in models]

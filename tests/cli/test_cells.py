@@ -112,10 +112,10 @@ def test_parameters_keep_their_type(capsys):
 
 def test_a_model_without_parameters_has_its_share_of_the_draws():
     write_program()
-    models = f"[models.null]\n{COMMAND}prior = {{}}\n[models.effect]\n{COMMAND}prior.a = 'norm()'"
+    models = f"[models.flat]\n{COMMAND}prior = {{}}\n[models.effect]\n{COMMAND}prior.a = 'norm()'"
     write_study("y\n1\n", prior=models, source="", budget=2000)
     assert run() in (0, 1)
     draws, odds = pd.read_csv("results/posterior.csv"), 2**0.5 * np.exp(-0.25)
     assert list(draws) == ["model", "a"]
-    assert (draws["model"] == "null").mean() == pytest.approx(odds / (1 + odds), abs=0.06)
+    assert (draws["model"] == "flat").mean() == pytest.approx(odds / (1 + odds), abs=0.06)
     assert "no parameter)" not in Path("results/report.html").read_text(encoding="utf-8")

@@ -106,6 +106,7 @@ def test_outcomes_that_never_vary_leave_the_prior(x_o):
 
     posterior = infer(simulator, stats.norm(), x_o, 600, batched=True, **QUIET)
     assert_moments(posterior.sample((2000,)), 0.0, 1.0, 300)
+    assert "the same in every simulation" in posterior.check().findings[0]
     posterior.save_report("page.html")
 
 
