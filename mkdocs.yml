@@ -21,6 +21,7 @@ nav:
   - Reference:
       - data.md
       - inputs.md
+      - files.md
       - diagnostics.md
       - api.md
       - file-format.md

@@ -54,6 +54,7 @@ class SeMPLE:
     Args:
         prior: A torch distribution, a SciPy distribution, a list of those, a dict
             of those by name, or an object with `sample` and `log_prob`. It may be discrete.
+            A number in a list or dict holds that parameter fixed.
         num_components: The number of experts, or `"auto"` to choose on held-out simulations.
         covariance: One of `GLLiM`'s noise families, or `"auto"` to choose, which also allows
             heavy tails and noise that depends on the parameters.
@@ -66,7 +67,8 @@ class SeMPLE:
             chooses on held-out simulations. With one of the three named, the results of
             `summary_fn` are kept beside learned summaries. A `"session"` is a series of trials
             whose `conditions` have a row for each trial, and are the same in every simulation.
-        allow_missing: Integrate out the NaN entries of an observation, as missing at random.
+        allow_missing: Integrate out the NaN entries of an observation, as missing at random. Where
+            simulations have the same ones, they are undefined features, and count as data.
         check: Run `posterior.check()` on each observation that is sampled, and warn if it fails.
         device: Where to compute. Only the CPU is tested.
         seed: Fixes fits and posterior draws. By default they follow `torch.manual_seed`.

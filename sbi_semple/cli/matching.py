@@ -180,8 +180,14 @@ class Match:
             return self._recurring(own, True) or self._recurring(own, False) or []
 
         def is_needed(name: str) -> bool:
-            """A number that repeats may be an outcome that has happened not to vary."""
+            """Whether it labels rows, and is no row number or outcome that happened not to vary."""
             own, data = [label for (label,) in rows_of([name])], labels_in(seen, name)
+            renumbered = len(own) == len(data) and set(own) != set(data) and _counts_up(own)
+            if renumbered and not STEPS.fullmatch(name):
+                return False
+            # Where lengths vary, data that end early say something by that.
+            if len(self.sizes) > 1 and len(data) < len(own) and data == own[: len(data)]:
+                return False
             if _are_words(own) or len(set(own)) == len(own) or Counter(own) == Counter(data):
                 return True
             rest = [other for other in steady if other != name]

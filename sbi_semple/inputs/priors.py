@@ -121,8 +121,9 @@ class Prior:
         # Draws that came as float32 lose nothing by it, so the rounding itself is measured.
         error = (self.coordinates(self.probes.float().double()) - z).abs().quantile(0.9, dim=0)
         fixed = self.probes[0, self.bounds[0] == self.bounds[1]]
-        # A fixed value has no spread, so its fraction is what must survive.
-        lost = ((fixed.float().double() - fixed).abs() > FLOAT32_RESOLUTION).any()
+        # A fixed value has no spread, so its fraction and its leading digits must survive.
+        allowed = FLOAT32_RESOLUTION * fixed.abs().clamp(max=1)
+        lost = ((fixed.float().double() - fixed).abs() > allowed).any()
         return bool(lost) or not (error <= FLOAT32_RESOLUTION * robust_location_scale(z)[1]).all()
 
     def rounded(self, draws: Tensor) -> Tensor:

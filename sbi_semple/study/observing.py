@@ -88,9 +88,10 @@ class Observer:
             undefined = count_undefined(rows, self.simulations())
         return int(rows.isnan().sum()) - undefined, undefined
 
-    def note_reading(self, given: Any) -> None:
-        """Record how the default observation was read from what the user has `given`."""
-        gaps = gap_lines(*self.count_gaps(observation := self.read(None)))
+    def note_reading(self, given: Any, hidden: int = 0) -> None:
+        """Record how the default observation was read. Of its NaN, `hidden` were not `given`."""
+        missing, undefined = self.count_gaps(observation := self.read(None))
+        gaps = gap_lines(missing - hidden, undefined)
         self.state.record = record_of(self.state.layout, given, observation.values, gaps)
 
     @cached_property

@@ -164,7 +164,9 @@ class Rounds:
         self.posterior.state.allow_missing |= self.rarities is not None
         try:
             self.posterior.observe(observed, self.design and self.design.labelled)
-            self.posterior.note_reading(self.entries[0])
+            self.posterior.note_reading(
+                self.entries[0], self.rarities.count if self.rarities else 0
+            )
             self._learn(index)
         except ImpossibleError:
             if self.taming.horizon is None or not self.goes_on:

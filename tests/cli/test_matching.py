@@ -75,6 +75,8 @@ def test_each_individuals_rows_are_put_in_order():
             0,
             "'n': an outcome",
         ),
+        (["k", "y"], WEEKS, "k,y\n" + "8,1\n" * 7, 0, "'k': ignored, since it holds row"),
+        (["k", "y"], f"{WEEKS}[: 7 - 3 * (number == '2')]", "k,y\n0,1\n1,1", 0, "4 to 7 rows"),
         (["y"], "[[random()]]", "y\n1\ninf\n", 2, "line 3: the outcome 'y' is infinite"),
     ],
 )
