@@ -3,10 +3,12 @@
 import shutil
 from pathlib import Path
 
+import pytest
+
 from sbi_semple.storage import locked
 from studies import assert_regression, inputs, run, write_program, write_study
 
-RELEASED = Path(__file__).parents[1] / "fixtures" / "v4-command"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 SEEN = "y\n1.2\n0.4\n"
 
 
@@ -71,12 +73,13 @@ def test_a_stopped_study_is_finished_in_other_batches_and_rounds():
     assert_regression(1, [1.2, 0.4])
 
 
-def test_a_folder_of_the_last_release_goes_on_as_it_began(capsys):
-    shutil.copytree(RELEASED, ".", dirs_exist_ok=True)
+@pytest.mark.parametrize("name", ["v4-command", "v5/command"])
+def test_a_released_folder_goes_on_as_it_began(name, capsys):
+    shutil.copytree(FIXTURES / name, ".", dirs_exist_ok=True)
     stored = {path: path.read_bytes() for path in Path("results").rglob("*batch*")}
     study = Path("study.toml")
     study.write_text(study.read_text().replace("= 300", "= 900"))
     assert run() == 0
-    assert "earlier release" in capsys.readouterr().out
+    assert ("earlier release" in capsys.readouterr().out) == (name == "v4-command")
     assert all(path.read_bytes() == content for path, content in stored.items())
     assert_regression(1, [0.5, 0.7])

@@ -114,6 +114,7 @@ FOURTH = RELEASED.with_name("v4")
 KINDS = {
     "v3": ["additive", "trend", "mixed"],
     "v4": ["series", "curve", "field", "lengths", "text", "session", "discrete"],
+    "v5": ["undefined", "durations"],
 }
 
 
@@ -144,3 +145,24 @@ def test_a_version_4_trainer_trains_on_and_a_checkpoint_resumes():
     study = {"num_rounds": 2, "seed": 0, "checkpoint": "copy"}
     posterior = infer(pytest.fail, {"a": stats.norm()}, [0.5, 0.7], 300, **study)
     assert posterior.sample((500,)).mean() == pytest.approx(1.2 / 2.25, abs=0.15)
+
+
+def test_a_version_4_file_opens_whose_angles_scipy_had_folded():
+    posterior = SeMPLEPosterior.load(RELEASED.with_name("v4-scaled-angle.semple"))
+    assert posterior.sample((500,)).mean() == pytest.approx(2, abs=0.15)
+
+
+def test_the_other_files_of_version_5_open():
+    folder = RELEASED.with_name("v5")
+    recorded = json.loads((folder / "expected.json").read_text())
+    assert Comparison.load(folder / "comparison.semple").probabilities == recorded["comparison"]
+    assert "Undefined: 1" in SeMPLEPosterior.load(folder / "undefined-posterior.semple").summary()
+    listed = SeMPLEPosterior.load(
+        folder / "listed-posterior.semple", summary_fn=lambda batch: [[len(own)] for own in batch]
+    )
+    values = listed.log_likelihood(recorded["listed"]["theta"])
+    assert values.tolist() == pytest.approx(recorded["listed"]["log_likelihood"], abs=0.01)
+    shutil.copytree(folder / "checkpoint", "copy")
+    study = {"num_rounds": 1, "seed": 0, "batched": True, "checkpoint": "copy"}
+    posterior = infer(pytest.fail, stats.norm(), [0.5], 150, **study)
+    assert posterior.sample((500,)).mean() == pytest.approx(0.4, abs=0.2)
