@@ -11,7 +11,8 @@ from sbi_semple.cli.studyfile import Model, StudyFile
 from sbi_semple.files import ROW_NAMES, Columns, Written, lines_named
 from sbi_semple.inputs import Population, is_plain_number
 
-MAX_SHOWN = 6
+# So many cells of a column are shown, and so many complete outcomes get a line of their own.
+MAX_SHOWN, MAX_OUTCOMES = 6, 30
 
 
 def _some(cells: list[str]) -> str:
@@ -39,26 +40,30 @@ def _condition(own: Written, cells: list[str]) -> str:
 
 
 def _columns(observed: Observed, matches: list[Match]) -> list[str]:
-    table, lines = observed.table, []
+    table, lines = observed.table, list[str]()
     inputs = {table.find(name): name for name in observed.inputs}
+    seen, simulated, further = dict[str, np.ndarray](), dict[str, np.ndarray](), list[str]()
+    for match in matches[::-1]:
+        seen |= observed.outcomes(match.roles.outcomes)
+        simulated |= match.table.read(match.roles.outcomes, match.roles.numeric)
     for name in [ROW_NAMES] * table.has_row_names + table.names:
-        using = [match for match in matches if name in match.roles.outcomes]
+        if name in seen and len(lines) >= MAX_OUTCOMES and not table.gaps(seen[name]):
+            further.append(name)
+            continue
         if name in inputs and inputs[name] == observed.individual:
             role = f"names {observed.owners.max() + 1:,} individuals: {_some(table.cells(name))}."
         elif name in inputs:
             role = _condition(observed.conditions.written[inputs[name]], table.cells(name))
-        elif using:
-            column = observed.outcomes(using[0].roles.outcomes)[name]
-            simulated = using[0].table.read([name], using[0].roles.numeric)[name]
-            role = f"an outcome, {_values(column)}. Simulated: {_values(simulated)}."
-            role += f" No value in {lines_named(gaps)}." if (gaps := table.gaps(column)) else ""
+        elif name in seen:
+            role = f"an outcome, {_values(seen[name])}. Simulated: {_values(simulated[name])}."
+            role += f" No value in {lines_named(gaps)}." if (gaps := table.gaps(seen[name])) else ""
         elif any(name in match.pairs for match in matches):
             role = f"labels by which rows are matched: {_some(table.cells(name))}."
         else:
             reason = matches[0].ignored.get(name, "the simulations have no such labels")
             role = f"ignored, since {reason}."
         lines.append(f"Column {name!r}: {role}")
-    return lines
+    return lines + [f"Further outcomes: {_some(further)}."] * bool(further)
 
 
 def _law(law: Any) -> str:

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_semple.cli.matching import STEPS, Match
+from sbi_semple.cli.labelling import STEPS
+from sbi_semple.cli.matching import Match
 from sbi_semple.cli.observed import Observed
 from sbi_semple.cli.outcomes import SIMULATION
 from sbi_semple.cli.reading import Reading

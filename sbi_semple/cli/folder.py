@@ -108,6 +108,7 @@ class Folder:
         else:  # Without a simulation, nothing ties the folder down.
             for own in (self.checkpoint, self.path / FIRST_CALLS):
                 shutil.rmtree(own, ignore_errors=True)
+        self._had_calls = (self.path / FIRST_CALLS).exists()
         self.is_earlier = "replays" not in self._record
         self.seed = study.entries.get(
             "seed", self._record.setdefault("seed", secrets.randbelow(10**9))
@@ -159,7 +160,7 @@ class Folder:
             given, output = (file.read_bytes() for file in self._call_files(number))
             if self._record.get(f"first call {number}") == digest(given + output):
                 return given.decode(), output
-        if f"first call {number}" in self._record and self._call_files(number)[0].parent.exists():
+        if f"first call {number}" in self._record and self._had_calls:  # They are damaged.
             self.judge_program(number, None)
         return None
 

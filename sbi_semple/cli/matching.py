@@ -1,36 +1,29 @@
 """Holding some simulations against the observed table, to learn what each column is."""
 
 import re
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
+from sbi_semple.cli.labelling import BROKEN_SHARE, STEPS, LabelSearch, counts_up, sorted_rows
 from sbi_semple.cli.observed import Observed
 from sbi_semple.cli.outcomes import SIMULATION, Roles
-from sbi_semple.cli.rowlabels import Label, RowLabels, codes_of, label_of, labels_in, places
-from sbi_semple.files import ROW_NAMES, Columns, folded, nearest
+from sbi_semple.cli.rowlabels import RowLabels, label_of, labels_in, places
+from sbi_semple.files import Columns, folded, nearest
 
 # What R's and pandas' readers call a column of row numbers that had no name.
 NAMELESS = re.compile(r"\.\.\.\d+|Unnamed: \d+")
-STEPS = re.compile(r"\[?(t|time|steps?|ticks?|days?)\]?", re.I)
-# Labels are those that recur in so many simulations, but for this share that may have broken off.
-MAX_COMPARED, BROKEN_SHARE = 50, 0.25
-# A program that repeats a parameter may round it by this share of its largest value.
-ECHO_ERROR = 0.01
+# So many simulations show what recurs in them.
+MAX_COMPARED = 50
+# A parameter that a program repeats may have been through float32.
+ECHO_ERROR = 1e-6
 
 
-def _counts_up(labels: Sequence[Label]) -> bool:
-    return len(labels) > 1 and any(list(labels) == list(range(k, k + len(labels))) for k in (0, 1))
-
-
-def _sorted(rows: Iterable[tuple[Label, ...]]) -> list[tuple[Label, ...]]:
-    return sorted(rows, key=lambda row: [(isinstance(label, str), label) for label in row])
-
-
-def _are_words(labels: Sequence[Label]) -> bool:
-    return all(isinstance(label, str) and label for label in labels)
+def _last_digit(cell: str) -> float:
+    """The unit of the last digit that a number is written with."""
+    found = re.fullmatch(r"[^.,eEdD]*[.,]?(\d*)(?:[eEdD]([+-]?\d{1,2}))?", cell)
+    return 10.0 ** (int(found[2] or 0) - len(found[1])) if found else 0.0
 
 
 class Match:
@@ -66,7 +59,11 @@ class Match:
         self.sizes, self._groups = sorted({len(rows) for rows in groups}), groups[:MAX_COMPARED]
         self.pairs, self.ignored, self.concerns = dict[str, str](), dict[str, str](), list[str]()
         shared, several = self._shared(inputs), session or self.sizes[-1] > 1
-        labels = self._labels(shared) if several and not session else None
+        labels = None
+        if several and not session:
+            search = LabelSearch(observed.table, table, self._groups)
+            self.pairs, labels = search.find(shared, list(self.ignored))
+            self.ignored = {n: why for n, why in self.ignored.items() if n not in self.pairs}
         for name in (
             name for name in shared if name not in self.pairs and self._numbers_rows(name)
         ):
@@ -105,17 +102,17 @@ class Match:
         if values is None:
             return True
         own, values = self.table.read([name])[name], values[self._owners]
-        return (
-            own.dtype != object and not (abs(own - values) > ECHO_ERROR * abs(values).max()).any()
-        )
+        digits = np.array(list(map(_last_digit, self.table.cells(name))))
+        slack = digits / 2 + ECHO_ERROR * abs(values)
+        return own.dtype != object and not (abs(own - values) > slack).any()
 
     def _numbers_rows(self, name: str) -> bool:
         labels = labels_in(self.table, name)
         within = self.sizes[-1] > 1 and all(
-            labels[rows[0]] in (0, 1) if len(rows) == 1 else _counts_up([labels[k] for k in rows])
+            labels[rows[0]] in (0, 1) if len(rows) == 1 else counts_up([labels[k] for k in rows])
             for rows in self._groups
         )
-        return within or (len(labels) > 3 and _counts_up(labels))
+        return within or (len(labels) > 3 and counts_up(labels))
 
     def _check_names(self, outcomes: list[str], inputs: Iterable[str]) -> None:
         data, table = self.observed.table, self.table
@@ -130,79 +127,6 @@ class Match:
                 f"{''.join(hints[:1])}Give the outcomes the same names in both, and remove other "
                 "columns that look alike."
             )
-
-    def _recurring(self, names: list[str], in_order: bool) -> list[tuple[Label, ...]] | None:
-        """The rows of these columns that nearly all simulations have."""
-        columns = []
-        for name in names:
-            columns.append(labels := labels_in(self.table, name))
-            if name == ROW_NAMES:  # R numbers the repeats of a name.
-                levels = list(dict.fromkeys(labels[row] for row in self._groups[0]))
-                codes = codes_of(labels, levels, numbered=True)
-                columns[-1] = [
-                    own if k < 0 else levels[k] for k, own in zip(codes, labels, strict=True)
-                ]
-        each = ([tuple(own[row] for own in columns) for row in rows] for rows in self._groups)
-        found = Counter(tuple(rows if in_order else _sorted(rows)) for rows in each)
-        rows, count = found.most_common(1)[0]
-        common = count > max(1, (1 - BROKEN_SHARE) * len(self._groups) - 0.5)
-        return list(rows) if common and len(set(rows)) > 1 else None
-
-    def _candidates(self, shared: list[str]) -> dict[str, str]:
-        """Pairs of columns that may label rows: of one name, or else of the same words."""
-        data, table, pairs = self.observed.table, self.table, {name: name for name in shared}
-        spare = [ROW_NAMES] * table.has_row_names + [n for n in table.names if not data.find(n)]
-        firsts = dict[str, set[Label]]()
-        for name in spare:
-            cells = table.cells(name)
-            firsts[name] = {label_of(cells[row]) for row in self._groups[0]}
-        for name in [ROW_NAMES] * data.has_row_names + list(self.ignored):
-            if _are_words(labels := labels_in(data, name)):
-                alike = [own for own, words in firsts.items() if set(labels) <= words]
-                if name == ROW_NAMES and _are_words(list(firsts.get(name, [0.0]))):
-                    alike = [name]
-                if alike:
-                    pairs[name] = alike[0]
-        return pairs
-
-    def _labels(self, shared: list[str]) -> RowLabels | None:
-        """The columns whose cells are the same in every simulation, and tell its rows apart."""
-        pairs, seen = self._candidates(shared), self.observed.table
-        steady = [name for name, own in pairs.items() if self._recurring([own], True)]
-        if not steady:  # The rows may come in any order. Words are likelier to label them.
-            for name in sorted(pairs, key=lambda name: not _are_words(labels_in(seen, name))):
-                others = set(shared) - {*steady, name}
-                if others and self._recurring([pairs[n] for n in (*steady, name)], False):
-                    steady += [name] * bool(self._recurring([pairs[name]], False))
-
-        def rows_of(names: list[str]) -> list[tuple[Label, ...]]:
-            own = [pairs[name] for name in names]
-            return self._recurring(own, True) or self._recurring(own, False) or []
-
-        def is_needed(name: str) -> bool:
-            """Whether it labels rows, and is no row number or outcome that happened not to vary."""
-            own, data = [label for (label,) in rows_of([name])], labels_in(seen, name)
-            renumbered = len(own) == len(data) and set(own) != set(data) and _counts_up(own)
-            if renumbered and not STEPS.fullmatch(name):
-                return False
-            # Where lengths vary, data that end early say something by that.
-            if len(self.sizes) > 1 and len(data) < len(own) and data == own[: len(data)]:
-                return False
-            if _are_words(own) or len(set(own)) == len(own) or Counter(own) == Counter(data):
-                return True
-            rest = [other for other in steady if other != name]
-            return bool(rest) and len(set(rows_of(rest))) < len(set(rows_of(steady))) == len(own)
-
-        self.pairs = {name: pairs[name] for name in steady if is_needed(name)}
-        names, rows = list(self.pairs.values()), rows_of(list(self.pairs)) if self.pairs else []
-        if not rows:  # A step's number puts rows in order, even if the data do not have it.
-            self.pairs, names = {}, [name for name in self.table.names if STEPS.fullmatch(name)][:1]
-            rows = (names and not seen.find(names[0]) and self._recurring(names, False)) or []
-            if not rows or len(set(rows)) < len(rows) or self._recurring(names, True):
-                return None
-        for name in self.pairs:
-            self.ignored.pop(name, None)
-        return RowLabels.of(dict(zip(names, map(list, zip(*rows, strict=True)), strict=True)))
 
     def _echoed(self, given: dict[str, list[str]], session: bool) -> tuple[str, ...]:
         """The conditions by which a session's rows are known. Others are only compared."""
@@ -229,9 +153,11 @@ class Match:
     def _doubt_the_order(self) -> None:
         for name in self.ignored:
             labels = [(label,) for label in labels_in(self.observed.table, name)]
-            falls = len(set(labels)) == len(labels) > 2 and labels == _sorted(labels)[::-1]
+            falls = len(set(labels)) == len(labels) > 2 and labels == sorted_rows(labels)[::-1]
             timed = STEPS.fullmatch(name) or "date" in name.lower()
-            if not self.observed.individual and (falls or (timed and labels != _sorted(labels))):
+            if not self.observed.individual and (
+                falls or (timed and labels != sorted_rows(labels))
+            ):
                 self.concerns.append(
                     f"The observed rows are not in ascending order of {name!r}, and are matched "
                     "with a simulation's by position. Let the simulations have that column too."

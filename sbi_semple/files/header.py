@@ -62,7 +62,7 @@ def _by_looks(rows: list[Row], cells: Cells) -> Row | None:
         first = rows[min(len(above), len(rows) - 1)][0]
         marked = [_uncommented(row, cells) for row in cells.comments if row[0] < first]
         found = next((row for row in marked[::-1] if _filled(row) == usual), found)
-    return found and _uncommented(found, cells) if found and usual > 1 else found
+    return _uncommented(found, cells) if found and usual > 1 else found
 
 
 def lines_named(numbers: list[int]) -> str:

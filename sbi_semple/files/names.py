@@ -3,15 +3,18 @@
 import re
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from functools import lru_cache
 
 from sbi_semple.files.numbers import plain
 
 
+@lru_cache(maxsize=100_000)
 def folded(name: str) -> str:
     """A name without what programs change in it: letter case, and spaces that R turns to dots."""
     return re.sub(r"[\s._]+", "_", plain(name).casefold())
 
 
+@lru_cache(maxsize=100_000)
 def _in_r(name: str) -> str:
     """What R's `make.names` turns a name into."""
     name = plain(name)

@@ -65,7 +65,7 @@ def test_each_individuals_rows_are_put_in_order():
             "'X': ignored, since it holds row",
         ),
         (["a", "y"], "[[round(a, 3), random()]]", "a,y\n7,1\n", 0, "have a parameter in that"),
-        (["a", "y"], "[[gauss(a, 1), random()]]", "a,y\n7,1\n", 0, "'a': an outcome"),
+        (["a", "y"], "[[gauss(a, 0.001), random()]]", "a,y\n7,1\n", 0, "'a': an outcome"),
         (["IL.6"], "[[random()]]", "IL-6,IL+6\n1,2\n", 2, "both match 'IL.6'"),
         (["X5.HT"], "[[random()]]", "5-HT\n1\n", 0, "'5-HT': an outcome"),
         (
