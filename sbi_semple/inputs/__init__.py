@@ -54,7 +54,7 @@ from sbi_semple.inputs.tables import (
     separate,
     without,
 )
-from sbi_semple.inputs.text import Vocabulary, with_words
+from sbi_semple.inputs.text import Vocabulary, token, with_words
 from sbi_semple.inputs.undefined import matching, num_failures, undefined_among, usual_pattern
 from sbi_semple.inputs.warning import ImpossibleError, SeMPLEWarning, printable, warn
 
@@ -126,6 +126,7 @@ __all__ = [
     "sorted_columns",
     "stack_results",
     "summarise",
+    "token",
     "undefined_among",
     "unpack",
     "usual_pattern",

@@ -68,7 +68,7 @@ class Convention:
         if self.mode == "vector" and not (whole or self.session):
             known = {k: c[0] for k, c in known.items()} if isinstance(known, dict) else known[0]
         theta = theta[0] if self.mode == "vector" else theta[:1] if self.session else theta
-        return simulator.outcomes(self._read(simulator.simulator(theta, known), len(rows)))
+        return simulator.outcomes(self._read(simulator.simulator(theta, known), len(rows)), rows)
 
     def _read(self, result: Any, count: int) -> Labelled:
         # A frame that was sorted or grouped still numbers its rows as it got them.

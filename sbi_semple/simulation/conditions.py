@@ -9,7 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs import FLOAT32_RESOLUTION, Design, Labelled, Ragged, Sessions
+from sbi_semple.inputs import FLOAT32_RESOLUTION, Design, Labelled, Ragged, Sessions, token
+
+
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two sets of conditions are equal, or one is the other after float32."""
+    return bool(((first == second) | (first == second.astype(np.float32))).all())
 
 
 @dataclass(frozen=True)
@@ -73,12 +78,44 @@ class Conditioned:
         kind = floats[0].dtype if plain and floats else self.dtype
         return theta.numpy().copy() if numpy else theta.to(kind, copy=True), known.get("", known)
 
-    def outcomes(self, x: Labelled) -> Labelled:
-        """A result without any conditions that it repeats by name."""
+    def _echoes(self, rows: Tensor, names: list[str]) -> np.ndarray:
+        """These conditions of some rows `(trials, names)`, as a result would hold them."""
+        design, numbers = self.design, rows[:, -self.design.rows.shape[1] :]
+        numbers = design.trials(int(numbers[0])) if isinstance(design, Sessions) else numbers
+        own = self._own(numbers)
+        columns = [own[name].reshape(len(numbers), -1)[:, 0] for name in names]
+        return np.stack(
+            [list(map(token, c)) if c.dtype.kind == "U" else c.astype(float) for c in columns], 1
+        )
+
+    def _in_order(self, x: Labelled, rows: Tensor, places: list[int]) -> Labelled:
+        """A result whose columns at `places` repeat conditions, with its rows in their order."""
+        given = self._echoes(rows, [(x.names or ())[place] for place in places])
+        if isinstance(x, Ragged) or x.values.shape[-2:-1] != (len(given),):
+            return x
+        values = x.values.reshape(-1, *x.values.shape[-2:]).clone()
+        wanted = np.lexsort(given.T)
+        for own in values:
+            echoed = own[:, places].numpy()
+            order = np.lexsort(echoed.T)
+            if _same(echoed, given) or not _same(echoed[order], given[wanted]):
+                continue
+            if not isinstance(self.design, Sessions):
+                raise ValueError(
+                    "The simulator returns its rows in another order than that of the conditions, "
+                    "so they cannot be paired with their parameters. Keep the order."
+                )
+            own[wanted] = own[order]
+        return x.holding(values.view_as(x.values))
+
+    def outcomes(self, x: Labelled, rows: Tensor) -> Labelled:
+        """The result for these rows, ordered by any conditions that it repeats and without them."""
         given = self.design.labelled.names if self.design.coding.by_name else None
         kept = [place for place, name in enumerate(x.names or ()) if name not in (given or ())]
         if not kept or len(kept) == len(x.names or ()):
             return x
+        echoed = [k for k, name in enumerate(x.names or ()) if name in self.design.coding.kinds]
+        x = self._in_order(x, rows, echoed) if echoed else x
         names = tuple((x.names or ())[place] for place in kept)
         if isinstance(x, Ragged):
             arrays = [a if a is None else a[..., kept] for a in x.arrays]

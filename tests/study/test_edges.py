@@ -233,3 +233,27 @@ def test_the_summary_names_a_column_that_was_ignored():
     )
     for words in ("Outcomes: 'y'", "Conditions: 'dose'", "simulated: 'wind'", "2 independent"):
         assert words in posterior.summary()
+
+
+def test_a_session_that_comes_back_sorted_is_put_in_the_order_of_its_conditions():
+    def simulator(theta, known):
+        table = pd.DataFrame({name: np.asarray(column) for name, column in known.items()})
+        slopes = table["time"] * np.where(table["side"] == "left", -1, 1)
+        return table.assign(y=noisy(float(theta[0]) * slopes)).sort_values(["side", "time"])
+
+    time, side = np.array([0.7, 0.1, 0.7, 0.3]), ["right", "right", "left", "left"]
+    seen = pd.DataFrame({"time": time, "side": side, "y": time * [1, 1, -1, -1]})
+    options = {"conditions": ["time", "side"], "structure": "session", "batched": False}
+    draws = infer(simulator, stats.norm(), seen, 800, **options, **QUIET).sample((2000,))
+    precision = 1 + 4 * time @ time
+    assert_moments(draws, 1 - 1 / precision, precision**-0.5, 100)
+
+
+def test_trials_that_come_back_sorted_are_refused():
+    def simulator(theta, known):
+        table = pd.DataFrame({"dose": np.asarray(known["dose"]), "y": noisy(theta)[:, 0]})
+        return table.sort_values("dose", ignore_index=True)
+
+    seen = {"dose": [3.0, 1.0, 2.0], "y": [0.0, 0.0, 0.0]}
+    with pytest.raises(ValueError, match="another order"):
+        infer(simulator, stats.norm(), seen, 400, conditions=["dose"], batched=True, **QUIET)
