@@ -225,7 +225,10 @@ class SeMPLEPosterior(NeuralPosterior):
                 save_best_every=save_best_every,
                 show_progress_bars=show_progress_bars,
             )
-        best = self.engine.prior.coordinates.snapped(best.detach().reshape(1, -1))
+        # Where no step gains, sbi 0.21 returns its best start in the wrong coordinates.
+        found = self.engine.prior.coordinates.snapped(best.detach().reshape(1, -1))
+        found = torch.cat([found, init_method.to(found)])
+        best = found[self._log_density(found, observation).argmax(), None]
         if default:
             self._map = best.clone()
         return best
