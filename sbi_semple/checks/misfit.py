@@ -119,9 +119,8 @@ def trials_verdict(nearby: Nearby, x: Tensor, centre: Tensor) -> Verdict:
     weights = (moved - at).double().nan_to_num(-math.inf).clamp(max=3).softmax(0)
     rows = torch.cat([nearby.x, x])[:, distinct_columns(nearby.x)[:MAX_TRIAL_COLUMNS]]
     known = nearby.fit.num_conditions
-    if not rows.shape[
-        1
-    ]:  # Nothing varies nearby. An observation that differs is told so elsewhere.
+    # Where nothing varies nearby, an observation that differs is told so elsewhere.
+    if not rows.shape[1]:
         return Verdict("wrong model", 0.0, MODEL_FINDING)
     shares = ndtr(torch.stack([Ranks.fit(column[: len(weights)])(column) for column in rows.T], 1))
     waves = (

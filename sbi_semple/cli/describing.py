@@ -9,16 +9,14 @@ from sbi_semple.cli.observed import Observed
 from sbi_semple.cli.outcomes import SIMULATION, Roles
 from sbi_semple.cli.studyfile import Model, StudyFile
 from sbi_semple.files import ROW_NAMES, Columns, Written, lines_named
-from sbi_semple.inputs import Population, is_plain_number
+from sbi_semple.inputs import Population, is_plain_number, listed
 
 # So many cells of a column are shown, and so many complete outcomes get a line of their own.
 MAX_SHOWN, MAX_OUTCOMES = 6, 30
 
 
 def _some(cells: list[str]) -> str:
-    distinct = list(dict.fromkeys(cells))
-    more = f" and {len(distinct) - MAX_SHOWN:,} more" * (len(distinct) > MAX_SHOWN)
-    return ", ".join(repr(cell[:40]) for cell in distinct[:MAX_SHOWN]) + more
+    return listed([cell[:40] for cell in dict.fromkeys(cells)], MAX_SHOWN)
 
 
 def _values(column: np.ndarray) -> str:

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from sbi_semple.cli.labelling import BROKEN_SHARE, STEPS, LabelSearch, counts_up, sorted_rows
 from sbi_semple.cli.observed import Observed
 from sbi_semple.cli.outcomes import SIMULATION, Roles
-from sbi_semple.cli.rowlabels import RowLabels, label_of, labels_in, places
+from sbi_semple.cli.rowlabels import Key, RowLabels, label_of, labels_in, places
 from sbi_semple.files import Columns, folded, nearest
 
 # What R's and pandas' readers call a column of row numbers that had no name.
@@ -163,12 +164,17 @@ class Match:
                     "with a simulation's by position. Let the simulations have that column too."
                 )
 
+    @cached_property
+    def _observed_keys(self) -> list[Key]:
+        assert self.roles.labels is not None
+        return self.roles.labels.keys([labels_in(self.observed.table, name) for name in self.pairs])
+
     def order(self) -> np.ndarray:
         """The observed rows, in the order in which a simulation has them."""
         observed, labels = self.observed, self.roles.labels
         if labels is None or not self.pairs:
             return np.arange(len(observed.table))
-        keys = labels.keys([labels_in(observed.table, name) for name in self.pairs])
+        keys = self._observed_keys
         rows = places(keys, observed.owners, observed.owners.max() + 1, labels.wanted)
         for row in np.setdiff1d(np.arange(len(keys)), rows)[:1]:
             own = {name: observed.table.cells(name)[row] for name in self.pairs}
@@ -191,7 +197,6 @@ class Match:
         if (labels := self.roles.labels) is None or not self.pairs:
             return self.roles
         self.order()  # This raises at a row that no simulation has.
-        keys = labels.keys([labels_in(self.observed.table, name) for name in self.pairs])
-        owners = self.observed.owners
+        keys, owners = self._observed_keys, self.observed.owners
         wanted = [keys[row] for row in order if owners[row] == owners[order[0]]]
         return replace(self.roles, labels=replace(labels, wanted=wanted))

@@ -66,8 +66,12 @@ def _as_begun(study: StudyFile, data: Observed, folder: Folder) -> Reading:
     return Reading(data.x_o(outcomes, np.arange(len(data.table))), roles, [line], [])
 
 
-def _by_programs(study: StudyFile, folder: Folder, quiet: bool) -> tuple[Result, Reading]:
-    data, evidence = Observed(study, as_numbers=folder.is_earlier), folder.path / "failed-input.csv"
+def _by_programs(
+    study: StudyFile, data: Observed, folder: Folder, quiet: bool
+) -> tuple[Result, Reading]:
+    if folder.is_earlier:
+        data = Observed(study, as_numbers=True)
+    evidence = folder.path / "failed-input.csv"
     programs = {name: program_of(study, m, data, evidence) for name, m in study.models.items()}
     cells = {name: np.array(own.cells) for name, own in data.conditions.written.items()}
     folder.hold("the observed conditions", _digest(cells))
@@ -108,8 +112,10 @@ def _by_programs(study: StudyFile, folder: Folder, quiet: bool) -> tuple[Result,
     return infer(*models[""], x_o, total, **options), reading
 
 
-def _by_table(study: StudyFile, folder: Folder, quiet: bool) -> tuple[Result, Reading]:
-    runs = FinishedRuns.read(study, Observed(study))
+def _by_table(
+    study: StudyFile, data: Observed, folder: Folder, quiet: bool
+) -> tuple[Result, Reading]:
+    runs = FinishedRuns.read(study, data)
     if not folder.is_earlier:
         folder.hold("the observed data", _digest(runs.reading.x_o))
         folder.hold("the finished runs", digest(runs.x.values.numpy().tobytes()))
@@ -134,16 +140,14 @@ def _by_table(study: StudyFile, folder: Folder, quiet: bool) -> tuple[Result, Re
 def run(path: Path, output: Path, quiet: bool) -> Report:
     """Run or resume the study, fill the folder, and return what its check found."""
     study = StudyFile.read(path)
-    Observed(study)  # A mistake in the data should leave no folder behind.
+    data = Observed(study)  # A mistake in the data should leave no folder behind.
     if output.is_file():
         raise ValueError(f"{output} is a file. Pass a folder as --output.")
     output.mkdir(parents=True, exist_ok=True)
     with locked(output):
-        folder, route = (
-            Folder(output, study),
-            _by_table if "simulations" in study.entries else _by_programs,
-        )
-        result, reading = route(study, folder, quiet)
+        folder = Folder(output, study)
+        route = _by_table if "simulations" in study.entries else _by_programs
+        result, reading = route(study, data, folder, quiet)
         # Only the simulations can show whether a gap is missing at random or undefined.
         gaps = [line for line in states_of(result)[0].record if line.startswith(GAP_KINDS)]
         for state in states_of(result):

@@ -21,7 +21,7 @@ VARIABLE = "SBI_SEMPLE_RUN"
 def sweep(mark: str, spared: int) -> None:
     for process in psutil.process_iter():
         with suppress(psutil.Error):
-            if process.pid in (spared, os.getpid()) or process.environ().get(VARIABLE) != mark:
+            if process.pid == spared or process.environ().get(VARIABLE) != mark:
                 continue
             # joblib's tracker frees what workers leave, and then ends by itself.
             if not any("resource_tracker" in word for word in process.cmdline()):

@@ -1,6 +1,6 @@
 """Users' tables on disk: CSV in its many dialects, and Excel workbooks."""
 
-from sbi_semple.files.cells import INFINITE, MAX_BYTES, Cells, is_text
+from sbi_semple.files.cells import INFINITE, MAX_BYTES, Cells
 from sbi_semple.files.columns import ROW_NAMES, TRUTHS, Columns
 from sbi_semple.files.header import lines_named
 from sbi_semple.files.matrix import read_table
@@ -17,7 +17,6 @@ __all__ = [
     "Columns",
     "Written",
     "folded",
-    "is_text",
     "lines_named",
     "named_like",
     "nearest",

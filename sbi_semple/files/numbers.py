@@ -23,14 +23,14 @@ def _pattern(mark: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {mark: _pattern(mark) for mark in ".,"}
+# Fortran writes D for a double's exponent, and no letter before one of three digits.
+_FORTRAN = re.compile(r"\.(?:(\d*)[dD](?=[+-]?\d+$)|(\d{3,})(?=[+-]\d{3}$))")
 
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark with which it is a finite number."""
-    # Fortran writes D for a double's exponent, and no letter before one of three digits.
-    cell = re.sub(
-        r"(?<=\.)(\d*)[dD](?=[+-]?\d+$)|(?<=\.)(\d{3,})(?=[+-]\d{3}$)", r"\1\2e", plain(cell)
-    )
+    if _FORTRAN.search(cell := plain(cell)):
+        cell = _FORTRAN.sub(r".\1\2e", cell)
     if found := re.fullmatch(r"\(([\d.,][^()]*)\)|([\d.,].*)-", cell):
         cell = f"-{found[1] or found[2]}"
     values = {

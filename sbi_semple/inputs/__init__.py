@@ -11,7 +11,7 @@ from sbi_semple.inputs.arrays import (
 )
 from sbi_semple.inputs.coding import Coding
 from sbi_semple.inputs.coordinates import Coordinates
-from sbi_semple.inputs.data import Batch, TrainingData
+from sbi_semple.inputs.data import Batch, TrainingData, fewest_valid
 from sbi_semple.inputs.design import Design, Sessions
 from sbi_semple.inputs.fixed import PLACEHOLDER, has_no_free_parameter, is_plain_number
 from sbi_semple.inputs.gaps import Gaps, count_undefined, rows_with_gaps
@@ -55,7 +55,7 @@ from sbi_semple.inputs.tables import (
     without,
 )
 from sbi_semple.inputs.text import Vocabulary, token, with_words
-from sbi_semple.inputs.undefined import matching, num_failures, undefined_among, usual_pattern
+from sbi_semple.inputs.undefined import holds_outcome, matching, num_sharing, usual_pattern
 from sbi_semple.inputs.warning import ImpossibleError, SeMPLEWarning, printable, warn
 
 __all__ = [
@@ -100,17 +100,19 @@ __all__ = [
     "count_undefined",
     "derive_seed",
     "draw_seed",
+    "fewest_valid",
     "format_record",
     "gap_lines",
     "grouped_rows",
     "has_no_free_parameter",
+    "holds_outcome",
     "is_plain_number",
     "join_ragged",
     "lengths_of",
     "listed",
     "marks_of",
     "matching",
-    "num_failures",
+    "num_sharing",
     "numeric_columns",
     "paired",
     "printable",
@@ -127,7 +129,6 @@ __all__ = [
     "stack_results",
     "summarise",
     "token",
-    "undefined_among",
     "unpack",
     "usual_pattern",
     "warn",

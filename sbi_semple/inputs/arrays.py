@@ -78,8 +78,6 @@ def as_tensor(value: Any, name: str, device: torch.device | str = "cpu") -> Tens
     try:
         if value is None:
             raise TypeError("it is None")
-        if hasattr(type(value), "collect"):
-            raise TypeError("it is lazy: call .collect() first")
         if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
             value = torch.stack([as_tensor(filled(item), name, device) for item in value])
         if not isinstance(value, Tensor):

@@ -11,6 +11,11 @@ from sbi_semple.inputs.layout import Layout
 from sbi_semple.inputs.undefined import matching
 
 
+def fewest_valid(dim: int) -> int:
+    """The valid simulations without which nothing is fitted to so many parameters."""
+    return 2 * dim + 10
+
+
 @dataclass(frozen=True)
 class Batch:
     """Simulations of one round, failures included: `theta` `(n, L)` and flat `x` `(n, d)`.

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs.data import TrainingData
+from sbi_semple.inputs.data import TrainingData, fewest_valid
 from sbi_semple.inputs.layout import Layout, Observation, SummaryFn
-from sbi_semple.inputs.undefined import undefined_among
+from sbi_semple.inputs.undefined import holds_outcome, undefined_among
 from sbi_semple.inputs.warning import ImpossibleError
 
 
@@ -33,7 +33,7 @@ def rows_with_gaps(
 def count_undefined(rows: Tensor, data: TrainingData) -> int:
     """How many NaN of an observation's flat rows are undefined, rather than missing at random."""
     absent, x = rows.isnan(), data.raw
-    absent = absent[absent.any(1) & ~absent[:, : rows.shape[1] - data.num_conditions].all(1)]
+    absent = absent[absent.any(1) & holds_outcome(rows, data.num_conditions)]
     if not len(absent) or not x.isnan().any():
         return 0
     pairs = zip(*absent.unique(dim=0, return_counts=True), strict=True)
@@ -60,11 +60,11 @@ class Gaps:
     @classmethod
     def of(cls, missing: Tensor, data: TrainingData) -> "Gaps":
         """From a mask over the flat columns."""
-        undefined = undefined_among(missing, data.raw, data.theta.shape[1])
         if data.undefined is not None and torch.equal(missing, data.undefined):
             every = torch.arange(len(missing), device=missing.device)
             return cls(every, missing, torch.zeros_like(data.x[0]), data.shape, missing)
-        if (data := data.lacking(undefined)).valid.sum() < 2 * data.theta.shape[1] + 10:
+        undefined = undefined_among(missing, data.raw, dim := data.theta.shape[1])
+        if (data := data.lacking(undefined)).valid.sum() < fewest_valid(dim):
             raise ImpossibleError(
                 "Hardly any simulation has all the values that the observation has: the others "
                 "hold NaN there. Check the simulator, or mark those values as missing."

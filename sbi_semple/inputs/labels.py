@@ -223,8 +223,6 @@ def read_labelled(value: Any, what: str, batch: bool, text: bool = False) -> Lab
         return Labelled(torch.tensor(math.nan, dtype=torch.float64))
     if (fields := fields_of(value)) is not None:
         return _from_fields(fields, what, batch, text)
-    if hasattr(type(value), "collect"):
-        as_tensor(value, what)  # This says what to do with a lazy frame.
     if hasattr(value, "columns"):
         names = names_of(value.columns, what)
         rows = None if batch else marks_of(getattr(value, "index", None))

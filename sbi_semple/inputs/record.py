@@ -15,11 +15,11 @@ MAX_LISTED = 30
 GAP_KINDS = AT_RANDOM, UNDEFINED = "Missing at random:", "Undefined:"
 
 
-def listed(items: Iterable[object]) -> str:
+def listed(items: Iterable[object], most: int = MAX_LISTED) -> str:
     """Names or cells in quotes, so that they stay text and their spaces show."""
     own = list(items)
-    more = f" and {len(own) - MAX_LISTED:,} more" * (len(own) > MAX_LISTED)
-    return ", ".join(map(repr, own[:MAX_LISTED])) + more
+    more = f" and {len(own) - most:,} more" * (len(own) > most)
+    return ", ".join(map(repr, own[:most])) + more
 
 
 def format_record(record: Sequence[str]) -> str:

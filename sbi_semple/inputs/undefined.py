@@ -11,6 +11,11 @@ from torch import Tensor
 MIN_SHARING = 20
 
 
+def holds_outcome(x: Tensor, num_conditions: int) -> Tensor:
+    """A mask of the flat rows in which any outcome is not NaN."""
+    return ~x[:, : x.shape[1] - num_conditions].isnan().all(1)
+
+
 def _patterns(absent: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """Those of these rows that recur often enough for a fit, and their counts."""
     if not len(absent):
@@ -27,17 +32,18 @@ def undefined_among(missing: Tensor, x: Tensor, dim: int) -> Tensor:
     return patterns[patterns.sum(1).argmax()] if len(patterns) else torch.zeros_like(missing)
 
 
-def usual_pattern(x: Tensor, width: int, dim: int, observed: Tensor | None) -> Tensor | None:
+def usual_pattern(
+    x: Tensor, num_conditions: int, dim: int, observed: Tensor | None
+) -> Tensor | None:
     """That of the main fit: the observed trials' commonest, or else one that can be fitted.
 
-    None stands for complete rows. The first `width` columns are outcomes.
+    None stands for complete rows.
     """
     if observed is not None and len(observed):
         masks, counts = observed.isnan().unique(dim=0, return_counts=True)
         if (pattern := undefined_among(masks[counts.argmax()], x, dim)).any():
             return pattern
-    absent = x.isnan()
-    patterns, counts = _patterns(absent[~absent[:, :width].all(1)], dim)
+    patterns, counts = _patterns(x.isnan()[holds_outcome(x, num_conditions)], dim)
     return patterns[counts.argmax()] if len(patterns) and patterns.any(1).all() else None
 
 
@@ -49,8 +55,7 @@ def matching(x: Tensor, pattern: Tensor | None) -> tuple[Tensor, Tensor]:
     return x.masked_fill(alike[:, None] & pattern, 0.0), alike
 
 
-def num_failures(x: Tensor, width: int, dim: int) -> int:
-    """The rows that are neither complete, nor lack some of `width` outcomes as many others do."""
-    absent = x.isnan()
-    partial = absent.any(1) & ~absent[:, :width].all(1) & ~x.isinf().any(1)
-    return int((~x.isfinite().all(1)).sum() - _patterns(absent[partial], dim)[1].sum())
+def num_sharing(incomplete: Tensor, num_conditions: int, dim: int) -> int:
+    """How many of these rows only lack some outcomes, and the same ones as many others."""
+    partial = holds_outcome(incomplete, num_conditions) & ~incomplete.isinf().any(1)
+    return int(_patterns(incomplete[partial].isnan(), dim)[1].sum())

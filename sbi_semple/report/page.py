@@ -106,6 +106,13 @@ def _sections(sheet: Sheet, heading: str) -> list[Markup]:
     def picture(title: str, draw: object, *size: float) -> Markup:
         return tag("img", src=encoded(draw, size), alt=title)  # type: ignore[arg-type]
 
+    predictions = []
+    if sheet.predictions is not None:
+        note = "The data are red. The rest are the study's own simulations near the posterior."
+        draw = partial(draw_predictions, predictions=sheet.predictions, per_row=3)
+        predictions = [section("Data and predictions", note, picture("Predictions", draw, 6, 3))]
+    if PLACEHOLDER in sheet.names:  # Such a model has nothing else to show.
+        return predictions
     marginals = [
         tag(
             "figure",
@@ -130,17 +137,11 @@ def _sections(sheet: Sheet, heading: str) -> list[Markup]:
         side = 2.2 + 1.3 * (len(columns) - 1)
         drawn = picture("Pairs", partial(draw_pairs, sheet=sheet, columns=columns), side, side)
         parts.append(section("Pairs", note, drawn))
-    if sheet.predictions is not None:
-        note = "The data are red. The rest are the study's own simulations near the posterior."
-        draw = partial(draw_predictions, predictions=sheet.predictions, per_row=3)
-        parts.append(section("Data and predictions", note, picture("Predictions", draw, 6, 3)))
-    if PLACEHOLDER in sheet.names:  # Such a model has only predictions to show.
-        return parts[-1:] * (sheet.predictions is not None)
     note = "Each round simulates where the one before points. Those proposals are wide on purpose."
     course = [picture("Rounds", partial(draw_course, sheet=sheet), 6, 3)] * (
         len(sheet.state.history) > 1
     )
-    return [*parts, section("Rounds", note, *course, _rounds(sheet))]
+    return [*parts, *predictions, section("Rounds", note, *course, _rounds(sheet))]
 
 
 def _comparison(result: Weighed) -> list[Markup]:

@@ -2,22 +2,15 @@
 
 import hashlib
 import sys
-from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
-from types import CodeType, FunctionType
+from types import FunctionType
 from typing import Any
+
+from sbi_semple.simulation.reach import closed_over, nested_code
 
 # Bytecode can only be compared within one version of Python.
 TAG = f"{sys.implementation.cache_tag}:"
 MAX_FOLLOWED = 200
-
-
-def _codes(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from _codes(inner)
 
 
 def _parts(item: Any) -> tuple[list[object], list[Any]]:
@@ -27,17 +20,14 @@ def _parts(item: Any) -> tuple[list[object], list[Any]]:
     if not isinstance(item, FunctionType):
         method = getattr(item, "__func__", None) or getattr(type(item), "forward", None)
         return [], [method or type(item).__call__]
-    codes, cells = list(_codes(item.__code__)), []
-    for cell in item.__closure__ or ():
-        with suppress(ValueError):  # It is empty.
-            cells.append(cell.cell_contents)
+    codes = nested_code(item.__code__)
     numbers = [c for code in codes for c in code.co_consts if isinstance(c, int | float)]
     named = [item.__globals__.get(name) for code in codes for name in code.co_names]
     # Libraries' functions change with their releases, and seldom in their results.
     own = [v for v in named if not callable(v) or getattr(v, "__module__", "") == item.__module__]
     defaults = [*(item.__defaults__ or ()), *(item.__kwdefaults__ or {}).values()]
     numbers += [value for value in defaults if isinstance(value, int | float)]
-    return [[(code.co_code, code.co_names) for code in codes], numbers], [*cells, *own]
+    return [[(code.co_code, code.co_names) for code in codes], numbers], [*closed_over(item), *own]
 
 
 def code_digest(simulator: Any) -> str:

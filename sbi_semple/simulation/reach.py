@@ -40,19 +40,26 @@ def _is_library(module: Any) -> bool:
     return str(module).partition(".")[0] in LIBRARIES and module != "__main__"
 
 
-def _used_names(code: CodeType) -> list[str]:
-    nested = [name for c in code.co_consts if isinstance(c, CodeType) for name in _used_names(c)]
-    return [*code.co_names, *nested]
+def nested_code(code: CodeType) -> list[CodeType]:
+    """This code, and that of the functions and comprehensions within it."""
+    inner = (const for const in code.co_consts if isinstance(const, CodeType))
+    return [code, *(each for const in inner for each in nested_code(const))]
+
+
+def closed_over(function: FunctionType) -> list[Any]:
+    """The values in its closure."""
+    values = []
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # It is empty.
+            values.append(cell.cell_contents)
+    return values
 
 
 def _in_function(function: FunctionType) -> list[Any]:
-    held = [function.__defaults__, function.__kwdefaults__, vars(function)]
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):
-            held.append(cell.cell_contents)
+    held = [function.__defaults__, function.__kwdefaults__, vars(function), *closed_over(function)]
     if _is_library(function.__globals__.get("__name__")):
         return held
-    names = _used_names(function.__code__)
+    names = [name for code in nested_code(function.__code__) for name in code.co_names]
     held += [function.__globals__.get(name) for name in names]
     seen = set[ModuleType]()
     for value in held:  # The list grows by `module.name`, for the names that the code uses.

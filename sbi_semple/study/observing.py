@@ -16,6 +16,7 @@ from sbi_semple.inputs import (
     count_undefined,
     derive_seed,
     gap_lines,
+    holds_outcome,
     paired,
     read_like,
     record_of,
@@ -83,6 +84,8 @@ class Observer:
 
     def count_gaps(self, observation: Observation) -> tuple[int, int]:
         """How many of its values are missing at random, and how many are undefined."""
+        if not self.state.allow_missing:
+            return 0, 0
         rows, undefined = rows_with_gaps(self.state.layout, observation, self.summary_fn), 0
         if self.state.batches and rows.isnan().any():
             undefined = count_undefined(rows, self.simulations())
@@ -111,7 +114,7 @@ class Observer:
         checked = rows[~rows.isnan()] if self.state.allow_missing else rows
         if not observation.values.isnan().any():
             check_finite(checked, "The observation's summary", remedy)
-        return rows, ~rows[:, : rows.shape[1] - layout.num_conditions].isnan().all(1)
+        return rows, holds_outcome(rows, layout.num_conditions)
 
     @own_settings()
     def rows(self, observation: Observation) -> tuple[Surrogate, Tensor]:

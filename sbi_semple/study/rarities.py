@@ -50,7 +50,7 @@ class Rarities:
         mask, total, unknown = torch.zeros_like(observed, dtype=torch.bool), 0.0, False
         near, items = x[data.valid & latest_rows(data)], slice(1 if layout.packed else 0, None)
         seen, marks = (part.view(len(observed), -1, width)[:, items] for part in (observed, mask))
-        for column in range(width):
+        for column in (seen == seen.round()).flatten(0, 1).any(0).nonzero()[:, 0].tolist():
             levels, own = near[..., column].unique().cpu(), seen[..., column]
             if len(levels) > MAX_LEVELS or not torch.equal(levels, levels.round()):
                 continue

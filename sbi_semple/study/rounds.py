@@ -18,6 +18,7 @@ from sbi_semple.inputs import (
     Sessions,
     check_observed,
     derive_seed,
+    holds_outcome,
     lengths_of,
     numeric_columns,
     paired,
@@ -173,7 +174,7 @@ class Rounds:
                 raise
             # Simulations that still explode can pass for a few levels, none of them observed.
             self.taming.wild, self._before, self.change = True, None, math.inf
-        if trainer.summary_fn and not (self.goes_on or layout.listed) and state.check:
+        if trainer.summary_fn is not None and not (self.goes_on or layout.listed) and state.check:
             # The check sees summaries, in which a code is lost.
             warn_of(unseen_values(layout.read(x, "x", "cpu"), observed, layout.columns))
 
@@ -193,7 +194,7 @@ class Rounds:
         values = observed.to(self.trainer.prior.device)
         known = layout.read_conditions(self.design and self.design.labelled, values)
         rows = rows_with_gaps(layout, Observation(values, known), self.trainer.summary_fn)
-        return rows[~rows[:, : rows.shape[1] - layout.num_conditions].isnan().all(1)]
+        return rows[holds_outcome(rows, layout.num_conditions)]
 
     def _learn(self, index: int) -> None:
         """Measure how far the posterior has moved, by its divergence from the one before."""

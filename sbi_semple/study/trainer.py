@@ -30,7 +30,8 @@ from sbi_semple.inputs import (
     check_size,
     derive_seed,
     draw_seed,
-    num_failures,
+    fewest_valid,
+    num_sharing,
     paired,
     read_labelled,
     separate,
@@ -103,9 +104,10 @@ class Trainer:
         ):
             raise ValueError(f"x gives {rows.shape[1]} values a simulation. Pass a fixed number.")
         notes = []
-        # Without allow_missing, no outcome may be undefined.
-        width = (rows.shape[1] - layout.num_conditions) * state.allow_missing
-        if num_failed := num_failures(rows, width, self.prior.dim):
+        num_failed = len(incomplete := rows[~rows.isfinite().all(1)])
+        if state.allow_missing:
+            num_failed -= num_sharing(incomplete, layout.num_conditions, self.prior.dim)
+        if num_failed:
             counts = f"{num_failed:,} of {len(rows):,} simulations hold NaN or infinite values."
             if allow_failures is not None and not allow_failures:
                 raise ValueError(f"{counts} Pass exclude_invalid_x=True to model them as failures.")
@@ -118,12 +120,14 @@ class Trainer:
         state.parameter_names = state.parameter_names or named.names
         return notes
 
-    def _pattern(self, x: Tensor, layout: Layout, observed: Tensor | None = None) -> Tensor | None:
-        """That of NaN in the simulations to fit, if they are not the complete ones."""
+    def _to_fit(self, observed: Tensor | None) -> TrainingData:
+        """All simulations, of which those are valid that have the pattern of NaN to be fitted."""
+        data = self.data()
         if not (self.state.allow_missing and isinstance(self.state.method, Automatic)):
-            return None
-        width = x.shape[1] - layout.num_conditions
-        return usual_pattern(x, width, self.prior.dim, observed) if x.isnan().any() else None
+            return data
+        if not (x := data.raw).isnan().any():
+            return data
+        return data.lacking(usual_pattern(x, data.num_conditions, self.prior.dim, observed))
 
     @property
     def has_sessions(self) -> bool:
@@ -204,10 +208,9 @@ class Trainer:
         state, start = self.state, time.perf_counter()
         if not state.batches:
             raise RuntimeError("There is nothing to train on. Call .append_simulations(theta, x).")
-        data = self.data()
+        data = self._to_fit(observed)
         assert state.layout is not None
-        data = data.lacking(self._pattern(data.raw, state.layout, observed))
-        num_valid, needed = int(data.valid.sum()), 2 * self.prior.dim + 10
+        num_valid, needed = int(data.valid.sum()), fewest_valid(self.prior.dim)
         if num_valid < needed:
             raise ImpossibleError(
                 f"Only {num_valid} of {len(data.x)} simulations are valid. At least {needed} are "
