@@ -3,7 +3,8 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from numbers import Real
 from os import PathLike
 from typing import Any, Self
@@ -106,19 +107,15 @@ def _checked(models: Any) -> dict[str, tuple[Simulator, Any]]:
     return {name: _with_a_parameter(*model) for name, model in models.items()}
 
 
-@dataclass(frozen=True)
-class _WithoutPlaceholder:
-    simulator: Simulator
-
-    def __call__(self, theta: Any, *conditions: Any) -> Any:
-        return self.simulator(theta[..., :-1], *conditions)
+def _without_placeholder(simulator: Simulator, theta: Any, *conditions: Any) -> Any:
+    return simulator(theta[..., :-1], *conditions)
 
 
 def _with_a_parameter(simulator: Simulator, prior: Any) -> tuple[Simulator, Any]:
     """A fit needs one. The data do not depend on it, so it leaves the evidence as it is."""
     if not has_no_free_parameter(prior):
         return simulator, prior
-    return _WithoutPlaceholder(simulator), {**prior, PLACEHOLDER: stats.norm()}
+    return partial(_without_placeholder, simulator), {**prior, PLACEHOLDER: stats.norm()}
 
 
 def _chances(prior: Any, names: list[str]) -> dict[str, float]:

@@ -56,7 +56,7 @@ def _rows(result: Result) -> list[list[Any]]:
     if isinstance(result, SeMPLEPosterior | PopulationPosterior):
         columns = _columns(result, NUM_DRAWS)
         return [list(columns), *map(list, zip(*columns.values(), strict=True))]
-    possible = [name for name, share in result.probabilities.items() if share > 0]
+    possible = [n for n, share in result.probabilities.items() if share or n in result.posteriors]
     ends = (np.cumsum([result.probabilities[name] for name in possible]) * NUM_DRAWS).round()
     counts = dict(zip(possible, np.diff(ends, prepend=0).astype(int).tolist(), strict=True))
     drawn = {

@@ -20,6 +20,8 @@ def _parts(item: Any) -> tuple[list[object], list[Any]]:
     if not isinstance(item, FunctionType):
         method = getattr(item, "__func__", None) or getattr(type(item), "forward", None)
         return [], [method or type(item).__call__]
+    if str(item.__module__).startswith("sbi_semple."):  # An upgrade is no edit of the simulator.
+        return [], []
     codes = nested_code(item.__code__)
     numbers = [c for code in codes for c in code.co_consts if isinstance(c, int | float)]
     named = [item.__globals__.get(name) for code in codes for name in code.co_names]
@@ -30,10 +32,11 @@ def _parts(item: Any) -> tuple[list[object], list[Any]]:
     return [[(code.co_code, code.co_names) for code in codes], numbers], [*closed_over(item), *own]
 
 
-def code_digest(simulator: Any) -> str:
+def code_digest(simulator: Any) -> str | None:
     """That of its code, of the functions beside it that it calls, and of the floats they name.
 
-    Whole numbers in variables are left out, since they are often counters of calls.
+    Whole numbers in variables are left out, since they are often counters of calls. A
+    simulator without Python code of its own has no digest.
     """
     queue, seen, found = [simulator], set[int](), list[object]()
     while queue and len(seen) < MAX_FOLLOWED:
@@ -44,9 +47,9 @@ def code_digest(simulator: Any) -> str:
             own, others = _parts(item)
             found += own
             queue += [v for v in others if isinstance(v, float | FunctionType | partial)]
-    return TAG + hashlib.sha256(repr(found).encode()).hexdigest()
+    return TAG + hashlib.sha256(repr(found).encode()).hexdigest() if found else None
 
 
 def code_differs(stored: str | None, digest: str | None) -> bool:
     """Whether two digests can be compared, and show an edit."""
-    return stored is not None and stored.startswith(TAG) and stored != digest
+    return stored is not None and stored.startswith(TAG) and digest not in (None, stored)

@@ -1,10 +1,12 @@
 """A folder belongs to what the simulator does."""
 
 import shutil
+from functools import wraps
 from pathlib import Path
 
 import pytest
 
+from sbi_semple.cli.program import Program
 from sbi_semple.storage import locked
 from studies import assert_regression, inputs, run, write_program, write_study
 
@@ -83,3 +85,13 @@ def test_a_released_folder_goes_on_as_it_began(name, capsys):
     assert ("earlier release" in capsys.readouterr().out) == (name == "v4-command")
     assert all(path.read_bytes() == content for path, content in stored.items())
     assert_regression(1, [0.5, 0.7])
+
+
+def test_an_upgrade_of_the_package_is_no_edit_of_the_program(capsys, monkeypatch):
+    write_program()
+    write_study(SEEN, budget=300)
+    assert run() in (0, 1)
+    call = Program.__call__
+    monkeypatch.setattr(Program, "__call__", wraps(call)(lambda *given: call(*given)))
+    assert run() in (0, 1)
+    assert "changed" not in capsys.readouterr().err

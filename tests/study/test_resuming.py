@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from problems import PRIOR, X_O, assert_posterior, exact_posterior, simulate
-from sbi_semple import SeMPLEWarning, infer
+from sbi_semple import SeMPLEWarning, compare, infer
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_semple.SeMPLEWarning")
 run = partial(
@@ -126,4 +126,13 @@ def test_an_edit_to_a_python_simulator_is_noticed(recwarn):
 
     for factor, told in ((1.0, False), (1.0, False), (2.0, True)):
         run(scaled(factor), num_simulations=100)
+        assert any("code has changed" in str(each.message) for each in recwarn) == told
+
+
+def test_an_edit_to_a_model_without_parameters_is_noticed(recwarn):
+    def models(sd):
+        return {"none": (lambda theta: sd * torch.randn(len(theta), 3), {}), "a": (simulate, PRIOR)}
+
+    for sd, told in ((1.0, False), (1.0, False), (2.0, True)):
+        compare(models(sd), X_O, 400, seed=0, batched=True, checkpoint="run", check=False)
         assert any("code has changed" in str(each.message) for each in recwarn) == told
