@@ -1,27 +1,36 @@
 """Where compiled loops are kept. What cannot be read or written there is compiled again.
 
 Building the wheel fills `PREBUILT` for that machine's processor, Python and numba. Anything else
-goes to numba's own cache: beside the source, or in the user's if that is read-only.
+goes to numba's own cache: beside the source, or in the user's if that is read-only. Both know a
+loop by all the code and constants that it was built from, so a change to any of them rebuilds it.
 """
 
 import hashlib
-import inspect
 import pickle
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
+from types import CodeType, FunctionType
 from typing import Any
 
 import llvmlite
 import numba
+import numpy as np
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
 from numba.core.compiler import CompileResult
+from numba.core.dispatcher import Dispatcher
 from numba.core.serialize import dumps
 
 PREBUILT = Path(__file__).parent / "prebuilt"
+# Sums may be reordered, which lets them use vector registers. NaN and infinity keep their meaning.
+OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+}
 
 
 def packed(result: Any) -> bytes:
@@ -36,17 +45,49 @@ def _unpacked(context: Any, entry: bytes) -> Any:
     return CompileResult._rebuild(context, *pickle.loads(entry[4:]))  # noqa: SLF001
 
 
-@cache
-def _sources(module: str) -> str:
-    """A digest of a module and of this folder, whose helpers its loops include."""
-    files = [Path(module), *sorted(Path(__file__).parent.glob("*.py"))]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+def _contents(value: Any, seen: set[int]) -> Iterator[Any]:
+    """What machine code that uses this value depends on, in a form that prints alike anywhere."""
+    if isinstance(value, CodeType):
+        yield value.co_code, value.co_names
+        value = value.co_consts
+    elif isinstance(value, Dispatcher):
+        value = value.targetoptions, value.py_func
+    elif isinstance(value, FunctionType):
+        if id(value) in seen or value.__module__.partition(".")[0] in ("numba", "numpy"):
+            return
+        seen.add(id(value))
+        named = [value.__globals__.get(name) for name in _names(value.__code__)]
+        held = [cell.cell_contents for cell in value.__closure__ or ()]
+        value = value.__code__, value.__defaults__, *named, *held
+    if isinstance(value, dict):
+        value = sorted(value.items())
+    if isinstance(value, tuple | list):
+        for part in value:
+            yield from _contents(part, seen)
+    elif isinstance(value, set | frozenset):
+        yield sorted(map(repr, value))
+    elif isinstance(value, int | float | str | np.generic | np.ndarray):
+        yield np.asarray(value).dtype.str, np.asarray(value).tolist()
+    elif hasattr(value, "__wrapped__"):  # An intrinsic.
+        yield from _contents(value.__wrapped__, seen)
+    elif isinstance(value, type | numba.types.Type):
+        yield str(value), getattr(value, "_fields", None)
+
+
+def _names(code: CodeType) -> list[str]:
+    inner = (each for each in code.co_consts if isinstance(each, CodeType))
+    return [*code.co_names, *(name for each in inner for name in _names(each))]
+
+
+def _digest(function: Callable[..., Any]) -> str:
+    """Of a loop, and of the options, helpers and constants that it takes from any module."""
+    return hashlib.sha256(repr(list(_contents((function, OPTIONS), set()))).encode()).hexdigest()
 
 
 def prebuilt_name(function: Callable[..., Any], signature: Any, context: Any) -> str:
     """A file's name, which differs whenever the code in it could."""
     tools = sys.version_info[:2], numba.__version__, llvmlite.__version__
-    facts = _sources(inspect.getfile(function)), tuple(signature), context.codegen().magic_tuple()
+    facts = _digest(function), tuple(signature), context.codegen().magic_tuple()
     return f"{function.__name__}-{hashlib.sha256(repr((tools, facts)).encode()).hexdigest()[:24]}"
 
 
@@ -60,6 +101,10 @@ class _Checksummed(CompileResultCacheImpl):
 
 class _Writable(FunctionCache):
     _impl_class = _Checksummed
+
+    def restamp(self) -> None:
+        """numba's own stamp is of the loop's file alone, and misses a change in any other."""
+        self._cache_file._source_stamp = _digest(self._py_func)  # noqa: SLF001
 
 
 class Caches(NullCache):
@@ -80,6 +125,8 @@ class Caches(NullCache):
             context.refresh()
             return _unpacked(context, entry)
         try:
+            if isinstance(self._writable, _Writable):
+                self._writable.restamp()
             return self._writable.load_overload(signature, context)
         except Exception:
             with suppress(OSError):

@@ -8,30 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from sbi_semple.kernels.caches import Caches
+from sbi_semple.kernels.caches import OPTIONS, Caches
 
 Floats = NDArray[np.float32]
 Integers = NDArray[np.int64]
 
-# Sums may be reordered, which lets them use vector registers. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "no_cfunc_wrapper": True,
-    "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
-}
-
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile on first use, unless one of the `Caches` has the result."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**OPTIONS)(function)
     vars(dispatcher)["_cache"] = Caches(function)
     return dispatcher
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper for compiled functions."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **OPTIONS)(function)
 
 
 def as_array(tensor: Tensor) -> Any:
