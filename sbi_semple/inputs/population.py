@@ -125,6 +125,8 @@ class Hierarchy:
 
     def root(self, hyper: Tensor) -> Tensor:
         """The lower Cholesky factor `(..., L, L)` of the effects' covariance."""
+        if not self._pairs.numel():
+            return hyper[..., self.size : 2 * self.size].diag_embed()
         partial = torch.eye(self.size).to(hyper).repeat(*hyper.shape[:-1], 1, 1)
         partial[..., *self._pairs] = 2 * hyper[..., self.stated.dim :] - 1
         left = pad((1 - partial.square()).clamp_min(1e-12).cumprod(-1), (1, -1), value=1.0)

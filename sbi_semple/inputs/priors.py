@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from scipy.stats import ks_2samp
 from torch import Tensor
 
 from sbi_semple.inputs.arrays import robust_location_scale
@@ -140,6 +139,8 @@ class Prior:
 
     def could_have_drawn(self, theta: Tensor) -> bool:
         """Whether rows `(n, L)` pass for draws from this prior, by margins and by density."""
+        from scipy.stats import ks_2samp  # It takes a second, which workers are spared.
+
         ours, theirs = (
             torch.cat(
                 [self.coordinates(rows), self.log_prob(rows)[:, None].round(decimals=3)], 1

@@ -39,6 +39,20 @@ class Sites(NamedTuple):
     precision: Tensor
 
 
+class _Group(NamedTuple):
+    """Each chain's population: the effects' Gaussian, and the shared parameters."""
+
+    mean: Tensor
+    shared: Tensor
+    whitener: Tensor
+    log_det: Tensor
+
+    def log_prob(self, effects: Tensor) -> Tensor:
+        """The log density at each individual, up to a constant."""
+        white = (self.whitener * (effects - self.mean)[:, :, None]).sum(3)
+        return -0.5 * white.square().sum(2) - self.log_det
+
+
 def fit_sites(theta: Tensor, values: Tensor) -> Sites:
     """Regress log likelihoods `(M, n)` on parameters `(M, n, P)`, with most weight on the top."""
     size = theta.shape[2]
@@ -115,33 +129,27 @@ class PopulationChains:
         self._seen = [*self._seen[1 - 2 * SWEEPS_PER_STAGE :], (theta, values)]
         return values
 
-    def _guide(self, hyper: Tensor) -> tuple[Tensor, Tensor]:
+    def _group(self, hyper: Tensor) -> _Group:
+        (mean, _, shared), root = self._prior.split(hyper), self._prior.root(hyper)
+        return _Group(mean, shared, invert(root), log_det(root))
+
+    def _guide(self, group: _Group) -> tuple[Tensor, Tensor]:
         """The mean of the Gaussian that the sites give the effects, and its precision's factor."""
-        (mean, _, shared), size, (centre, slope, precision) = (
-            self._prior.split(hyper),
-            self._prior.size,
-            self._sites,
-        )
-        offset = torch.cat([mean, shared], 1) - centre
+        size, (centre, slope, precision) = self._prior.size, self._sites
+        offset = torch.cat([group.mean, group.shared], 1) - centre
         pull = self._power * (
             slope[..., :size] - (precision[..., :size, :] * offset[:, :, None]).sum(3)
         )
-        whitener = invert(self._prior.root(hyper))
-        both = self._power * precision[..., :size, :size] + whitener.mT @ whitener
+        both = self._power * precision[..., :size, :size] + group.whitener.mT @ group.whitener
         tril = torch.linalg.cholesky_ex(both).L
-        return mean + torch.cholesky_solve(pull[..., None], tril)[..., 0], tril
+        return group.mean + torch.cholesky_solve(pull[..., None], tril)[..., 0], tril
 
     def _weights(
-        self, hyper: Tensor, effects: Tensor, values: Tensor, noise: Tensor, tril: Tensor
+        self, group: _Group, effects: Tensor, values: Tensor, noise: Tensor, tril: Tensor
     ) -> Tensor:
         """Each individual's log target over its guide's density."""
-        terms = self._log_effects(hyper, effects) + 0.5 * noise.square().sum(2)
+        terms = group.log_prob(effects) + 0.5 * noise.square().sum(2)
         return self._power * values + terms - log_det(tril)
-
-    def _log_effects(self, hyper: Tensor, effects: Tensor) -> Tensor:
-        """The population's log density at each individual, up to a constant."""
-        root, offsets = self._prior.root(hyper), effects - self._prior.split(hyper)[0]
-        return -0.5 * (invert(root) * offsets[:, :, None]).sum(3).square().sum(2) - log_det(root)
 
     def _log_prior(self, u: Tensor, hyper: Tensor) -> Tensor:
         prior = self._prior.hyper
@@ -168,40 +176,43 @@ class PopulationChains:
     def _move_centred(self) -> None:
         """Draw the means, then the covariance, as under flat priors; the real prior decides."""
         prior, count, hyper = self._prior, len(self.effects), self.hyper
-        weight = self._over_wishart(hyper)
-        for spread in (False, True)[: 1 + (count >= prior.size or not prior.correlation)]:
-            if spread:
-                moved = self._drawn_spread(hyper)
-            else:
-                noise = (prior.root(hyper) * chance.randn_like(self.effects[0])[:, None]).sum(2)
-                mean = self.effects.mean(0) + noise / math.sqrt(count)
-                moved = torch.cat([mean, hyper[:, prior.size :]], 1)
-            accept = chance.rand_like(weight).log() < (new := self._over_wishart(moved)) - weight
-            hyper, weight = (
-                torch.where(accept[:, None], moved, hyper),
-                torch.where(accept, new, weight),
-            )
+        noise = (prior.root(hyper) * chance.randn_like(self.effects[0])[:, None]).sum(2)
+        mean = self.effects.mean(0) + noise / math.sqrt(count)
+        moved = torch.cat([mean, hyper[:, prior.size :]], 1)
+        # A prior's call costs as much for twice the rows.
+        weight, new = self._over_wishart(torch.cat([hyper, moved])).chunk(2)
+        accept = chance.rand_like(weight).log() < new - weight
+        hyper, weight = torch.where(accept[:, None], moved, hyper), torch.where(accept, new, weight)
+        if count >= prior.size or not prior.correlation:
+            moved = self._drawn_spread(hyper)
+            accept = chance.rand_like(weight).log() < self._over_wishart(moved) - weight
+            hyper = torch.where(accept[:, None], moved, hyper)
         self.u = prior.hyper.space(hyper)
 
     def sweep(self, adapting: bool = False) -> None:
         """Move the population given the effects, the effects, and then both together."""
         self._move_centred()
-        hyper = self.hyper
-        centre, tril = self._guide(hyper)
+        white = torch.linalg.solve_triangular(self._root, (self.u - self._middle).T, upper=False).T
+        turned_white = _turn(white, self._angle)
+        both = torch.cat([self.u, u := self._middle + turned_white @ self._root.T])
+        hypers = self._prior.hyper.space.inv(both)
+        old_prior, new_prior = self._log_prior(both, hypers).chunk(2)
+        group, moved = map(self._group, hypers.chunk(2))
+        centre, tril = self._guide(group)
         noise = (tril * (self.effects - centre)[..., None]).sum(2)
-        weights = self._weights(hyper, self.effects, self._values, noise, tril)
+        weights = self._weights(group, self.effects, self._values, noise, tril)
 
         def propose(
-            hyper: Tensor, centre: Tensor, tril: Tensor, noise: Tensor
+            group: _Group, centre: Tensor, tril: Tensor, noise: Tensor
         ) -> tuple[Tensor, ...]:
             effects = (
                 centre
                 + torch.linalg.solve_triangular(tril.mT, noise[..., None], upper=True)[..., 0]
             )
-            values = self._evaluate(effects, self._prior.split(hyper)[2])
-            return effects, values, self._weights(hyper, effects, values, noise, tril)
+            values = self._evaluate(effects, group.shared)
+            return effects, values, self._weights(group, effects, values, noise, tril)
 
-        effects, values, new = propose(hyper, centre, tril, turned := _turn(noise, self._angles))
+        effects, values, new = propose(group, centre, tril, turned := _turn(noise, self._angles))
         each = chance.rand_like(new).log() < new - weights
         self._take(each, effects, values)
         noise, weights = (
@@ -209,15 +220,10 @@ class PopulationChains:
             torch.where(each, new, weights),
         )
 
-        white = torch.linalg.solve_triangular(self._root, (self.u - self._middle).T, upper=False).T
-        turned = _turn(white, self._angle)
-        u = self._middle + turned @ self._root.T
-        moved = self._prior.hyper.space.inv(u)
         effects, values, new = propose(moved, *self._guide(moved), noise)
-        gain = (new - weights).sum(0) + self._log_prior(u, moved) - self._log_prior(self.u, hyper)
-        accept = chance.rand_like(gain).log() < gain + 0.5 * (turned.square() - white.square()).sum(
-            1
-        )
+        gain = (new - weights).sum(0) + new_prior - old_prior
+        gain += 0.5 * (turned_white.square() - white.square()).sum(1)
+        accept = chance.rand_like(gain).log() < gain
         self._take(accept.expand_as(each), effects, values)
         self.u = torch.where(accept[:, None], u, self.u)
         self.rates.append(float(accept.double().mean()))
@@ -262,13 +268,11 @@ class PopulationChains:
 
     def _rescue_individuals(self) -> None:
         """Give an individual that is caught in a negligible mode the effects of its best chain."""
-        shared, root = self._prior.split(hyper := self.hyper)[2], self._prior.root(hyper)
-        heights = (
-            self._power * self._values + self._log_effects(hyper, self.effects) + log_det(root)
-        )
+        group = self._group(self.hyper)
+        heights = self._power * self._values + group.log_prob(self.effects) + group.log_det
         best, index = heights.max(1, keepdim=True)
         lost = heights < best - LOST_NATS - self._prior.size
         if lost.any():
             effects = self.effects.gather(1, index[..., None].expand_as(self.effects[:, :1]))
             self.effects = torch.where(lost[..., None], effects, self.effects)
-            self._values = self._evaluate(self.effects, shared)
+            self._values = self._evaluate(self.effects, group.shared)

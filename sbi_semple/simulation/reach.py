@@ -22,7 +22,7 @@ import torch
 MAX_DEPTH = 12
 MAX_OBJECTS = 20_000
 MAX_CONTAINER_ITEMS = 200
-# These draw from the global streams, so their code is not searched.
+# These keep no generator of their own, so their code is not searched.
 LIBRARIES = sys.stdlib_module_names | {
     "numba",
     "numpy",
@@ -30,6 +30,7 @@ LIBRARIES = sys.stdlib_module_names | {
     "polars",
     "pyro",
     "sbi",
+    "sbi_semple",
     "scipy",
     "torch",
 }
