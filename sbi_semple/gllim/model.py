@@ -32,6 +32,10 @@ def count_parameters(num_components: int, dim_theta: int, dim_x: int, covariance
     return num_components * each - 1 + FAMILIES[covariance].num_parameters(num_components, dim_x)
 
 
+# One start in five can merge two clear clusters; all of this many do so once in 3,000.
+SELECT_RESTARTS = 5
+
+
 class GLLiM:
     """A mixture of affine maps that gives a likelihood and a posterior from one EM fit.
 
@@ -155,6 +159,13 @@ class GLLiM:
         if not models:
             raise ValueError("candidates is empty. Pass at least one number of components.")
         curve = {k: model.bic(theta, x) for k, model in models.items()}
+        # A size can win only because EM left the next smaller one in a poor optimum.
+        for k in sorted((k for k in curve if k < min(curve, key=curve.__getitem__)), reverse=True):
+            again = cls(k, covariance, **options).fit(theta, x, num_restarts=SELECT_RESTARTS)
+            if (bic := again.bic(theta, x)) < curve[k]:
+                models[k], curve[k] = again, bic
+            if curve[k] > min(curve.values()):
+                break
         return models[min(curve, key=curve.__getitem__)], curve
 
     @property

@@ -18,6 +18,8 @@ PLAIN, ASINH, LOGIT = 0, 1, 2
 # Nats by which a bend must improve the marginal. A half-normal gains about this, and is as well
 # off without one; a log-normal with σ = 0.5 gains 0.19.
 MIN_BEND_GAIN = 0.12
+# Four standard errors above a Gaussian's, for the prior's probes. A uniform's logit has 4.2.
+MAX_LIGHT_KURTOSIS = 3.45
 # The shares of draws below the width at which a logarithm turns linear.
 KNEE_LEVELS = (0.0005, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.9)
 # How near to a bound a parameter is told apart from it.
@@ -52,8 +54,11 @@ def _best_bend(draws: Tensor, low: float, high: float) -> tuple[int, float, floa
                 scores[ASINH, origin, unit] = _regularity(z, -_log_cosh(z) - math.log(unit))
     if math.isfinite(high - low):
         z = ((draws - low) / (high - low)).logit(EDGE)
-        # Each tail is stretched without limit, so a logit must gain twice as much.
-        log_slope = 2 * _log_cosh(z / 2) + math.log(4 / (high - low)) - MIN_BEND_GAIN
+        # Each tail is stretched without limit, so a logit must gain twice as much. If the tails
+        # stay light, the prior was made by a sigmoid, and half as much is enough to undo that.
+        is_light = ((z - z.mean()) / z.std()).pow(4).mean() < MAX_LIGHT_KURTOSIS
+        toll = -MIN_BEND_GAIN / 2 if is_light else MIN_BEND_GAIN
+        log_slope = 2 * _log_cosh(z / 2) + math.log(4 / (high - low)) - toll
         scores[LOGIT, low, high - low] = _regularity(z, log_slope)
     return max(scores, key=scores.__getitem__)
 

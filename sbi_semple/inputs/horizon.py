@@ -54,3 +54,9 @@ class Horizon:
         scatter = (x[among] - x[among].nanmedian(0).values).abs().nanmedian(0).values
         gaps = (x - self.centre) / scatter.where(scatter > 0, self.unit)
         return gaps.square().nanmean(1).nan_to_num(math.inf, math.inf)
+
+    def rank_gaps(self, x: Tensor) -> Tensor:
+        """How many of these flat rows lie between each and the observation, on average."""
+        gaps = (x[:, self.columns] - self.centre).nan_to_num(math.inf, math.inf, -math.inf)
+        ranks = gaps.argsort(dim=0, stable=True).argsort(0)
+        return (ranks - (gaps < 0).sum(0) + 0.5).abs().mean(1)

@@ -76,7 +76,9 @@ class Taming:
             if not self.wild:
                 # Where most outputs are alike, logarithms hide the few that lean the right way.
                 leaning = horizon.squares(x, best).topk(count, largest=False).indices
-                rows = torch.stack([rows, leaning], 1).flatten()
+                # If none leans, the observation may lie between the tame and the least wild.
+                between = horizon.rank_gaps(x).topk(count, largest=False).indices
+                rows = torch.stack([rows, leaning, between], 1).flatten()
             self._nearest = data.theta[rows]
             self.wild |= self._outrun(data.theta[masks[-1]])
 
