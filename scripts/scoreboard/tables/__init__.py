@@ -1,0 +1,1 @@
+"""The docs' tables and figures, from the stored records."""
