@@ -1,56 +1,95 @@
-"""`nox` lints, checks types and runs the tests in both worlds of sbi."""
+"""`nox` lints, checks types and runs the tests in both worlds of sbi, side by side."""
+
+import sys
+from importlib.util import find_spec
 
 import nox
 
+nox.needs_version = ">=2026.10.20"
+nox.options.default_venv_backend = "virtualenv"
 nox.options.reuse_existing_virtualenvs = True
+nox.options.allow_parallel = True
+nox.options.parallel = 2
 nox.options.sessions = ["current", "sbibm"]
 
 # The release that the project is tested with. The package itself accepts a range.
 TORCH = "torch==2.13.0"
+# One thread a process. glibc keeps freed memory, which small studies would fault in over and over.
+TEST_VARIABLES = {
+    "OMP_NUM_THREADS": "1",
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**28),
+}
 
-
-PAGES_WITH_SBI = ("README", "tutorial", "from-sbi", "tasks")
+PAGES_WITH_SBI = ("README", "from-sbi")
+HARNESS_WITH_SBI = (
+    "one_command_compares_all_methods_and_resumes",
+    "sbibms_algorithms_run_on_our_tasks",
+)
 # These meet sbi's interfaces, which differ between its releases. For the rest, one is enough.
 WITH_SBI = (
     "sbi_semple",
-    *(f"tests/{name}" for name in ("benchmark", "storage", "tasks")),
     *(f"tests/test_{name}.py" for name in ("inference", "posterior", "released_api")),
-    *(f"tests/inputs/test_{name}.py" for name in ("priors", "unnormalised", "discrete", "labels")),
+    *(f"tests/inputs/test_{name}.py" for name in ("priors", "unnormalised")),
+    "tests/inputs/test_discrete.py::test_a_category_beside_a_continuous_parameter",
+    "tests/storage/test_released.py",
+    "tests/storage/test_storage.py::test_a_posterior_survives_saving_and_pickling",
+    *(f"tests/benchmark/test_harness.py::test_{name}" for name in HARNESS_WITH_SBI),
     *(f"tests/test_docs.py::test_examples_run[{page}.md]" for page in PAGES_WITH_SBI),
+)
+# The core, each through its own battery or against exact answers.
+QUICK = (
+    *(f"tests/{name}" for name in ("files", "gllim/test_em.py", "likelihood", "checks", "storage")),
+    *(f"tests/test_{name}.py" for name in ("inference", "posterior", "released_api")),
+    *(f"tests/methods/test_{name}.py" for name in ("choosing", "values")),
 )
 
 
 def install(session: nox.Session, *arguments: str) -> None:
     # Most modules are never imported, so the rest are compiled on first use.
     session.env["PYTHONDONTWRITEBYTECODE"] = ""
-    session.install("--no-compile", *arguments)
+    if arguments == (TORCH,) or not find_spec("uv"):  # Only pip's settings may name a CPU build.
+        session.install("--no-compile", *arguments)
+    else:
+        uv = (sys.executable, "-m", "uv", "pip", "install", "--python", session.virtualenv.location)
+        session.run_install(*uv, TORCH, *arguments, external=True, silent=True)
 
 
 def run_tests(session: nox.Session, *options: str) -> None:
-    arguments = session.posargs or ["-q", "-n", "auto", *options]
-    session.run("pytest", *arguments, env={"OMP_NUM_THREADS": "1"})
+    session.run("pytest", *session.posargs or ["-q", *options], env=TEST_VARIABLES)
+
+
+def install_current(session: nox.Session) -> None:
+    install(session, TORCH)
+    install(session, "-e", ".[bench,dask,arviz,dev,docs]", "sbi>=0.28")
+    install(session, "--no-deps", "sbibm==1.1.0")
 
 
 @nox.session
 def current(session: nox.Session) -> None:
     """Today's sbi, with sbibm's tasks but not its pins; also lint, types and docs."""
-    install(session, TORCH)
-    install(session, "-e", ".[bench,dask,arviz,dev,docs]", "sbi>=0.28")
-    install(session, "--no-deps", "sbibm==1.1.0")
+    install_current(session)
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
     session.run("lint-imports")
     session.run("mypy")
     session.run("mkdocs", "build", "--strict", "--quiet")
-    run_tests(session)
+    run_tests(session, "-n", "auto", "--dist", "worksteal")
 
 
 @nox.session
 def sbibm(session: nox.Session) -> None:
     """The sbi 0.21 that sbibm pins."""
     install(session, TORCH)
-    install(session, "-e", ".[sbibm,dask,dev]")
+    install(session, "-e", ".[sbibm]", "pytest", "hypothesis")
     run_tests(session, *WITH_SBI)
+
+
+@nox.session
+def quick(session: nox.Session) -> None:
+    """The core's tests, in two minutes once it is installed."""
+    install_current(session)
+    run_tests(session, "-n", "auto", "--dist", "worksteal", *QUICK)
 
 
 @nox.session(python="3.12")

@@ -1,17 +1,24 @@
+import gc
 import os
+import random
+from importlib.metadata import version
 from importlib.util import find_spec
 
 import matplotlib
+import numpy as np
 import pytest
 import torch
-from hypothesis import Phase, settings
+from hypothesis import Phase, core, settings
 from matplotlib import pyplot
+
+from sbi_semple.simulation import reach, timeout
+from seeds import SEED
 
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",
     phases=[Phase.generate],
-    derandomize=True,
+    derandomize=not SEED,
     deadline=None,
     max_examples=12,
     database=None,
@@ -19,14 +26,69 @@ settings.register_profile(
 settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+# An `assert` in a simulator is rewritten to call pytest, all of which would then be searched.
+reach.LIBRARIES |= {"_pytest"}
 
 collect_ignore = [] if find_spec("sbibm") else ["tasks", "benchmark"]
+
+
+def _seed():
+    torch.manual_seed(SEED)
+    np.random.seed(SEED)
+    random.seed(SEED)
+
+
+def pytest_configure(config):
+    config.option.hypothesis_seed = core.global_force_seed = SEED or None
+
+
+def pytest_report_header():
+    return f"sbi {version('sbi')}, seed {SEED}"
+
+
+def pytest_collectstart():
+    """A module's own data do not depend on which other modules are collected."""
+    _seed()
+
+
+def pytest_collection_finish():
+    """The libraries' million objects need not be looked through at every collection."""
+    gc.freeze()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_fixture_setup(fixturedef):
+    """A shared fixture does not depend on the test that ran before it."""
+    if fixturedef.scope != "function":
+        _seed()
+    return (yield)
 
 
 @pytest.fixture(autouse=True)
 def _isolated(tmp_path, monkeypatch):
     """A fixed seed, and a scratch folder for sbi's logs."""
-    torch.manual_seed(0)
+    _seed()
     monkeypatch.chdir(tmp_path)
     yield
     pyplot.close("all")
+
+
+@pytest.fixture
+def short_chains(monkeypatch):
+    """For a test of a population that does not ask whether its chains have converged."""
+    for name in ("WARM_STAGES", "ROUGH_WARM_STAGES"):
+        monkeypatch.setattr(f"sbi_semple.study.population.{name}", 2)
+    for name in ("MIN_POPULATION_STEPS", "ROUGH_SWEEPS"):
+        monkeypatch.setattr(f"sbi_semple.study.population.{name}", 8)
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """For a test whose simulator hangs on purpose."""
+    monkeypatch.setattr(timeout, "MAX_IDLE_SECONDS", 1.0)
+
+
+@pytest.fixture
+def unrendered(monkeypatch):
+    """For a test that does not look at its pictures. They are still drawn, but not rasterised."""
+    monkeypatch.setattr(pyplot.Figure, "savefig", lambda *_, **__: None)

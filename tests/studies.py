@@ -12,6 +12,7 @@ import torch
 
 from problems import assert_moments
 from sbi_semple.cli.commands import main
+from seeds import SEED
 
 PRIOR = '[prior]\na = "norm(0, 1)"\n'
 COMMAND = f"command = {json.dumps([sys.executable, '-S', '-B', 'model.py'])}\n"
@@ -48,7 +49,8 @@ def write_program(header=("y",), rows="[[gauss(a, 1)]]", after="", setup=""):
 def write_study(observed, entries="", prior=PRIOR, budget=1000, source=COMMAND):
     text = observed if isinstance(observed, str) else as_csv(observed)
     Path("data.csv").write_text(text, encoding="utf-8")
-    start = f'{source}observed = "data.csv"\nnum_simulations = {budget}\nseed = 1\n'
+    start = f'{source}observed = "data.csv"\nnum_simulations = {budget}\nseed = {SEED + 1}\n'
+    start += "num_rounds = 2\n" * ("num_rounds" not in entries)
     Path("study.toml").write_text(f"{start}{entries}\n{prior}", encoding="utf-8")
 
 

@@ -17,9 +17,10 @@ from sbi_semple.checks.nearby import Nearby
 from sbi_semple.checks.shape import shape_verdict
 from sbi_semple.inputs import Hierarchy
 from sbi_semple.sampling import PopulationChains
+from seeds import SEED
 
 PRIOR = Population(stats.norm(0, 1), d.HalfNormal(1.0), d.Normal(0.0, 1.0))
-QUIET = {"show_progress_bars": False, "seed": 0}
+QUIET = {"show_progress_bars": False, "seed": SEED}
 
 
 def trial(theta, dose):
@@ -30,7 +31,7 @@ def trial(theta, dose):
 
 @pytest.fixture(scope="module")
 def study():
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     doses = [2 * torch.rand(1 + index % 5) - 1 for index in range(15)]
     levels = 0.4 + 0.8 * torch.randn(15)
     x_o = [
@@ -85,6 +86,7 @@ def test_it_is_checked_saved_exported_and_plotted(study):
         assert posterior.to_arviz(100).posterior["individual"].shape == (32, 40, 15, 1)
 
 
+@pytest.mark.usefixtures("short_chains")
 def test_few_simulations_for_many_individuals_warn_and_a_checkpoint_continues():
     simulated = []
 

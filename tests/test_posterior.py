@@ -25,11 +25,12 @@ from problems import (
 )
 from sbi_semple import SeMPLEWarning, plots
 from sbi_semple.compat.posteriors import NeuralPosterior
+from seeds import SEED
 
 
 @pytest.fixture(scope="module")
 def inference():
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     return fitted(*simulations(20_000), effort="quick")
 
 
@@ -242,7 +243,7 @@ def test_what_is_returned_is_the_callers_to_change(inference, posterior):
 
 def test_torchs_seed_repeats_sbis_mcmc(inference):
     def draws():
-        torch.manual_seed(1)
+        torch.manual_seed(SEED + 1)
         options = {"num_chains": 2, "warmup_steps": 2}
         return inference.build_posterior(sample_with="mcmc", mcmc_parameters=options).sample(
             (10,), X_O

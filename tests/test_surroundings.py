@@ -21,13 +21,23 @@ from torch import distributions as d
 
 from problems import PRIOR, X_O, fitted, simulate, simulations
 from sbi_semple import Population, SeMPLE, infer, infer_population
+from seeds import SEED
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_semple.SeMPLEWarning")
-QUIET = {"seed": 0, "show_progress_bars": False}
+QUIET = {"seed": SEED, "show_progress_bars": False}
 
 
 def simulated(simulator, **options):
-    posterior = infer(simulator, PRIOR, [0.0, 0.0], 60, check=False, **QUIET | options)
+    posterior = infer(
+        simulator,
+        PRIOR,
+        [0.0, 0.0],
+        60,
+        num_rounds=2,
+        num_components=1,
+        check=False,
+        **QUIET | options,
+    )
     return posterior.engine.simulations().x
 
 
@@ -39,7 +49,9 @@ def process_state():
 
 def test_overlapping_studies_give_their_own_draws_and_leave_the_process_as_it_was():
     def study(seed):
-        return infer(simulate, PRIOR, X_O, 500, **QUIET | {"seed": seed}).sample((50,))
+        return infer(
+            simulate, PRIOR, X_O, 500, num_rounds=2, **QUIET | {"seed": SEED + seed}
+        ).sample((50,))
 
     alone, before = list(map(study, range(3))), process_state()
     with ThreadPoolExecutor(3) as pool:
@@ -48,14 +60,14 @@ def test_overlapping_studies_give_their_own_draws_and_leave_the_process_as_it_wa
 
 
 def test_sampling_in_one_thread_does_not_touch_the_streams_of_another():
-    posterior, drawn = fitted(*simulations(300), seed=0).build_posterior(), []
+    posterior, drawn = fitted(*simulations(300), seed=SEED).build_posterior(), []
     thread = threading.Thread(target=lambda: [posterior.sample((50,), X_O + k) for k in range(2)])
-    torch.manual_seed(1)
+    torch.manual_seed(SEED + 1)
     thread.start()
     while thread.is_alive():
         drawn.append(float(torch.rand(())))
         thread.join(0.001)
-    torch.manual_seed(1)
+    torch.manual_seed(SEED + 1)
     assert drawn == [float(torch.rand(())) for _ in drawn]
 
 
@@ -107,16 +119,19 @@ def trial(theta):
         lambda: np.errstate(all="raise"),
     ],
 )
+@pytest.mark.usefixtures("short_chains")
 def test_every_kind_of_study_runs_under_the_users_settings(setting):
     with setting():
         prior, centre = d.Normal(torch.zeros(2), 1.0), torch.zeros(12, 2)
         for simulator, x_o in ((series, series(centre[:1])), (trial, trial(centre))):
-            posterior = infer(simulator, prior, x_o, 600, **QUIET)
+            posterior = infer(simulator, prior, x_o, 600, num_rounds=2, **QUIET)
             assert posterior.sample((200,)).mean(0).abs().max() < 1.5
             assert posterior.log_prob(posterior.map(num_iter=3)).isfinite()
         assert posterior.sample_batched((2,), x_o[:2]).isfinite().all()
         people = Population(prior, d.HalfNormal(torch.ones(2)))
-        group = infer_population(lambda t: t + torch.randn_like(t), people, centre, 300, **QUIET)
+        group = infer_population(
+            lambda t: t + torch.randn_like(t), people, centre, 300, num_rounds=2, **QUIET
+        )
         assert group.sample((2,))["sd"].isfinite().all()
 
 
@@ -208,7 +223,7 @@ def test_damaged_compiled_code_is_compiled_again(damage, tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module")
 def posterior():
-    return fitted(*simulations(300), seed=0).build_posterior().set_default_x(X_O)
+    return fitted(*simulations(300), seed=SEED).build_posterior().set_default_x(X_O)
 
 
 @pytest.mark.parametrize("names", [["chain", "chain_"], ["a/b", "draw"], ["", "θ [1/s]"]])

@@ -1,24 +1,24 @@
-"""The quick ones of the problems in `scripts/_problems.py`, and the demo."""
+"""Three of the scoreboard's short vectors, and the demo."""
 
 import statistics
 
 import pytest
 import torch
 
-from _problems import PROBLEMS
 from sbi_semple import infer
 from sbi_semple.benchmark._metrics import quick_c2st
 from sbi_semple.cli.commands import main
 from sbi_semple.cli.demo import OBSERVATION, exact_posterior, two_moons, two_moons_prior
+from scoreboard.problems.vectors import DEVELOPED
 
 
 @pytest.mark.parametrize("name", ["decay_counts", "spherical_shell", "genotype_counts"])
 def test_the_default_is_accurate(name):
-    problem = PROBLEMS[name]
+    problem = DEVELOPED[name]
     x_o = problem.simulate(torch.tensor([problem.truth]))
     exact = problem.exact(x_o, 5000)
     # Single runs scatter by a few hundredths, so the bound is on the median of three.
-    runs = [infer(problem.simulate, problem.prior, x_o, 10_000, batched=True) for _ in range(3)]
+    runs = [infer(problem.simulate, problem.prior, x_o, 4_000, batched=True) for _ in range(3)]
     scores = [quick_c2st(exact, posterior.sample((5000,))) for posterior in runs]
     assert statistics.median(scores) < 0.56
 

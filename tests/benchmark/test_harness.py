@@ -1,19 +1,23 @@
 import json
+import pickle
 import time
+from contextlib import chdir
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from sbi.samplers.mcmc import SliceSamplerVectorized
 from scipy.optimize import linear_sum_assignment
 
 from problems import assert_moments, current_sbi
 from sbi_semple import SeMPLEWarning
-from sbi_semple.benchmark import bench, report, run_semple, score
+from sbi_semple.benchmark import _sweep, bench, report, run_semple, score
 from sbi_semple.benchmark._metrics import METRICS
 from sbi_semple.benchmark._resources import Clock, EnergyMeter
 from sbi_semple.benchmark._run import Run, measure
+from sbi_semple.benchmark._worker import work
 from sbi_semple.cli.commands import main
 from sbi_semple_tasks import get_task
 from sbi_semple_tasks.hyperboloid.task import Hyperboloid
@@ -21,7 +25,31 @@ from sbi_semple_tasks.hyperboloid.task import Hyperboloid
 SMALL = {"num_simulations": 300, "num_rounds": 2, "num_samples": 100, "threads": 1, "bic": False}
 
 
-def test_one_command_compares_all_methods_and_resumes():
+@pytest.fixture
+def _short_tuning(monkeypatch):
+    """sbi's slice sampler would spend most of a test on widening its first brackets."""
+    start = SliceSamplerVectorized.__init__
+
+    def tuned(self, *arguments, **options):
+        start(self, *arguments, **options | {"init_width": 1.0, "tuning": 1})
+
+    monkeypatch.setattr(SliceSamplerVectorized, "__init__", tuned)
+
+
+@pytest.fixture
+def _in_this_process(monkeypatch):
+    """Spares each run its imports. The test of failures and time limits has real processes."""
+
+    def run(_launcher, folder, job):
+        with chdir(folder):
+            work(*pickle.loads(pickle.loads(job)[2]))
+        return {}
+
+    monkeypatch.setattr(_sweep._Launcher, "_run", run)
+
+
+@pytest.mark.usefixtures("_short_tuning", "_in_this_process")
+def test_one_command_compares_all_methods_and_resumes(request):
     line = """bench --tasks hyperboloid --methods semple published snl snpe smc_abc
         --num-simulations 300 --num-rounds 2 --num-samples 100 --metrics quick_c2st w2 mmd
         --option snl.max_num_epochs=1 --option snpe.max_num_epochs=1 --threads 1 --quiet
@@ -42,6 +70,7 @@ def test_one_command_compares_all_methods_and_resumes():
     assert all(name in text for name in ("SeMPLE (published)", "SNL", "SNPE-C", "SMC-ABC", "quick"))
     assert len(list(Path("results/report").glob("*.png"))) == 3
 
+    request.getfixturevalue("unrendered")
     times = [file.stat().st_mtime_ns for file in files]
     files[0].write_text(json.dumps(records[0] | {"status": "unfinished"}))
     assert main(command) == 0
@@ -52,6 +81,7 @@ def test_one_command_compares_all_methods_and_resumes():
 
 
 @pytest.mark.parametrize("method", ["semple", pytest.param("mnle", marks=current_sbi)])
+@pytest.mark.usefixtures("_short_tuning")
 def test_a_table_of_trials_goes_through_the_harness(method):
     task, neural = (
         get_task("two_choices"),
@@ -85,6 +115,7 @@ def test_failures_and_time_limits_are_recorded_and_the_rest_go_on():
     assert [path.name for path in Path().iterdir()] == ["results"]
 
 
+@pytest.mark.usefixtures("_in_this_process")
 def test_an_observation_and_a_reference_from_files():
     task = get_task("hyperboloid")
     np.savetxt("x.csv", task.get_observation(2).T)
@@ -132,6 +163,7 @@ def test_run_semple_stands_in_for_snle():
 @pytest.mark.parametrize(
     "name", ["hyperboloid", "ornstein_uhlenbeck", "twisted_prior", "lotka_volterra_mjp", "mrna"]
 )
+@pytest.mark.usefixtures("_short_tuning")
 def test_sbibms_algorithms_run_on_our_tasks(name, algorithm):
     from sbibm import algorithms
 

@@ -11,8 +11,9 @@ from torch import distributions as d
 from problems import PRIOR, X_O, fitted, simulate, simulations
 from sbi_semple import SeMPLEWarning, infer
 from sbi_semple.checks.calibration import calibration_verdicts
+from seeds import SEED
 
-QUIET = {"show_progress_bars": False, "seed": 0}
+QUIET = {"show_progress_bars": False, "seed": SEED}
 
 
 def kinds(report):

@@ -8,6 +8,7 @@ import torch
 
 from problems import PRIOR, fitted
 from sbi_semple.likelihood import missed
+from seeds import SEED
 
 STRAYS = [7, 31, 32, 58, 77, 90]
 
@@ -23,16 +24,16 @@ def curve(theta):
 
 @cache
 def posterior_of(simulator):
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     theta = PRIOR.sample((4000,))
-    return fitted(theta, simulator(theta), seed=0).build_posterior()
+    return fitted(theta, simulator(theta), seed=SEED).build_posterior()
 
 
 @pytest.mark.parametrize(("simulator", "count"), [(trial, 120), (curve, 1)])
 def test_strays_are_named_by_their_rows_and_clean_data_have_none(simulator, count):
     posterior = posterior_of(simulator)
     for seed in range(3):
-        torch.manual_seed(seed)
+        torch.manual_seed(SEED + seed)
         x = simulator(torch.tensor([[0.5, -0.5]]).repeat(count, 1)).flatten()
         assert posterior.check(x).levels["stray values"] < 1
     x[STRAYS] += torch.tensor([5.0, -5.0]).repeat(3)

@@ -23,6 +23,8 @@ from studies import (
     write_study,
 )
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 KINDS = {
     "text": ["north", "São Paulo", "a, b", 'say "hi"', "NA", "=1+1", "# 3", "１２", "x;y", "None"],
     "booleans": ["TRUE", "FALSE", "true", "False"],
@@ -69,7 +71,9 @@ def test_a_random_table_in_any_order_gives_the_same_cells_and_posterior(seed):
     names = list(table)
     slopes = np.where(np.array(table[names[0]]) == table[names[0]][0], 1, -1)
     table["y"] = (0.8 * slopes + rng.normal(size=6)).round(3).tolist()
-    entries = f"conditions = {json.dumps(names)}\n" + 'structure = "session"' * (seed % 2)
+    entries = f"conditions = {json.dumps(names)}\nnum_rounds = 1\n" + 'structure = "session"' * (
+        seed % 2
+    )
     for output in ("first", "second"):
         echoing(names, names[0], table[names[0]][0])
         write_study(shuffled(table, rng), entries, budget=2000)

@@ -10,6 +10,8 @@ from sbi_semple.cli.program import Program
 from sbi_semple.storage import locked
 from studies import assert_regression, inputs, run, write_program, write_study
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SEEN = "y\n1.2\n0.4\n"
 

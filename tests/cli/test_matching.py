@@ -12,6 +12,8 @@ from sbi_semple import SeMPLEPosterior
 from sbi_semple.cli.commands import main
 from studies import PRIOR, assert_regression, dry_run, run, write_program, write_study
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 WEEKS = "[[w, gauss(a * (w - 3), 1)] for w in range(7)]"
 RUNS = 'simulations = "runs.csv"\n'
 
@@ -44,7 +46,9 @@ def test_row_names_that_r_has_numbered_still_match():
 def test_each_individuals_rows_are_put_in_order():
     write_program(["week", "y"], "[[w, gauss(a * w, 1)] for w in (-2, 2)]")
     prior = '[population.mean]\na = "norm(0, 0.01)"\n[population.sd]\na = "uniform(0.99, 0.02)"'
-    write_study("id,week,y\nb,2,3\na,-2,3\na,2,-3\nb,-2,-3\n", 'individual = "id"', prior)
+    write_study(
+        "id,week,y\nb,2,3\na,-2,3\na,2,-3\nb,-2,-3\n", 'individual = "id"\nnum_rounds = 1', prior
+    )
     assert run() in (0, 1)
     means = pd.read_csv("results/posterior.csv")[["a[a]", "a[b]"]].mean()
     assert means.tolist() == pytest.approx([-12 / 9, 12 / 9], abs=0.13)

@@ -9,6 +9,7 @@ from playwright.sync_api import sync_playwright
 from scipy import stats
 
 from sbi_semple import infer
+from seeds import SEED
 
 NAMES = ["<script>alert(1)</script>", '"><img src=x>$a_{']
 
@@ -16,7 +17,7 @@ NAMES = ["<script>alert(1)</script>", '"><img src=x>$a_{']
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed.")
 def test_it_loads_nothing_and_shows_names_as_text_at_a_phones_width():
     prior = dict.fromkeys(NAMES, stats.norm())
-    posterior = infer(lambda t: t + torch.randn_like(t), prior, [0.5, 0.0], 1000, seed=0)
+    posterior = infer(lambda t: t + torch.randn_like(t), prior, [0.5, 0.0], 1000, seed=SEED)
     posterior.save_report(path := Path("report.html").resolve())
     events, requests = [], []
     with sync_playwright() as playwright:

@@ -17,6 +17,7 @@ from scipy import stats
 from problems import assert_moments
 from sbi_semple import Comparison, PopulationPosterior, SeMPLEPosterior
 from sbi_semple.cli.commands import main
+from seeds import SEED
 
 HOME, RESULTS = Path("my study"), Path("its results")
 COMMAND = ["run", str(HOME / "study.toml"), "--output", str(RESULTS), "--quiet"]
@@ -42,7 +43,8 @@ def write(values="[gauss(a, 1)]", observed="y\n1.2\n", entries="", prior=PRIOR, 
         "simulations =" not in entries and "models" not in prior
     )
     (HOME / "study.toml").write_text(
-        f'{command}observed = "data.csv"\nnum_simulations = 2000\nseed = 1\n{entries}\n{prior}'
+        f'{command}observed = "data.csv"\nnum_simulations = 2000\nseed = {SEED + 1}\n'
+        f"{entries}\n{prior}"
     )
 
 
@@ -67,6 +69,7 @@ def test_the_first_study_runs_as_it_is_and_is_exact(language):
     assert "slope" in SeMPLEPosterior.load(RESULTS / "posterior.semple").summary()
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_series():
     seen = np.linspace(0, 1, 6)
     write("[gauss(a * t / 5, 1) for t in range(6)]", "y\n" + "\n".join(map(str, seen)))
@@ -74,6 +77,7 @@ def test_a_series():
     assert_moments(draws(), seen @ seen / (1 + seen @ seen), (1 + seen @ seen) ** -0.5, 300)
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_session():
     pushes = np.array([1.0, -0.5, 2.0, 0.3, -1.0])
     table = pd.DataFrame({"push": pushes, "y": 0.5 * pushes}).to_csv()
@@ -87,7 +91,9 @@ def test_a_session():
 
 def test_a_population():
     prior = '[population.mean]\na = "norm(0, 0.01)"\n[population.sd]\na = "uniform(0.99, 0.02)"'
-    write(observed="id,y\nb,1\na,-2\nb,2\n", entries='individual = "id"', prior=prior)
+    write(
+        observed="id,y\nb,1\na,-2\nb,2\n", entries='individual = "id"\nnum_rounds = 2', prior=prior
+    )
     assert main(COMMAND) == 0
     assert PopulationPosterior.load(RESULTS / "posterior.semple").individuals == ["a", "b"]
     assert_moments(draws()[:, 2:], torch.tensor([-1, 1]), torch.tensor([2, 3]) ** -0.5, 200)
@@ -119,6 +125,7 @@ def test_two_models():
     assert share == pytest.approx(result.probabilities["m0"], abs=1e-3)
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_failed_check_has_its_own_status_and_another_study_is_refused(capsys):
     write(observed="y\n40\n")
     assert main(COMMAND) == 1
@@ -170,6 +177,7 @@ if os.path.exists("stall") and len(open("calls").readlines()) == 14:
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.usefixtures("unrendered")
 def test_a_killed_run_leaves_no_process_and_resumes_to_the_same_draws(how):
     write(after=LOGGING)
     assert main(COMMAND) == 0

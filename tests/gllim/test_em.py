@@ -10,6 +10,7 @@ from sbi_semple import GLLiM
 from sbi_semple.gllim.covariances import FAMILIES
 from sbi_semple.gllim.em import run_em
 from sbi_semple.gllim.features import Features
+from seeds import SEED
 
 
 def curved(count=1500, dim_x=3):
@@ -21,7 +22,7 @@ def curved(count=1500, dim_x=3):
 @pytest.mark.parametrize("covariance", FAMILIES)
 @given(seed=st.integers(0, 1000), size=st.integers(1, 5))
 def test_likelihood_never_falls(covariance, seed, size):
-    torch.manual_seed(seed)
+    torch.manual_seed(SEED + seed)
     theta, x = curved(600)
     model = GLLiM(size, covariance, regularization=0).fit(theta, x, max_iter=15, tol=0)
     assert len(model.trace) == 15
@@ -99,10 +100,12 @@ def test_awkward_data_give_finite_results(case, covariance):
 
 def test_streamed_blocks_equal_cached_ones(monkeypatch):
     theta, x = curved()
-    cached = GLLiM(3, seed=1).fit(theta, x, max_iter=5).trace
+    cached = GLLiM(3, seed=SEED + 1).fit(theta, x, max_iter=5).trace
     monkeypatch.setattr(features_module, "CACHE_BYTES", 30_000)
     monkeypatch.setattr(features_module, "BLOCK_VALUES", 2_000)
-    np.testing.assert_allclose(GLLiM(3, seed=1).fit(theta, x, max_iter=5).trace, cached, atol=1e-10)
+    np.testing.assert_allclose(
+        GLLiM(3, seed=SEED + 1).fit(theta, x, max_iter=5).trace, cached, atol=1e-10
+    )
 
 
 @pytest.mark.parametrize("far_and_tight", [False, True])

@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal
 
 from sbi_semple import GLLiM
 from sbi_semple.gllim.covariances import FAMILIES
+from seeds import SEED
 
 
 def three_lines(count=900):
@@ -65,10 +66,12 @@ def test_bic_finds_the_true_size_and_returns_the_curve():
 
 def test_restarts_warm_start_and_pruning():
     theta, x = three_lines()
-    once, best = (GLLiM(6, seed=0).fit(theta, x, 3, num_restarts=n) for n in (1, 8))
+    once, best = (GLLiM(6, seed=SEED).fit(theta, x, 3, num_restarts=n) for n in (1, 8))
     assert best.trace[-1] > once.trace[-1]
     continued = once.fit(theta, x, 4, tol=0, warm_start=True)
-    np.testing.assert_allclose(continued.trace, GLLiM(6, seed=0).fit(theta, x, 7, tol=0).trace[3:])
+    np.testing.assert_allclose(
+        continued.trace, GLLiM(6, seed=SEED).fit(theta, x, 7, tol=0).trace[3:]
+    )
     pruned = GLLiM(12, prune_threshold=0.08).fit(theta, x)._joint.log_weights.exp()
     assert len(pruned) < 12
     assert pruned.min() >= 0.08
@@ -97,3 +100,8 @@ from sbi_semple import SeMPLE, infer
 assert not {"sbibm", "sbi_semple_tasks"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_poor_optimum_of_the_true_size_does_not_let_a_larger_one_win():
+    """One start in five has such an optimum."""
+    assert {GLLiM.select(*three_lines(), (3, 4))[0].num_components for _ in range(15)} == {3}

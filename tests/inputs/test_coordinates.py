@@ -13,6 +13,7 @@ from torch import distributions as d
 from problems import X_O, assert_moments, assert_posterior, exact_posterior, fitted, simulate
 from sbi_semple import SeMPLEPosterior, infer
 from sbi_semple.inputs.priors import Prior
+from seeds import SEED
 
 
 def shifted(base, *transforms):
@@ -83,7 +84,7 @@ def test_draws_match_rejection_from_the_prior_and_stay_where_it_has_mass(kind):
 def test_a_scale_parameter_far_from_its_priors_bulk(prior):
     many = Prior(prior).sample(2_000_000)[:, 0]
     exact = many.log()[torch.rand_like(many).log() < -0.5 * ((many.log() + 3) / 0.3).square()]
-    posterior = infer(lambda t: t.log() + 0.3 * torch.randn_like(t), prior, [-3.0], 2000, seed=0)
+    posterior = infer(lambda t: t.log() + 0.3 * torch.randn_like(t), prior, [-3.0], 2000, seed=SEED)
     assert_moments(posterior.sample((3000,)).log(), exact.mean(), exact.std(), 400)
 
 
@@ -102,7 +103,7 @@ CHANGES = {
 def test_units_monotone_changes_and_column_order_leave_the_posterior(
     change, theta_unit, x_unit, order
 ):
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     transform = d.ComposeTransform([CHANGES[change], d.AffineTransform(0.0, 10.0**theta_unit)])
     prior = shifted(d.Normal(torch.zeros(2), 1.0), transform)
 
@@ -111,7 +112,9 @@ def test_units_monotone_changes_and_column_order_leave_the_posterior(
         return {name: x[:, "abc".index(name)] for name in order}
 
     x_o = dict(zip("abc", X_O * 10.0**x_unit, strict=True))
-    draws = infer(simulator, prior, x_o, 2000, num_rounds=2, batched=True, seed=0).sample((2000,))
+    draws = infer(simulator, prior, x_o, 2000, num_rounds=2, batched=True, seed=SEED).sample(
+        (2000,)
+    )
     assert_posterior(transform.inv(draws), exact_posterior(), 1500)
 
 

@@ -20,12 +20,15 @@ from problems import (
     trainer,
 )
 from sbi_semple import SeMPLEWarning
+from seeds import SEED
 
 GRID = torch.cartesian_prod(torch.linspace(0, 1, 4), torch.linspace(-0.5, 0.5, 4))
 
 
 def log_prob(theta, x, x_o, **options):
-    return fitted(theta, x, seed=0, effort="quick", **options).build_posterior().log_prob(GRID, x_o)
+    return (
+        fitted(theta, x, seed=SEED, effort="quick", **options).build_posterior().log_prob(GRID, x_o)
+    )
 
 
 CONTAINERS = [
@@ -64,7 +67,7 @@ def test_boolean_data():
     published=st.booleans(),
 )
 def test_units_and_offsets_change_nothing(exponents, offset, published):
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     theta, x = simulations(500)
     scale = 10.0 ** torch.tensor(exponents).double()
     result = log_prob_of(
@@ -75,7 +78,7 @@ def test_units_and_offsets_change_nothing(exponents, offset, published):
 
 
 def log_prob_of(theta, x, x_o, published):
-    return fitted(theta, x, seed=0, published=published).build_posterior().log_prob(GRID, x_o)
+    return fitted(theta, x, seed=SEED, published=published).build_posterior().log_prob(GRID, x_o)
 
 
 def padded(x):
@@ -121,10 +124,13 @@ def test_too_few_simulations():
     with pytest.raises(ValueError, match="At least 14 are needed"):
         fitted(*simulations(5))
     theta, x = simulations(30)
+    x, x_o = torch.cat([x, torch.randn(30, 60)], 1), torch.cat([X_O, torch.randn(60)])
+    # The warning counts the values that are modelled, which a reduction may make few.
     with pytest.warns(SeMPLEWarning, match="regularised.*at least 650"):
-        inference = fitted(theta, torch.cat([x, torch.randn(30, 60)], 1))
-    samples = inference.build_posterior().sample((500,), torch.cat([X_O, torch.randn(60)]))
-    assert (samples.std(0) > 0.5 * exact_posterior().stddev).all()
+        unreduced = fitted(theta, x, reduce_x=False)
+    for inference in (unreduced, fitted(theta, x)):
+        samples = inference.build_posterior().sample((500,), x_o)
+        assert (samples.std(0) > 0.5 * exact_posterior().stddev).all()
 
 
 @pytest.mark.parametrize("published", [False, True])

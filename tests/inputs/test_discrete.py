@@ -13,8 +13,9 @@ from problems import assert_moments
 from sbi_semple import Population, SeMPLE, SeMPLEPosterior, infer, infer_population, plots
 from sbi_semple.inputs import Prior
 from sbi_semple.storage import describe_prior, rebuild_prior
+from seeds import SEED
 
-QUIET = {"seed": 0, "show_progress_bars": False}
+QUIET = {"seed": SEED, "show_progress_bars": False}
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import torch
 
 from problems import PRIOR, X_O, assert_posterior, exact_posterior, fitted, simulate, simulations
 from sbi_semple import SeMPLEPosterior, infer
+from seeds import SEED
 
 Result = namedtuple("Result", "c a b")
 
@@ -37,7 +38,7 @@ SIMULATORS = {
 def test_infer_and_its_checkpoint_match_names(kind):
     simulator, batched = SIMULATORS[kind]
     x_o = pl.DataFrame(named(X_O[None], "bac"))
-    options = {"num_rounds": 1, "checkpoint": "run", "seed": 0}
+    options = {"num_rounds": 1, "checkpoint": "run", "seed": SEED}
     draws = infer(simulator, PRIOR, x_o, 1000, batched=batched, **options).sample((2000,))
     assert_posterior(draws, exact_posterior(), 1000)
     assert torch.equal(
@@ -49,7 +50,7 @@ def test_infer_and_its_checkpoint_match_names(kind):
 
 def test_entries_of_unequal_shapes():
     theta, x = simulations(500)
-    posterior = fitted(theta, {"a": x[:, 0], "rest": x[:, 1:]}, seed=0).build_posterior()
+    posterior = fitted(theta, {"a": x[:, 0], "rest": x[:, 1:]}, seed=SEED).build_posterior()
     for rows in (x[0], x[:2]):
         labelled = {"rest": rows[..., 1:], "a": rows[..., 0]}
         assert torch.equal(posterior.potential(theta, labelled), posterior.potential(theta, rows))

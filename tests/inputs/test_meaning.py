@@ -15,9 +15,10 @@ from torch.distributions import HalfNormal, Normal
 
 from problems import PRIOR, assert_moments, fitted, trainer
 from sbi_semple import Population, SeMPLEPosterior, SeMPLEWarning, infer, infer_population, plots
+from seeds import SEED
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_semple.SeMPLEWarning")
-QUIET = {"seed": 0, "show_progress_bars": False, "num_rounds": 1}
+QUIET = {"seed": SEED, "show_progress_bars": False, "num_rounds": 1}
 NOON = np.datetime64("2024-03-01T12:00:00", "ns")
 STEPS = np.array([0, 1, 5, 9])
 
@@ -253,6 +254,7 @@ def test_trials_that_lack_everything_are_said_to_be_ignored():
 
 @pytest.mark.parametrize("named", [True, False])
 @pytest.mark.parametrize("library", [pd, pl])
+@pytest.mark.usefixtures("short_chains")
 def test_a_long_table_can_be_split_by_its_key(library, named):
     y = np.random.default_rng(0).normal(size=12)
     table = library.DataFrame({"id": np.repeat(list("abcd"), 3).tolist(), "y": y})

@@ -6,9 +6,10 @@ from sbi.utils import BoxUniform, RestrictedPrior
 
 from problems import assert_moments, current_sbi
 from sbi_semple import SeMPLEPosterior, infer
+from seeds import SEED
 
 X_O, NOISE = torch.tensor([0.4, 0.5]), 0.2
-OPTIONS = {"seed": 0, "reduce_x": False, "show_progress_bars": False}
+OPTIONS = {"seed": SEED, "reduce_x": False, "show_progress_bars": False}
 
 
 def ordered(theta):

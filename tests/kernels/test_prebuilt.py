@@ -1,7 +1,9 @@
-"""The loops that a wheel carries."""
+"""The loops that a wheel carries, and those that are compiled here."""
 
+import importlib
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ import prebuild
 from sbi_semple import infer
 from sbi_semple.kernels import caches, compiled
 from sbi_semple.sampling import metropolis
+from seeds import SEED
 
 
 def test_a_run_calls_the_loops_with_the_types_that_are_prebuilt():
@@ -19,7 +22,7 @@ def test_a_run_calls_the_loops_with_the_types_that_are_prebuilt():
     def walk(theta):
         return (theta[:, :1] + theta[:, 1:] * torch.randn(len(theta), 80)).cumsum(1)
 
-    infer(walk, prior, walk(torch.full((1, 2), 0.5)), 500, seed=0).sample((10,))
+    infer(walk, prior, walk(torch.full((1, 2), 0.5)), 500, seed=SEED).sample((10,))
     listed = set(prebuild.loops())
     used = {(loop, signature) for loop, _ in listed for signature in loop.signatures}
     assert len(used) > 10
@@ -48,3 +51,39 @@ def test_prebuilt_code_is_loaded_unless_it_is_damaged(built, damaged, tmp_path, 
     assert sum(loop.stats.cache_hits.values()) == (not damaged)
     assert 0 < results[0].sum() < 50
     assert (results[0] == results[1]).all()
+
+
+LOOP = """
+from helpers import OFFSET, scaled
+from sbi_semple.kernels import compiled
+
+@compiled
+def loop(value):
+    return scaled(value) + OFFSET
+"""
+HELPERS = """
+from sbi_semple.kernels import inlined
+
+OFFSET = {offset}
+
+@inlined
+def scaled(value):
+    return {factor} * value  # {comment}
+"""
+
+
+def test_a_loop_is_rebuilt_when_a_helper_or_a_constant_in_another_file_changes(monkeypatch):
+    Path("looping.py").write_text(LOOP)
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    for factor, offset, comment, hits in [
+        (2, 1, "", 0),
+        (2, 1, "new", 1),
+        (3, 1, "", 0),
+        (3, 5, "", 0),
+    ]:
+        Path("helpers.py").write_text(HELPERS.format(factor=factor, offset=offset, comment=comment))
+        loop = importlib.import_module("looping").loop
+        assert loop(10) == 10 * factor + offset
+        assert sum(loop.stats.cache_hits.values()) == hits
+        del sys.modules["looping"], sys.modules["helpers"]

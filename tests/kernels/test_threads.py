@@ -7,6 +7,7 @@ import torch
 
 from sbi_semple import infer
 from sbi_semple.kernels import in_threads, own_settings
+from seeds import SEED
 
 
 @contextmanager
@@ -41,7 +42,7 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_threads():
         return theta.repeat(1, 3).sin() + 0.3 * torch.randn(len(theta), 6)
 
     prior, draws = torch.distributions.Normal(torch.zeros(2), 1.0), []
-    options = {"num_rounds": 2, "seed": 0, "batched": True, "show_progress_bars": False}
+    options = {"num_rounds": 2, "seed": SEED, "batched": True, "show_progress_bars": False}
     for count in (1, 3):
         with user_threads(count):
             draws.append(infer(simulator, prior, [0.3] * 6, 6000, **options).sample((500,)))

@@ -13,6 +13,7 @@ from sbi_semple.likelihood.families import Family, Sample
 from sbi_semple.likelihood.solver import Rows, _Objective
 from sbi_semple.storage.archive import read_file, write_file
 from sbi_semple.study.saving import BINDINGS
+from seeds import SEED
 
 ROWS = 12_000
 
@@ -48,7 +49,7 @@ def truth(kind, table):
 )
 def fits(request):
     """All that a family offers for its own member, fitted on one basis."""
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     (kind, basis), everything = request.param, torch.ones(ROWS, dtype=torch.bool)
     values = torch.stack([torch.zeros(ROWS), 2 * torch.rand(ROWS) - 1], 1).double()
     table = Table.split(2 * torch.rand(ROWS, 2) - 1, values, 1, *[everything] * 3)
@@ -122,9 +123,10 @@ def test_its_gradient_and_curvature_match_autograd(fits):
         # A compiled density hands autograd its own gradient, so differences check that as well.
         natural = law.natural(table.theta[rows, None], law.encode(table.values[rows])[:, None, :-3])
         natural, nudge = natural.flatten(2), torch.randn(natural.shape[:2])[..., None]
-        up, down = (family.log_prob(natural + s * nudge, y) for s in (1e-3, -1e-3))
         slope = (family.score(natural, y)[1] * nudge).sum(1)
-        assert ((up - down) / 2e-3 - slope).abs().mean() < 0.01 * slope.abs().mean()
+        step = min(1e-3, 0.02 / float(slope.abs().mean()))  # A steep density bends sooner.
+        up, down = (family.log_prob(natural + s * nudge, y) for s in (step, -step))
+        assert ((up - down) / (2 * step) - slope).abs().mean() < 0.01 * slope.abs().mean()
 
 
 def test_it_saves_and_loads(fits):

@@ -10,6 +10,7 @@ from torch import distributions as d
 from problems import fitted
 from sbi_semple import SeMPLE
 from sbi_semple.gllim.mixture import LOG_2PI
+from seeds import SEED
 
 PRIOR = d.Uniform(-torch.ones(2), torch.ones(2))
 AT = torch.tensor([[0.3, -0.2]])
@@ -75,7 +76,7 @@ def test_a_steep_curve_above_a_floor_gets_its_probability():
         return floor + (1 - floor) * (12 * (level - theta[:, 0])).sigmoid()
 
     theta, level = PRIOR.sample((12_000,)), 3 * torch.rand(12_000) - 1.5
-    inference = SeMPLE(PRIOR, seed=0, show_progress_bars=False)
+    inference = SeMPLE(PRIOR, seed=SEED, show_progress_bars=False)
     inference.append_simulations(theta, chance(theta, level).bernoulli(), conditions=level).train()
     assert inference.engine.state.surrogate.parts[0].laws[0].family.mixed
     posterior, at = inference.build_posterior(), PRIOR.sample((300,))

@@ -11,6 +11,7 @@ from sbi_semple.likelihood.experts.additive import Additive, _score
 from sbi_semple.likelihood.experts.factor import MAX_LEAD, _without_spikes
 from sbi_semple.likelihood.experts.model import Columns, augment
 from sbi_semple.likelihood.experts.trend import fit_trend
+from seeds import SEED
 
 
 def columns(theta, y):
@@ -30,7 +31,7 @@ PRIOR = d.Uniform(-2 * torch.ones(4), 2 * torch.ones(4))
 
 @given(st.integers(1, 4), st.integers(0, 10**6))
 def test_the_additive_score_is_the_gradient_of_its_density(dim, seed):
-    torch.manual_seed(seed)
+    torch.manual_seed(SEED + seed)
     pairs, y = torch.tril_indices(dim, dim, -1), torch.randn(dim, 1).double()
     outputs = 0.5 * torch.randn(3 * dim + pairs.shape[1] + 1, 1).double()
     outputs[-1] -= 3
@@ -72,7 +73,7 @@ def test_distant_simulations_sharpen_a_trend_and_a_kink_far_away_does_not_bias_i
     slopes, near, fresh = torch.randn(3, 10), torch.randn(150, 3), torch.randn(2000, 3)
     errors = []
     for theta in (near, torch.cat([near, 4 * torch.randn(400, 3), 40 * torch.randn(100, 3)])):
-        torch.manual_seed(1)
+        torch.manual_seed(SEED + 1)
         data = columns(theta, mean(theta) + torch.randn(len(theta), 10))
         expansion, weights, residual = fit_trend(data, len(near))
         assert residual.std() == pytest.approx(1, abs=0.08)
@@ -83,7 +84,7 @@ def test_distant_simulations_sharpen_a_trend_and_a_kink_far_away_does_not_bias_i
 
 @given(st.integers(3, 8), st.integers(0, 10**6))
 def test_only_a_lone_spike_is_cut_from_an_average(count, seed):
-    members = 3 * torch.randn(count, 50, generator=torch.Generator().manual_seed(seed))
+    members = 3 * torch.randn(count, 50, generator=torch.Generator().manual_seed(SEED + seed))
     before, after = members.sort(0).values, _without_spikes(list(members), MAX_LEAD).sort(0).values
     assert torch.equal(before[:-1], after[:-1])
     assert torch.equal(after[-1], before[-1].minimum(before[-2] + MAX_LEAD))

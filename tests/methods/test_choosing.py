@@ -11,6 +11,7 @@ from sbi_semple.methods import choosing
 from sbi_semple.methods.readings import Columns
 from sbi_semple.methods.readings.blocks import find_blocks
 from sbi_semple.summaries import whitened
+from seeds import SEED
 
 SUMMARIES, VALUES = Columns(0, ((None, object()),)), Columns(0)
 
@@ -78,7 +79,7 @@ def test_parts_give_one_posterior_in_any_order_and_container(form):
         return parts if form == "dict" else torch.cat(values[:: 1 if form[0] == "s" else -1], 1)
 
     theta, seen = PRIOR.sample((4000,)), pieces(torch.tensor([[0.3, -0.5]]))
-    inference = fitted(theta, packed(pieces(theta)), seed=0)
+    inference = fitted(theta, packed(pieces(theta)), seed=SEED)
     assert "(second: " in inference.summary()
     inference.build_posterior().save("file")
     draws = SeMPLEPosterior.load("file").sample((4000,), packed(seen))

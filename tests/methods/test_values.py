@@ -7,12 +7,13 @@ import pytest
 import torch
 from torch import distributions as d
 
-from _exact import Steps, box
-from _value_problems import Periodic
 from problems import assert_moments
 from sbi_semple import SeMPLE, SeMPLEPosterior, infer, plots
 from sbi_semple.likelihood import neighbours, offsets
 from sbi_semple.methods.readings import Series, Spectrum
+from scoreboard.problems.laws import Steps, box
+from scoreboard.problems.signals import Periodic
+from seeds import SEED
 
 PRIOR, TRUTH = box([0.2, 0.5], [0.8, 2.0]), torch.tensor([[0.6, 1.2]])
 GRID = torch.cartesian_prod(torch.linspace(0.2, 0.8, 80), torch.linspace(0.5, 2.0, 80))
@@ -47,10 +48,10 @@ MODELS = {"curve": peak, "series": memory, "field": field}
 
 @cache
 def study(name):
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     model = MODELS[name]
     x_o = model(TRUTH).sample()
-    options = {"batched": True, "seed": 0, "num_rounds": 2, "show_progress_bars": False}
+    options = {"batched": True, "seed": SEED, "num_rounds": 2, "show_progress_bars": False}
     return x_o, infer(lambda theta: model(theta).sample(), PRIOR, x_o, BUDGET, **options)
 
 
@@ -84,7 +85,7 @@ def test_the_evidence_is_that_of_the_values(name):
 
 def test_a_batch_of_curves_and_a_curve_with_gaps():
     theta, seen = PRIOR.sample((3000,)), peak(torch.tensor([[0.3, 1.5], [0.7, 1.0]])).sample()
-    inference = SeMPLE(PRIOR, seed=0, allow_missing=True, check=False, show_progress_bars=False)
+    inference = SeMPLE(PRIOR, seed=SEED, allow_missing=True, check=False, show_progress_bars=False)
     inference.append_simulations(theta, peak(theta).sample()).train()
     assert "noise around a curve" in inference.summary().partition("second")[0]
     posterior = inference.build_posterior()
@@ -97,7 +98,9 @@ def test_a_batch_of_curves_and_a_curve_with_gaps():
 
 def test_a_summary_fn_may_give_the_curve():
     theta, x_o = PRIOR.sample((3000,)), peak(TRUTH).sample()
-    inference = SeMPLE(PRIOR, seed=0, summary_fn=torch.log, check=False, show_progress_bars=False)
+    inference = SeMPLE(
+        PRIOR, seed=SEED, summary_fn=torch.log, check=False, show_progress_bars=False
+    )
     inference.append_simulations(theta, peak(theta).sample().exp()).train()
     assert_exact(inference.build_posterior().sample((1000,), x_o.exp()), peak(GRID).log_prob(x_o))
 

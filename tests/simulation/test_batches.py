@@ -11,6 +11,7 @@ from sbi_semple import infer
 from sbi_semple.simulation import NUM_TRIAL_SETS, Probe
 from sbi_semple.simulation.mixing import FALSE_ALARM, laws_differ
 from sbi_semple.study.planning import large_batch_size
+from seeds import SEED
 
 PRIOR = torch.distributions.Uniform(torch.tensor([0.2, 1.0]), torch.tensor([1.0, 20.0]))
 RNG = np.random.default_rng(0)
@@ -26,7 +27,7 @@ def births(theta, mix=lambda rates: rates, rng=RNG):
 def modes(simulator, budget=2_000, repeats=8):
     found = []
     for seed in range(repeats):
-        torch.manual_seed(seed)
+        torch.manual_seed(SEED + seed)
         found.append(
             Probe(simulator, PRIOR.sample((NUM_TRIAL_SETS,)), budget).convention(None).mode
         )
@@ -69,7 +70,7 @@ def test_without_the_budget_to_compare_laws_such_counts_get_single_calls():
 
 
 def test_equal_laws_raise_no_more_alarms_than_stated():
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     alarms = sum(laws_differ(*torch.poisson(torch.ones(2, 20, 6))) for _ in range(2_000))
     assert alarms <= 2_000 * FALSE_ALARM + 3 * (2_000 * FALSE_ALARM) ** 0.5
 
@@ -82,7 +83,7 @@ def test_batches_are_as_large_as_memory_allows(width, size):
 
 def test_the_draws_do_not_depend_on_the_clock(monkeypatch):
     def draws():
-        return infer(births, PRIOR, seen, 1_000, seed=0, check=False).sample((20,))
+        return infer(births, PRIOR, seen, 600, num_rounds=2, seed=SEED, check=False).sample((20,))
 
     seen = births([[0.6, 10.0]])
     quick, ticks = draws(), itertools.count(0, 60.0)
@@ -98,7 +99,7 @@ def test_a_batched_simulator_gets_six_calls_a_round_and_resumes_with_them(tmp_pa
         return births(theta)
 
     study = (simulator, PRIOR, births([[0.6, 10.0]]), 2_000)
-    options = {"num_rounds": 2, "seed": 0, "checkpoint": tmp_path / "study"}
+    options = {"num_rounds": 2, "seed": SEED, "checkpoint": tmp_path / "study"}
     draws = infer(*study, **options).sample((20,))
     assert sum(calls) == 2_000
     assert sum(calls[-12:]) > 1_850

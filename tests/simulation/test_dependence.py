@@ -9,8 +9,9 @@ from problems import PRIOR
 from sbi_semple import SeMPLEWarning, infer
 from sbi_semple.inputs import Design
 from sbi_semple.simulation import Conditioned, Probe, refuse_sessions
+from seeds import SEED
 
-OPTIONS = {"seed": 0, "show_progress_bars": False, "num_rounds": 1, "check": False}
+OPTIONS = {"seed": SEED, "show_progress_bars": False, "num_rounds": 1, "check": False}
 CUES = np.random.default_rng(0).normal(size=40)
 
 

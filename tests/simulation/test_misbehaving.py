@@ -18,6 +18,7 @@ from problems import PRIOR, X_O, assert_moments, run_rounds, simulate, trainer
 from sbi_semple import SeMPLEWarning, infer
 from sbi_semple.simulation.calling import Convention
 from sbi_semple.simulation.streams import own_generators
+from seeds import SEED
 
 BOX = BoxUniform(-2 * torch.ones(2), 2 * torch.ones(2))
 helper = types.ModuleType("helper")
@@ -101,6 +102,7 @@ def test_the_real_cause_comes_first():
 
 
 @pytest.mark.parametrize("how", ["none", "hang", "crash"])
+@pytest.mark.usefixtures("impatient")
 def test_a_run_without_a_result_is_a_failure(how):
     def simulator(theta):
         if theta[..., 0].max() < 1.7:
@@ -112,26 +114,29 @@ def test_a_run_without_a_result_is_a_failure(how):
     options = {} if how == "none" else {"simulation_timeout": 0.3}
     with pytest.warns(SeMPLEWarning, match="count as failures"):
         posterior = infer(
-            simulator, BOX, [1.6, 0], 300, num_rounds=1, batched=False, seed=0, **options
+            simulator, BOX, [1.6, 0], 300, num_rounds=1, batched=False, seed=SEED, **options
         )
     exact = stats.truncnorm(-12, 1 / 3, 1.6, 0.3)
     assert_moments(posterior.sample((2000,))[:, 0], exact.mean(), exact.std(), 60)
     assert not Path("survived").exists()
 
 
+@pytest.mark.usefixtures("impatient")
 def test_a_timeout_gives_a_batched_simulator_one_row_a_call():
     def simulator(theta):
         time.sleep(30 * bool((theta[:, 0] > 1.9).any()))
         return simulate(theta)
 
     with pytest.warns(SeMPLEWarning, match=r"^\d of \d\d+ simulations"):
-        infer(simulator, BOX, X_O, 150, batched=True, simulation_timeout=0.5, seed=0)
+        infer(
+            simulator, BOX, X_O, 150, num_rounds=1, batched=True, simulation_timeout=0.5, seed=SEED
+        )
     with pytest.raises(ValueError, match="positive number of seconds"):
         infer(simulator, BOX, X_O, 150, simulation_timeout=0)
 
 
 def test_a_noiseless_curved_ridge_keeps_its_length():
-    posterior = infer(lambda t: t[:, 1:] - t[:, :1].sin(), BOX, [0.0], 4000, seed=0)
+    posterior = infer(lambda t: t[:, 1:] - t[:, :1].sin(), BOX, [0.0], 4000, seed=SEED)
     draws = posterior.sample((4000,))
     assert_moments(draws[:, 0], 0.0, 4 / 12**0.5, 100)
     misses = draws[:, 1] - draws[:, 0].sin()
@@ -142,7 +147,9 @@ def test_a_noiseless_curved_ridge_keeps_its_length():
 def test_an_invertible_map_gives_a_point_without_warnings():
     with warnings.catch_warnings():
         warnings.simplefilter("error", SeMPLEWarning)
-        draws = infer(lambda t: t.exp() + t.flip(1) / 9, BOX, [1, 1], 2000, seed=0).sample((2000,))
+        draws = infer(lambda t: t.exp() + t.flip(1) / 9, BOX, [1, 1], 2000, seed=SEED).sample(
+            (2000,)
+        )
     assert draws.abs().max() < 1e-3
 
 

@@ -17,13 +17,20 @@ import torch
 
 from problems import PRIOR, X_O, simulate
 from sbi_semple import infer
+from seeds import SEED
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_semple.SeMPLEWarning")
 
 
-def study(simulator, **options):
-    options = {"seed": 0, "check": False, "show_progress_bars": False} | options
-    return infer(simulator, PRIOR, X_O, 60, **options)
+def study(simulator, budget=60, **options):
+    options = {
+        "seed": SEED,
+        "num_rounds": 2,
+        "num_components": 1,
+        "check": False,
+        "show_progress_bars": False,
+    } | options
+    return infer(simulator, PRIOR, X_O, budget, **options)
 
 
 def simulated(posterior):
@@ -47,9 +54,10 @@ def test_setting_up_is_not_counted():
         ready.append(True)
         return simulate(theta)
 
-    assert simulated(study(simulator, simulation_timeout=0.7)).isfinite().all()
+    assert simulated(study(simulator, num_rounds=1, simulation_timeout=0.7)).isfinite().all()
 
 
+@pytest.mark.usefixtures("impatient")
 def test_a_library_whose_threads_a_fork_lacks():
     def simulator(theta):
         values = np.tile(np.asarray(theta)[[0, 1, 1]], 100) + np.random.randn(300)
@@ -77,9 +85,12 @@ def test_prints_logs_and_warnings_are_kept(capsys):
     assert capsys.readouterr().err.count("row") == 60
 
 
+@pytest.mark.usefixtures("impatient")
 def test_one_that_is_always_passed_is_blamed():
     with pytest.raises(ValueError, match="simulation_timeout"):
-        study(lambda theta: time.sleep(60), batched=False, simulation_timeout=0.01)
+        study(
+            lambda theta: time.sleep(60), 24, num_rounds=1, batched=False, simulation_timeout=0.01
+        )
 
 
 def running(pid):

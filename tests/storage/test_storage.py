@@ -16,6 +16,7 @@ from torch import distributions as d
 from problems import PRIOR, X_O, fitted, run_rounds, simulate, simulations, trainer
 from sbi_semple import SeMPLE, SeMPLEPosterior, infer
 from sbi_semple.storage.archive import write_atomically
+from seeds import SEED
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 PRIORS = [
@@ -34,7 +35,10 @@ class Custom:
 
 @given(prior=st.sampled_from(PRIORS), published=st.booleans(), rounds=st.integers(1, 2))
 def test_a_posterior_survives_saving_and_pickling(tmp_path_factory, prior, published, rounds):
-    inference, path = trainer(prior, published, seed=1), tmp_path_factory.mktemp("saved") / "file"
+    inference, path = (
+        trainer(prior, published, seed=SEED + 1),
+        tmp_path_factory.mktemp("saved") / "file",
+    )
     theta = inference.engine.prior.sample(200).float()
     for _ in range(rounds):
         inference.append_simulations(theta, simulate(theta)).train()
@@ -51,7 +55,7 @@ def test_a_posterior_survives_saving_and_pickling(tmp_path_factory, prior, publi
 
 @pytest.mark.parametrize("published", [False, True])
 def test_propose_save_simulate_elsewhere_load_append(published):
-    inference = fitted(*simulations(400), published=published, seed=3)
+    inference = fitted(*simulations(400), published=published, seed=SEED + 3)
     theta = inference.build_posterior().sample((400,), X_O)
     inference.save("study")
     x, results = simulate(theta), []
@@ -81,7 +85,7 @@ def test_custom_priors_and_summaries_are_passed_again_and_checked():
 
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     posterior = run_rounds(trainer(), PRIOR, simulate, X_O, 1, 200)
     posterior.save(path := tmp_path_factory.mktemp("saved") / "posterior")
     return path, posterior.potential(torch.eye(2))

@@ -8,8 +8,9 @@ import torch
 from scipy import stats
 
 from sbi_semple import Comparison, SeMPLEWarning, compare
+from seeds import SEED
 
-QUIET = {"seed": 0, "show_progress_bars": False}
+QUIET = {"seed": SEED, "show_progress_bars": False}
 X_O = [1.2, 0.1]
 
 

@@ -21,9 +21,10 @@ from sbi_semple import (
     infer_population,
     plots,
 )
+from seeds import SEED
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_semple.SeMPLEWarning")
-QUIET = {"seed": 0, "show_progress_bars": False}
+QUIET = {"seed": SEED, "num_rounds": 2, "show_progress_bars": False}
 
 
 def noisy(theta):
@@ -56,7 +57,9 @@ def test_a_population_may_fix_its_sd_and_a_shared_parameter():
         return theta[:, :1] + theta[:, 1:] * torch.randn(len(theta), 1)
 
     prior = Population({"a": stats.norm()}, {"a": 1.0}, {"noise": 1.0})
-    result = infer_population(simulator, prior, [[1.0], [2.0], [0.0], [3.0]], 1500, **QUIET)
+    result = infer_population(
+        simulator, prior, [[1.0], [2.0], [0.0], [3.0]], 1500, **QUIET | {"num_rounds": 1}
+    )
     assert_moments(result.sample((2000,))["mean"], 1.0, 3**-0.5, 150)
 
 
@@ -77,7 +80,7 @@ def test_a_prior_of_nothing_but_numbers_is_refused(prior):
     ids=["far below", "far above", "degrees", "vague"],
 )
 def test_unusual_priors_give_their_posterior_also_from_a_file(prior, seen, ends):
-    draws = reloaded(infer(noisy, prior, [seen], 2000, **QUIET)).sample((2000,))
+    draws = reloaded(infer(noisy, prior, [seen], 2000, seed=SEED)).sample((2000,))
     assert_on_grid(draws, lambda a: prior.logpdf(a) + stats.norm.logpdf(seen, a, 0.5), *ends)
 
 
@@ -157,7 +160,7 @@ def test_an_undefined_feature_counts(delays):
 
 
 def test_a_batch_has_undefined_complete_and_useless_observations():
-    theta, inference = torch.randn(4000, 1), SeMPLE(stats.norm(), allow_missing=True, **QUIET)
+    theta, inference = torch.randn(4000, 1), SeMPLE(stats.norm(), allow_missing=True, seed=SEED)
     np.random.seed(0)
     inference.append_simulations(theta, answering(theta)).train()
     x = [[1.0, math.nan], [math.inf, 0.0], [1.0, 0.5], [math.nan, math.nan]]

@@ -9,7 +9,6 @@ import pytest
 import torch
 from torch import distributions as d
 
-from benchmark_exact import PROBLEMS
 from problems import (
     MAP,
     NOISE,
@@ -26,8 +25,10 @@ from sbi_semple import SeMPLEPosterior, SeMPLEWarning, infer, plots
 from sbi_semple.likelihood.factors import paired_log_prob
 from sbi_semple.likelihood.tournament import advantage
 from sbi_semple.summaries.kinds import STRUCTURES
+from scoreboard.problems import REGISTRY
+from seeds import SEED
 
-QUIET = {"show_progress_bars": False, "seed": 0}
+QUIET = {"show_progress_bars": False, "seed": SEED}
 
 
 @pytest.mark.parametrize(
@@ -41,7 +42,7 @@ QUIET = {"show_progress_bars": False, "seed": 0}
     ],
 )
 def test_means_and_sds_match_the_exact_ones(name, budget, tolerance):
-    problem = PROBLEMS[name]
+    problem = REGISTRY[name].problem
     x_o, conditions = problem.observe()
     exact = problem.exact(x_o, 2000, conditions)
     options = {"conditions": conditions, "batched": True, "simulation_batch_size": 2500}
@@ -190,6 +191,13 @@ def test_every_structure_lasts_through_all_rounds(structure):
         return x.view(-1, 4, 5) if structure == "field" else x
 
     posterior = infer(
-        simulator, PRIOR, simulator(torch.zeros(1, 2)), 1000, structure=structure, **QUIET
+        simulator,
+        PRIOR,
+        simulator(torch.zeros(1, 2)),
+        600,
+        num_rounds=3,
+        check=False,
+        structure=structure,
+        **QUIET,
     )
     assert posterior.sample((500,)).mean(0).abs().max() < 1

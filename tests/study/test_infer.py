@@ -14,8 +14,9 @@ from sbi_semple import SeMPLEWarning, infer
 from sbi_semple.simulation.calling import Convention
 from sbi_semple.simulation.probe import Probe
 from sbi_semple.simulation.workers import run_batches
+from seeds import SEED
 
-QUICK = {"num_rounds": 2, "seed": 1, "effort": "quick", "show_progress_bars": False}
+QUICK = {"num_rounds": 2, "seed": SEED + 1, "effort": "quick", "show_progress_bars": False}
 RNG = np.random.default_rng()
 
 
@@ -102,7 +103,7 @@ def closure_simulator():
 def test_workers_do_not_change_the_result():
     expected = draws(closure_simulator())
     assert torch.equal(draws(closure_simulator(), num_workers=2), expected)
-    assert not torch.equal(draws(closure_simulator(), seed=2), expected)
+    assert not torch.equal(draws(closure_simulator(), seed=SEED + 2), expected)
 
 
 def test_equal_parameters_get_fresh_noise():
@@ -163,9 +164,9 @@ def test_an_interrupted_run_resumes(error, seed):
     first, second = Counting(400, stop), Counting()
     with pytest.raises(error):
         draws(first, checkpoint="run", seed=seed)
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     expected = draws(simulate, seed=seed)
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     assert torch.equal(draws(second, checkpoint="run", seed=seed), expected)
     assert first.count + second.count == 600
 
@@ -192,7 +193,7 @@ def test_a_checkpoint_of_another_study_is_refused():
         "prior": wider,
         "x_o": X_O + 1e-3,
         "num_simulations": 150,
-        "seed": 2,
+        "seed": SEED + 2,
     }.items():
         with pytest.raises(ValueError, match=f"different study.*{name}"):
             infer(**study | {name: value}, checkpoint="run")

@@ -9,10 +9,11 @@ import torch
 
 from problems import PRIOR, X_O, assert_posterior, exact_posterior, simulate
 from sbi_semple import SeMPLEWarning, compare, infer
+from seeds import SEED
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_semple.SeMPLEWarning")
 run = partial(
-    infer, prior=PRIOR, x_o=X_O, seed=0, checkpoint="run", check=False, show_progress_bars=False
+    infer, prior=PRIOR, x_o=X_O, seed=SEED, checkpoint="run", check=False, show_progress_bars=False
 )
 
 
@@ -21,7 +22,7 @@ def named(theta, names="abc"):
 
 
 def seeding_itself(theta):
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     return named(theta)
 
 
@@ -134,5 +135,14 @@ def test_an_edit_to_a_model_without_parameters_is_noticed(recwarn):
         return {"none": (lambda theta: sd * torch.randn(len(theta), 3), {}), "a": (simulate, PRIOR)}
 
     for sd, told in ((1.0, False), (1.0, False), (2.0, True)):
-        compare(models(sd), X_O, 400, seed=0, batched=True, checkpoint="run", check=False)
+        compare(
+            models(sd),
+            X_O,
+            400,
+            num_rounds=1,
+            seed=SEED,
+            batched=True,
+            checkpoint="run",
+            check=False,
+        )
         assert any("code has changed" in str(each.message) for each in recwarn) == told

@@ -13,8 +13,9 @@ from sbi_semple import SeMPLEPosterior, infer
 from sbi_semple.inputs import Horizon, ImpossibleError
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.schedule import LAST_SHARE, first_size, next_size
+from seeds import SEED
 
-QUIET = {"seed": 0, "batched": True, "show_progress_bars": False}
+QUIET = {"seed": SEED, "batched": True, "show_progress_bars": False}
 TIMES = torch.linspace(0, 40, 6).double()
 VAGUE = d.Normal(torch.zeros(1), 10.0)
 SEEN = (0.1 * TIMES).exp() + 0.3
@@ -63,7 +64,7 @@ def test_outputs_that_overflow_spoil_nothing_also_in_a_file():
 @pytest.mark.parametrize("seed", range(1, 5))
 def test_a_thin_posterior_is_found_beside_a_plateau(seed):
     """Negative rates all give the same data, and the posterior is 25,000 times thinner."""
-    posterior = infer(growing, VAGUE, SEEN, 4000, check=False, **QUIET | {"seed": seed})
+    posterior = infer(growing, VAGUE, SEEN, 4000, check=False, **QUIET | {"seed": SEED + seed})
     assert_moments(posterior.sample((2000,)), *grid_moments(log_posterior, 0.09, 0.11), 200)
 
 
@@ -121,3 +122,12 @@ def test_a_study_that_ends_while_closing_in_says_so():
     with pytest.warns(UserWarning, match="had not settled"):
         posterior = infer(simulator, prior, [0.3, 0.1], 120, num_rounds=3, **QUIET)
     assert posterior.check().levels["not settled"] > 1
+
+
+def test_a_first_round_with_only_tame_and_wild_simulations_is_searched_between_them():
+    theta = torch.cat([-20 * torch.rand(200, 1), 0.2 + 20 * torch.rand(200, 1)]).double()
+    x = growing(theta)
+    horizon = Horizon.around(SEEN[None], x, [torch.ones(400, dtype=torch.bool)])
+    nearest = horizon.rank_gaps(x).topk(20, largest=False).indices
+    assert (theta[horizon.distances(x).topk(20, largest=False).indices] < 0).all()
+    assert ((theta[nearest] > 0) & (theta[nearest] < 4)).any()

@@ -21,8 +21,9 @@ from sbi_semple import (
     plots,
 )
 from sbi_semple.inputs import Hierarchy
+from seeds import SEED
 
-QUIET = {"seed": 0, "show_progress_bars": False}
+QUIET = {"seed": SEED, "num_rounds": 2, "show_progress_bars": False}
 BIAS = {"bias": stats.norm(0, 1)}
 CUES = np.array(["up", "down", "flat"] * 4)
 PUSH = {"up": 1.0, "down": -1.0, "flat": 0.0}
@@ -126,7 +127,7 @@ def test_the_simulator_gets_each_column_in_its_own_type():
 def test_a_faulty_table_is_named_before_the_budget_is_spent(change, conditions, message):
     table = pd.DataFrame({k: v for k, v in (TABLE | change).items() if v is not None})
     with pytest.raises(ValueError, match=message):
-        infer(simulator := Counted(answering), BIAS, table, 2000, conditions=conditions, **QUIET)
+        infer(simulator := Counted(answering), BIAS, table, 2000, conditions=conditions, seed=SEED)
     assert simulator.rows < 2000 / 3  # The first round, and the trial calls.
 
 
@@ -170,7 +171,7 @@ def test_single_calls_may_return_frames_of_any_length():
         )
 
     x_o = pd.DataFrame({"kind": ["a", "b", "b"], "size": [0.1, -0.4, 0.8], "note": ["x", "y", "z"]})
-    draws = infer(survey, BIAS, x_o, 2000, **QUIET).sample((2000,))
+    draws = infer(survey, BIAS, x_o, 2000, **QUIET | {"num_rounds": 1}).sample((2000,))
     assert_moments(draws, *grid_moments(lambda v: 3 * v - v.exp() - v**2 / 2, -5, 4), 200)
 
 
@@ -215,7 +216,7 @@ def test_a_long_table_holds_sessions_of_unequal_lengths():
     )
     prior = Population({"gain": stats.norm(0, 0.01)}, {"gain": stats.uniform(0.99, 0.02)})
     options = {"individual": "id", "conditions": ["push"], "structure": "session", **QUIET}
-    infer_population(carrying, prior, table, 4000, **options).save("file")
+    infer_population(carrying, prior, table, 4000, check=False, **options).save("file")
     posterior = PopulationPosterior.load("file")
     assert posterior.individuals == sorted(people)
     precision, pull = torch.tensor([evidence(people[name]) for name in sorted(people)]).T
@@ -251,9 +252,14 @@ def test_a_correlation_is_inferred_and_saved():
     spread = torch.tensor([[1.0, 0.8], [0.8, 1.0]])
     x_o = d.MultivariateNormal(torch.zeros(2), spread + 0.25 * torch.eye(2)).sample((15,))
     prior = Population([stats.norm(0, 0.01)] * 2, [stats.uniform(0.99, 0.02)] * 2, correlation=2.0)
-    infer_population(lambda t: t + 0.5 * torch.randn_like(t), prior, x_o, 4000, **QUIET).save(
-        "file"
-    )
+    infer_population(
+        lambda t: t + 0.5 * torch.randn_like(t),
+        prior,
+        x_o,
+        4000,
+        check=False,
+        **QUIET | {"num_rounds": 1},
+    ).save("file")
     draws = PopulationPosterior.load("file").sample((3000,))["correlation"]
 
     def log_density(r):

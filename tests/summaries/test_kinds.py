@@ -15,6 +15,7 @@ from sbi_semple.methods.readings import Menu
 from sbi_semple.summaries.kinds import KINDS, Axes, order_matters
 from sbi_semple.summaries.learned import Lesson, whitened
 from sbi_semple.summaries.repeats import find_repeats
+from seeds import SEED
 
 PRIOR = d.Uniform(torch.tensor([-0.8, 0.5]), torch.tensor([0.8, 2.0]))
 
@@ -35,7 +36,7 @@ SIMULATORS = {"series": autoregression, "sample": independent}
 
 def learn(kind, theta, x):
     rows = torch.arange(len(x))
-    with seeded(1):
+    with seeded(SEED + 1):
         return Lesson(
             kind, Axes.of(x.shape[1:], True), theta.double(), x.double().flatten(1), rows, rows
         ).learn()
@@ -97,7 +98,7 @@ def test_summaries_are_saved_and_survive_failed_and_exploding_runs(kind, monkeyp
 
 
 def regression(theta):
-    design = torch.randn(2, 200, generator=torch.Generator().manual_seed(0))
+    design = torch.randn(2, 200, generator=torch.Generator().manual_seed(SEED))
     return torch.bernoulli(((theta - theta.mean(0)) @ design).sigmoid())[..., None]
 
 
@@ -115,7 +116,7 @@ def test_a_sample_is_told_from_what_has_an_order(simulator, ordered):
 
 
 def test_own_statistics_stand_beside_a_named_structure_and_else_replace_x():
-    theta = PRIOR.sample((500,))
+    theta = PRIOR.sample((60,))
     x = autoregression(theta)[..., 0]
     widths = [
         fitted(theta, x, PRIOR, structure=structure, summary_fn=summary_fn)

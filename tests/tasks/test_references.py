@@ -5,11 +5,11 @@ import pytest
 import torch
 from scipy import stats
 
-from _trial_problems import DEVELOPED
 from problems import assert_moments
 from sbi_semple_tasks import get_task
 from sbi_semple_tasks._compiled import map_rows
 from sbi_semple_tasks.mrna.kinetics import log_likelihoods
+from scoreboard.problems.trials import DEVELOPED
 
 every_observation = pytest.mark.parametrize("number", range(1, 11))
 

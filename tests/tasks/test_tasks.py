@@ -16,6 +16,7 @@ from sbi_semple_tasks import get_available_tasks, get_task
 from sbi_semple_tasks._compiled import map_rows, row_seeds
 from sbi_semple_tasks.lotka_volterra_mjp.gillespie import paths
 from sbi_semple_tasks.lotka_volterra_mjp.task import summaries
+from seeds import SEED
 
 
 @pytest.mark.parametrize("name", get_available_tasks())
@@ -25,7 +26,7 @@ def test_sbibms_conventions(name):
     theta, simulator = task.get_prior()(num_samples=5), task.get_simulator(max_calls=11)
     results = []
     for _ in range(2):
-        torch.manual_seed(1)
+        torch.manual_seed(SEED + 1)
         results.append(simulator(theta))
     assert (results[0].shape, results[0].dtype) == ((5, task.dim_data), torch.float32)
     assert torch.equal(*results)
@@ -66,7 +67,7 @@ def test_hyperboloid():
     centres = np.random.default_rng(0).choice(
         [delay((-0.5, 0), (0.5, 0)), delay((0, -0.5), (0, 0.5))], (20_000, 1)
     )
-    slow = centres + stats.multivariate_t(np.zeros(10), 0.01 * np.eye(10), 3, seed=0).rvs(20_000)
+    slow = centres + stats.multivariate_t(np.zeros(10), 0.01 * np.eye(10), 3, seed=SEED).rvs(20_000)
     both = repeated("hyperboloid", [1.5, 1], 20_000).numpy(), slow
     assert_same_distribution(*(np.c_[x[:, 0], x.mean(1), x.std(1)] for x in both))
 
