@@ -1,6 +1,7 @@
 """What compiled loops are built from."""
 
 from sbi_semple.kernels import chance
+from sbi_semple.kernels.caches import nested_code
 from sbi_semple.kernels.compiler import Floats, Integers, as_array, compiled, inlined
 from sbi_semple.kernels.elementary import (
     clip,
@@ -31,6 +32,7 @@ __all__ = [
     "fast_log1p",
     "in_threads",
     "inlined",
+    "nested_code",
     "own_settings",
     "softmax_terms",
     "squash",

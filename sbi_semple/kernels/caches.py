@@ -56,7 +56,8 @@ def _contents(value: Any, seen: set[int]) -> Iterator[Any]:
         if id(value) in seen or value.__module__.partition(".")[0] in ("numba", "numpy"):
             return
         seen.add(id(value))
-        named = [value.__globals__.get(name) for name in _names(value.__code__)]
+        names = [name for code in nested_code(value.__code__) for name in code.co_names]
+        named = map(value.__globals__.get, names)
         held = [cell.cell_contents for cell in value.__closure__ or ()]
         value = value.__code__, value.__defaults__, *named, *held
     if isinstance(value, dict):
@@ -74,9 +75,10 @@ def _contents(value: Any, seen: set[int]) -> Iterator[Any]:
         yield str(value), getattr(value, "_fields", None)
 
 
-def _names(code: CodeType) -> list[str]:
-    inner = (each for each in code.co_consts if isinstance(each, CodeType))
-    return [*code.co_names, *(name for each in inner for name in _names(each))]
+def nested_code(code: CodeType) -> list[CodeType]:
+    """This code, and that of the functions and comprehensions within it."""
+    inner = (const for const in code.co_consts if isinstance(const, CodeType))
+    return [code, *(each for const in inner for each in nested_code(const))]
 
 
 def _digest(function: Callable[..., Any]) -> str:

@@ -6,7 +6,8 @@ from functools import partial
 from types import FunctionType
 from typing import Any
 
-from sbi_semple.simulation.reach import closed_over, nested_code
+from sbi_semple.kernels import nested_code
+from sbi_semple.simulation.reach import closed_over
 
 # Bytecode can only be compared within one version of Python.
 TAG = f"{sys.implementation.cache_tag}:"

@@ -7,7 +7,6 @@ from contextlib import suppress
 from functools import partial
 from types import (
     BuiltinMethodType,
-    CodeType,
     FunctionType,
     MemberDescriptorType,
     MethodType,
@@ -17,6 +16,8 @@ from typing import Any
 
 import numpy as np
 import torch
+
+from sbi_semple.kernels import nested_code
 
 # The search is bounded, since a simulator can reach much of the interpreter.
 MAX_DEPTH = 12
@@ -39,12 +40,6 @@ _PLAIN = {type(None), bool, int, float, str, bytes, torch.Tensor}
 
 def _is_library(module: Any) -> bool:
     return str(module).partition(".")[0] in LIBRARIES and module != "__main__"
-
-
-def nested_code(code: CodeType) -> list[CodeType]:
-    """This code, and that of the functions and comprehensions within it."""
-    inner = (const for const in code.co_consts if isinstance(const, CodeType))
-    return [code, *(each for const in inner for each in nested_code(const))]
 
 
 def closed_over(function: FunctionType) -> list[Any]:

@@ -52,13 +52,9 @@ class Runner:
             worker.close()
 
     def stamped(self, record: Record, side: Side) -> Record:
-        origin = {
-            "commit": side.commit,
-            "code": side.code,
-            "machine": self.machine,
-            "run": self.run,
-        }
-        return replace(record, **origin)  # type: ignore[arg-type]
+        return replace(
+            record, commit=side.commit, code=side.code, machine=self.machine, run=self.run
+        )
 
     def _spread(self, jobs: Sequence[Callable[[Lane], str]]) -> None:
         """Do the jobs, and print what each one says."""

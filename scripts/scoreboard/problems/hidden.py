@@ -10,7 +10,7 @@ from scoreboard.problems.filters import Dynamics, HiddenChain, kalman
 from scoreboard.problems.laws import Laws, box, normal, poisson, series
 from scoreboard.problems.problem import Problem
 
-# For a state of unit variance. A spacing below each step's SD makes the sums good to 10⁻⁴.
+# For a state of unit variance. The spacing is below each step's SD, so finer nodes change little.
 NODES = torch.linspace(-5, 5, 51)
 STANDARD = normal(torch.zeros(()), 1.0)
 
