@@ -8,11 +8,15 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sbi_semple.kernels import chance
+from sbi_semple.kernels import as_array, chance
+
+Array = NDArray[np.float64]
 
 PLAIN, ASINH, LOGIT = 0, 1, 2
 # Nats by which a bend must improve the marginal. A half-normal gains about this, and is as well
@@ -36,31 +40,35 @@ def _log_cosh(z: Tensor) -> Tensor:
     return torch.logaddexp(z, -z) - math.log(2)
 
 
-def _regularity(z: Tensor, log_slope: Tensor | float) -> float:
-    """The mean log density of the draws if `z` were Gaussian or uniform, whichever suits it."""
-    width = torch.minimum(z.std() * math.sqrt(2 * math.pi * math.e), z.max() - z.min())
-    return float((torch.as_tensor(log_slope).mean() - width.log()).nan_to_num(-math.inf))
+def _regularity(z: Array, log_slope: Array | float) -> Array:
+    """The mean log density of the draws if each row of `z` were Gaussian or uniform, as suits it.
+
+    `log_slope` is the mean one of the bend that gave the row.
+    """
+    width = np.minimum(z.std(-1) * math.sqrt(2 * math.pi * math.e), np.ptp(z, axis=-1))
+    return np.nan_to_num(log_slope - np.log(width), nan=-math.inf)
 
 
-def _best_bend(draws: Tensor, low: float, high: float) -> tuple[int, float, float]:
+def _best_bend(draws: Array, low: float, high: float) -> tuple[int, float, float]:
     """The kind, origin and unit of the bend that suits one column."""
     scores = {(PLAIN, 0.0, 1.0): _regularity(draws, 0.0) + MIN_BEND_GAIN}
     # A bound at 10⁻⁶ belongs to a logarithm about zero, so zero is tried beside the bounds.
-    ends = [float(draws.min()), float(draws.max())]
-    for origin in (float(draws.median()), 0.0, *ends):
-        for unit in (draws - origin).abs().quantile(draws.new_tensor(KNEE_LEVELS)).tolist():
-            if unit > 0:
-                z = ((draws - origin) / unit).asinh()
-                scores[ASINH, origin, unit] = _regularity(z, -_log_cosh(z) - math.log(unit))
+    for origin in (np.quantile(draws, 0.5, method="lower"), 0.0, draws.min(), draws.max()):
+        units = np.quantile(abs(draws - origin), KNEE_LEVELS)
+        units = units[units > 0]
+        z = np.arcsinh((draws - origin) / units[:, None])
+        own = _regularity(z, -np.log(np.cosh(z)).mean(1) - np.log(units))
+        scores |= {(ASINH, origin, unit): score for unit, score in zip(units, own, strict=True)}
     if math.isfinite(high - low):
-        z = ((draws - low) / (high - low)).logit(EDGE)
+        shares = ((draws - low) / (high - low)).clip(EDGE, 1 - EDGE)
+        z = np.log(shares / (1 - shares))
         # Each tail is stretched without limit, so a logit must gain twice as much. If the tails
         # stay light, the prior was made by a sigmoid, and half as much is enough to undo that.
-        is_light = ((z - z.mean()) / z.std()).pow(4).mean() < MAX_LIGHT_KURTOSIS
+        is_light = (((z - z.mean()) / z.std()) ** 4).mean() < MAX_LIGHT_KURTOSIS
         toll = -MIN_BEND_GAIN / 2 if is_light else MIN_BEND_GAIN
-        log_slope = 2 * _log_cosh(z / 2) + math.log(4 / (high - low)) - toll
+        log_slope = -np.log(shares * (1 - shares) * (high - low)).mean() - toll
         scores[LOGIT, low, high - low] = _regularity(z, log_slope)
-    return max(scores, key=scores.__getitem__)
+    return max(scores, key=lambda bend: float(scores[bend]))
 
 
 @dataclass(frozen=True)
@@ -91,8 +99,9 @@ class Coordinates:
         varies = bounds[0] < bounds[1]
         varies[[stop - 1 for _, stop in simplices]] = False
         free = varies.nonzero()[:, 0]
-        columns = _fractions(draws, simplices)[0]
-        bends = [_best_bend(columns[:, j], *bounds[:, j].tolist()) for j in free.tolist()]
+        columns = as_array(_fractions(draws, simplices)[0].T)
+        with np.errstate(all="ignore"):
+            bends = [_best_bend(columns[j], *bounds[:, j].tolist()) for j in free.tolist()]
         kind, origin, unit = draws.new_tensor(bends).T
         return cls(draws[0].clone(), free, simplices, kind.long(), origin, unit)
 

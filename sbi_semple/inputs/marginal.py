@@ -233,14 +233,14 @@ class Marginal:
             theta = torch.where((low == high) & (theta.float() == low.float()), low, theta)
         if self.whole.any():
             theta = torch.where(self.whole.to(theta.device), theta.round(), theta)
-        inside = ((theta >= low) & (theta <= high)).all(1)
+        within = (theta >= low) & (theta <= high)
         for start, stop in self.simplices:
             parts = theta[:, start:stop]
-            inside &= (parts > 0).all(1) & ((parts.sum(1) - 1).abs() < 1e-6)
-        if inside.all():
+            within[:, start:stop] &= (parts > 0) & ((parts.sum(1, keepdim=True) - 1).abs() < 1e-6)
+        if within.all():
             result = self._call_guarded(theta)
         else:
-            result = theta.new_full((len(theta),), -math.inf)
+            result, inside = theta.new_full((len(theta),), -math.inf), within.all(1)
             if inside.any():
                 result[inside] = self._call_guarded(theta[inside])
-        return torch.where(result.isfinite(), result, -math.inf)
+        return result.nan_to_num(-math.inf, -math.inf, -math.inf)

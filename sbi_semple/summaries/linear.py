@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.linalg.lapack import dpotrf, dtrtri
 from torch import Tensor
 
 from sbi_semple.gllim import cholesky, invert
@@ -21,7 +22,14 @@ def gram_matrix(rows: Tensor) -> Tensor:
 
 def covariance_root(information: Tensor, penalties: Tensor) -> Tensor:
     """`R` such that `RᵀR` is the weights' covariance, from their information and penalties."""
-    return invert(cholesky(information + penalties.diag_embed()))
+    roots = np.array(as_array(information), np.float64)
+    np.einsum("...ii->...i", roots)[...] += as_array(penalties)
+    # LAPACK reads each transpose in place, which takes half of torch's time.
+    for upper in roots.reshape(-1, *roots.shape[-2:]).swapaxes(1, 2) if roots.size else ():
+        if dpotrf(upper, overwrite_a=True)[1] or not np.isfinite(upper[-1, -1]):
+            return invert(cholesky(information + penalties.diag_embed()))
+        dtrtri(upper, overwrite_c=True)
+    return torch.from_numpy(roots).to(information)
 
 
 class LeastSquares:

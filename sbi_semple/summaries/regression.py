@@ -70,7 +70,9 @@ class Ridge:
 
     def _covariance(self, active: Tensor, penalties: Tensor) -> Tensor:
         """An inverse Cholesky factor of the weights' precision."""
-        gram = self.gram.index_select(0, active).index_select(1, active)
+        gram = self.gram
+        if len(active) < len(gram):
+            gram = gram.index_select(0, active).index_select(1, active)
         return covariance_root(gram, penalties[self.groups[active]])
 
     def _penalties(self, targets: Tensor, allowed: Tensor, steps: int) -> tuple[Tensor, Tensor]:
@@ -83,14 +85,13 @@ class Ridge:
             if not len(active):
                 break
             groups, root = self.groups[active], self._covariance(active, penalties)
-            weights = root.T @ (root @ cross[active])
-            shares = 1 - penalties[groups] * root.square().sum(0)
-            residual = total - (weights * (cross[active] + penalties[groups, None] * weights)).sum(
-                0
-            )
-            noise = residual.maximum(MIN_PENALTY * total) / (count - shares.sum()).clamp_min(1)
-            squares = (weights.square() / noise).mean(1)
+            weights = (cross[active].T @ root.T @ root).T
+            explained = (weights * (cross[active] + penalties[groups, None] * weights)).sum(0)
+            residual = (total - explained).maximum(MIN_PENALTY * total)
+            squares = (weights.square() / residual).mean(1)
             updated, effective = evidence_update(root, squares, penalties, groups)
+            # The noise's variance is the residual over the rows that the weights leave free.
+            updated /= (count - effective.sum()).clamp_min(1)
             penalties = torch.where(
                 effective > 0, updated.clamp_min(MIN_PENALTY * count), penalties
             )
