@@ -178,8 +178,15 @@ class Solver:
         self._outputs, self._fixed = family.outputs, start[:, :, 0, 0].clone()
         sets = torch.repeat_interleave(theta.groups.new_tensor([o.size for o in self._outputs]))
         self._members = [
-            {label: (labels == label).nonzero()[:, 0] for label in labels.unique().tolist()}
-            for labels in (sets, theta.groups, context.groups)
+            {
+                label: np.flatnonzero(labels == label).tolist()
+                for label in np.unique(labels).tolist()
+            }
+            for labels in map(as_array, (sets, theta.groups, context.groups))
+        ]
+        self._orders = [
+            dict(zip(terms.groups.tolist(), terms.orders.tolist(), strict=True))
+            for terms in self._terms
         ]
         nonzero = (
             start.any(0).index_put((sets.argsort(), 0 * sets, 0 * sets), sets >= 0).nonzero().T
@@ -195,21 +202,21 @@ class Solver:
         self._variances = squares.new_tensor(given) + 3 * squares + PRIOR_VARIANCES[0]
 
     def _order(self, key: Key) -> int:
-        pairs = zip(self._terms, self._members[1:], key[1:], strict=True)
-        return sum(int(terms.orders[members[label][0]]) for terms, members, label in pairs)
+        return self._orders[0][key[1]] + self._orders[1][key[2]]
+
+    def _indices(self, key: Key) -> list[list[int]]:
+        """The outputs of a group, and its functions in each basis."""
+        return [each[label] for each, label in zip(self._members, key, strict=True)]
 
     def _size(self, key: Key) -> int:
-        return math.prod(len(each[label]) for each, label in zip(self._members, key, strict=True))
+        return math.prod(map(len, self._indices(key)))
 
     def _expanded(self, keys: list[Key]) -> tuple[Tensor, Tensor]:
         """The places of these groups' weights, and the number of each one's group."""
-        parts = [
-            torch.cartesian_prod(
-                *(each[label] for each, label in zip(self._members, key, strict=True))
-            )
-            for key in keys
-        ]
-        return torch.cat(parts), torch.repeat_interleave(parts[0].new_tensor(list(map(len, parts))))
+        places = [place for key in keys for place in itertools.product(*self._indices(key))]
+        numbers = np.repeat(np.arange(len(keys)), list(map(self._size, keys)))
+        like = self._terms[0].groups
+        return torch.from_numpy(np.array(places)).to(like), torch.from_numpy(numbers).to(like)
 
     def used(self) -> tuple[Tensor, Tensor]:
         """The sorted indices of each basis' functions that have a weight."""
@@ -230,6 +237,9 @@ class Solver:
     def improve(self, rows: Rows, max_growths: int) -> None:
         """Converge on these rows, and again each time that groups enter."""
         objective = self._converge(rows)
+        # Beside constants alone, curves seem to pay that straight lines would make needless.
+        if max_growths and not self.places[:, 1:].any() and self._grow(rows, self._lines()):
+            objective = self._converge(rows)
         for _ in range(max_growths):
             if len(self.places) > 0.9 * self._most:
                 break
@@ -238,11 +248,17 @@ class Solver:
                 break
             objective = self._converge(rows)
 
+    def _lines(self) -> list[Key]:
+        """The main outputs' groups that are linear in one basis, as many as a shortlist holds."""
+        main = [k for k in self._members[0] if self._outputs[k].sd and not self._outputs[k].level]
+        keys = [key for key in itertools.product(main, *self._members[1:]) if self._order(key) == 1]
+        ends = itertools.accumulate(map(self._size, keys))
+        return [key for key, end in zip(keys, ends, strict=True) if end <= SHORTLIST]
+
     def _shortlist(self, rows: Rows, objective: _Objective) -> list[Key]:
         """The groups outside that the screen favours, and among equals the simplest."""
         (theta, context), ranked = self._terms, list[tuple[float, Key]]()
         by_output, roots = objective.by_output(), objective.roots()
-        squares = rows.f.square(), rows.g.square()
         for k, order in itertools.product(self._members[0], context.orders.unique().tolist()):
             most = MAX_COMPLEXITY - self._outputs[k].level - order
             if most < 0 or not self._outputs[k].sd:
@@ -251,13 +267,15 @@ class Solver:
                 mask.nonzero()[:, 0] for mask in (theta.orders <= most, context.orders == order)
             )
             own, root = (each[:, self._members[0][k]].flatten(0, 1) for each in (by_output, roots))
-            pull = _triple(own, rows.f[f], rows.g[g])
-            information = _triple(root.square(), squares[0][f], squares[1][g])
+            bases = rows.f.index_select(0, f), rows.g.index_select(0, g)
+            pull = _triple(own, *bases)
+            information = _triple(root.square(), *(basis.square_() for basis in bases))
             gains = _gains(as_array(information), as_array(pull)) - _weight_cost(rows) / 2
             (fs, i), (gs, j) = (
-                t.groups[m].unique(return_inverse=True) for t, m in ((theta, f), (context, g))
+                np.unique(as_array(t.groups[m]), return_inverse=True)
+                for t, m in ((theta, f), (context, g))
             )
-            sums = np.eye(len(fs))[as_array(i)].T @ gains.sum(1) @ np.eye(len(gs))[as_array(j)]
+            sums = np.eye(len(fs))[i].T @ gains.sum(1) @ np.eye(len(gs))[j]
             for (a, b), gain in np.ndenumerate(sums.max(0)):
                 key = (k, int(fs[a]), int(gs[b]))
                 if key not in self._keys:
@@ -322,23 +340,26 @@ class Solver:
         self, objective: _Objective, first: tuple[float, Tensor], penalties: Tensor
     ) -> float:
         """L-BFGS steps in units of the weights' standard errors. Returns their gain."""
-        start, root, values = self._vector, self._root, list[float]()
+        # On vectors this short, NumPy's calls cost a fraction of torch's.
+        start, root, precisions = map(as_array, (self._vector, self._root, penalties))
+        values = list[float]()
 
-        def at(step: Tensor) -> Tensor:
-            return start + (step.view(len(start), 1, -1) @ root)[:, 0]
+        def at(step: Any) -> Any:
+            return start + (step.reshape(len(start), 1, -1) @ root)[:, 0]
 
-        def penalised(step: Tensor) -> tuple[float, Tensor]:
-            vector = at(step)
-            (value, gradient), pull = objective(vector) if values else first, penalties * vector
-            values.append(0.5 * float((pull * vector).sum()) - value)
-            return values[-1], (root @ (pull - gradient)[..., None]).flatten()
+        def penalised(step: Any) -> tuple[float, Any]:
+            pull = precisions * (vector := at(step))
+            value, gradient = objective(torch.from_numpy(vector).to(penalties)) if values else first
+            values.append(0.5 * float(np.vdot(pull, vector)) - value)
+            return values[-1], (root @ (pull - as_array(gradient))[..., None]).ravel()
 
-        best, last = torch.zeros_like(start).flatten(), math.inf
-        for step, value in descend(penalised, best, MAX_STEPS, 1.0):
-            best, gained, last = step, min(last, values[0]) - value, value
-            if gained < SETTLED_GAIN / 10 * len(start):
-                break
-        self._vector = at(best)
+        best, last = np.zeros(start.size), math.inf
+        with np.errstate(all="ignore"):  # A step that overflows is taken back.
+            for step, value in descend(penalised, best, MAX_STEPS, 1.0):
+                best, gained, last = step, min(last, values[0]) - value, value
+                if gained < SETTLED_GAIN / 10 * len(start):
+                    break
+        self._vector = torch.from_numpy(at(best)).to(penalties)
         return values[0] - min(last, values[0])
 
 
