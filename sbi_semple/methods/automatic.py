@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from sbi_semple.inputs import Prior, TrainingData, robust_location_scale
+from sbi_semple.inputs import Prior, TrainingData, robust_location_scale, sorted_columns
 from sbi_semple.kernels import chance
 from sbi_semple.likelihood import (
     CHECK_EVERY,
@@ -42,9 +42,9 @@ FOCUS_MARGIN = 4.0
 # parameters are blurred by this share of their spread, and by this many steps of their precision.
 BLUR_SHARE = 1e-3
 BLUR_SPACINGS = 16
-# A few strays can make an SD far wider than the posterior. No even spread has one of this many
-# robust scales.
-MAX_SD_RATIO = 3.0
+# Strays, or draws on a plateau, can make an SD far wider than the posterior. No even spread has one
+# of this many times the width of its densest quarter; a normal's is 1.6 times that.
+MAX_SD_RATIO = 5.0
 
 
 def latest_rows(data: TrainingData) -> Tensor:
@@ -59,7 +59,8 @@ def blurred(data: TrainingData, prior: Prior) -> Tensor:
     z, latest = prior.coordinates(data.theta), data.rounds == data.rounds.max()
     nudged = data.theta * (1 + BLUR_SPACINGS * torch.finfo(prior.dtype).eps)
     floor = (prior.coordinates(nudged) - z)[latest].abs().median(0).values
-    widest = MAX_SD_RATIO * robust_location_scale(z[latest])[1]
+    ranked, quarter = sorted_columns(z[latest]), int(latest.sum()) // 4
+    widest = MAX_SD_RATIO * (ranked[quarter:] - ranked[: len(ranked) - quarter]).amin(0)
     blur = floor.maximum(BLUR_SHARE * z[latest].std(0, correction=0).minimum(widest))
     if prior.whole is not None:  # A basis would take the blur of a few values for a dimension.
         blur = blur * ~prior.whole[prior.coordinates.free]

@@ -114,7 +114,8 @@ class AutomaticSurrogate(Surrogate):
         return log_likelihood
 
     def num_modelled(self, x: Tensor) -> int:
-        if self.summaries:
+        # That many values share one law must be learned too.
+        if self.summaries or any(part.reading.items > 1 for part in self.parts):
             return min(x.shape[1], MAX_SHORT_VALUES)
         return sum(len(part.coverage.low) - part.reading.num_context for part in self.parts)
 

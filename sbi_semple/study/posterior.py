@@ -39,7 +39,7 @@ from sbi_semple.methods import (
 from sbi_semple.sampling import diagnose
 from sbi_semple.study.history import Round
 from sbi_semple.study.observing import Observer
-from sbi_semple.study.proposing import stepped, tempering
+from sbi_semple.study.proposing import on_a_plateau, stepped, tempering
 from sbi_semple.study.saving import save_state
 from sbi_semple.study.state import PosteriorState
 
@@ -273,23 +273,26 @@ class Posterior(Observer):
         """Draws for another round. That round is the remedy for any concern, so none is raised."""
         observation, state = self.read(None), self.state
         if isinstance(state.method, Automatic):
-            *wide, (_, rest) = self._tempering(count)
-            parts = [
-                *((self._tempered(power), size) for power, size in wide),
-                (self.proposing, rest),
-            ]
+            wide, sharp = self._tempering(count)[:-1], self.proposing
         else:
-            parts = [(self.target(None), count)]
+            wide, sharp = [], self.target(None)
         drawn = []
-        for target, size in parts:
-            drawn.append(self._draw_and_note(observation, target, size, None)[0])
-            if state.diagnostics is not None and state.diagnostics.stuck:
-                with chance.stream(
-                    None if state.seed is None else derive_seed(state.seed, state.num_calls, 0)
-                ):
-                    drawn[-1] = self.prior.rounded(target.spread_draws(size))
+        for power, size in wide:
+            theta = self._proposed(observation, target := self._tempered(power), size)
+            heights = target.log_density(theta.double()) - self.prior.log_prob(theta.double())
+            drawn.append(theta[~on_a_plateau(heights, self.prior.space.dim)])
+        drawn.append(self._proposed(observation, sharp, count - sum(map(len, drawn))))
         with chance.stream(derive_seed(state.cache_seed, 7)):
             return stepped(torch.cat(drawn)[:count], self.prior)
+
+    def _proposed(self, observation: Observation, target: Target, count: int) -> Tensor:
+        """Draws from one target or, if its chain is stuck, from around it."""
+        state, draws = self.state, self._draw_and_note(observation, target, count, None)[0]
+        if state.diagnostics is None or not state.diagnostics.stuck:
+            return draws
+        seed = None if state.seed is None else derive_seed(state.seed, state.num_calls, 0)
+        with chance.stream(seed):
+            return self.prior.rounded(target.spread_draws(count))
 
     @own_settings()
     def log_density(self, theta: Any, target: Target, constant: float = 0.0) -> Tensor:

@@ -7,6 +7,7 @@ fit that has missed some of it never finds out. So part of a round follows a tem
 import math
 
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 
 from sbi_semple.inputs import Prior
@@ -24,6 +25,11 @@ NEAR_TRUST = 20.0
 SMALL_ROUND = 1_500
 WIDE_SHARE = 0.35
 WIDE_POWER = 0.35
+# A wide draw is a stray if its tempered likelihood is as low as in this share of a Gaussian's.
+# Heavy-tailed experts put a plateau only 12 nats below the peak, which a smaller share would miss.
+STRAY_SHARE = 0.02
+# Tails give some strays, which a fit needs. Beyond this share of wide draws, they are a plateau.
+PLATEAU_SHARE = 1 / 3
 # A discrete parameter has no slope, so a value is judged only by simulations at it.
 STEPPED_SHARE = 0.3
 
@@ -38,6 +44,15 @@ def tempering(count: int, num_trials: float, num_simulations: int) -> list[tuple
     size = math.floor(share * count)
     parts = [(wide, size), (min(1.0, NEAR_TRUST * most), count - size)]
     return [part for part in parts if part[1]]
+
+
+def on_a_plateau(log_likelihoods: Tensor, dim: int) -> Tensor:
+    """A mask of the wide draws that only a vague prior's volume has put where they are.
+
+    They show no slope, and would stretch the next fit over all of the plateau.
+    """
+    strays = log_likelihoods < log_likelihoods.max() - chdtri(dim, STRAY_SHARE) / 2
+    return strays & (strays.double().mean() > PLATEAU_SHARE)
 
 
 def stepped(theta: Tensor, prior: Prior) -> Tensor:
