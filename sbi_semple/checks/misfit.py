@@ -25,6 +25,9 @@ from sbi_semple.summaries import (
 # A statistic is held against the simulations' tail, extended this many times as far as from their
 # median to their 90% point. Under an exponential tail, one in 1,000 of them would pass it.
 TAIL_REACH = 2.9
+# The spreads beyond which a feature grows only logarithmically. A single column may have any tails.
+# A mean along a series has light ones, and so must keep the size that takes it beyond that reach.
+COLUMN_RANGE, POOLED_RANGE = 3.0, 8.0
 MAX_WHITENED_COLUMNS = 100
 # The chance that trials from the model itself are taken for others.
 TRIALS_FALSE_ALARM_RATE = 1e-3
@@ -40,12 +43,12 @@ MODEL_FINDING = Finding(
 )
 
 
-def _standard(features: Tensor, count: int) -> Tensor:
+def _standard(features: Tensor, count: int, reach: float = COLUMN_RANGE) -> Tensor:
     """Features in units of their spread in the first `count` rows, which are simulations."""
     features = features.double()
     features = features[:, (features[:count] != features[0]).double().mean(0) > 0.05]
     centre, scale = robust_location_scale(features[:count])
-    return soft_clip((features - centre) / scale, 3.0)
+    return soft_clip((features - centre) / scale, reach)
 
 
 def _distances(values: Tensor) -> list[Tensor]:
@@ -61,8 +64,8 @@ def _distances(values: Tensor) -> list[Tensor]:
     return [values.abs().amax(1), (leverage / (1 - leverage)).sqrt()]
 
 
-def _pooled(values: Tensor, axes: Axes) -> Tensor:
-    """Moments and serial dependence of standardised series `(n, T · C)`."""
+def _pooled(values: Tensor, axes: Axes) -> tuple[Tensor, Tensor]:
+    """Of standardised series `(n, T · C)`: moments, with dependence and drift; and spectra."""
     series = axes.split(values)[0].mT.float()
     series = series - series.mean(2, keepdim=True)
     size = series.square().mean(2, keepdim=True).add(1e-12).sqrt()
@@ -70,9 +73,9 @@ def _pooled(values: Tensor, axes: Axes) -> Tensor:
     both = torch.cat([series, series.abs() - series.abs().mean(2, keepdim=True)], 1)
     lagged = [(both[..., lag:] * both[..., :-lag]).mean(2) for lag in (1, 2, 3)]
     shape = [series.pow(3).mean(2).asinh(), series.abs().mean(2), series.mul(2).cos().mean(2)]
-    return torch.cat(
-        [size[..., 0].log(), *lagged, *shape, log_spectrum(series[:, :MAX_CHANNELS])], 1
-    )
+    cusum = series.cumsum(2).abs().amax(2) / math.sqrt(series.shape[2])
+    moments = torch.cat([size[..., 0].log(), *lagged, *shape, cusum], 1)
+    return moments, log_spectrum(series[:, :MAX_CHANNELS])
 
 
 def plain_features(rows: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -82,7 +85,7 @@ def plain_features(rows: Tensor, shape: tuple[int, ...]) -> Tensor:
     if rows.shape[1] <= MAX_FEATURE_COLUMNS:
         parts += [values, values.square()]
     if (axes := Axes.of(shape, forced=False)) is not None:
-        parts += [axes.split(values)[0].mean(1), _pooled(values, axes)]
+        parts += [axes.split(values)[0].mean(1), *_pooled(values, axes)]
     features = torch.cat(parts, 1)[:, : 3 * MAX_FEATURE_COLUMNS]
     return _standard(features, len(rows)) if features.shape[1] else features
 
@@ -98,9 +101,9 @@ def misfit_verdict(
     centre, scale = robust_location_scale(nearby.x)
     statistics = [-log_likelihoods.logsumexp(1), *_distances(_standard(rows, count))]
     if (axes := Axes.of(nearby.shape, forced=False)) is not None:
-        statistics += _distances(
-            _standard(_pooled(soft_clip((rows - centre) / scale, VALUE_RANGE), axes), count)
-        )
+        # Judged together, the long tails of a spectrum's narrow bands would hide the moments.
+        for pooled in _pooled(soft_clip((rows - centre) / scale, VALUE_RANGE), axes):
+            statistics += _distances(_standard(pooled, count, POOLED_RANGE))
 
     def levels(statistic: Tensor) -> Tensor:
         simulated, observed = statistic.double().tensor_split([-len(x)])
