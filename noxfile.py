@@ -2,6 +2,7 @@
 
 import sys
 from importlib.util import find_spec
+from pathlib import Path
 
 import nox
 
@@ -26,10 +27,16 @@ HARNESS_WITH_SBI = (
     "one_command_compares_all_methods_and_resumes",
     "sbibms_algorithms_run_on_our_tasks",
 )
+POSTERIOR_WITHOUT_SBI = (
+    "a_far_observation_warns_and_sampling_ends",
+    "log_prob_integrates_to_one_over_a_bounded_prior",
+    "rows_are_independent_trials",
+)
 # These meet sbi's interfaces, which differ between its releases. For the rest, one is enough.
 WITH_SBI = (
     "sbi_semple",
     *(f"tests/test_{name}.py" for name in ("inference", "posterior", "released_api")),
+    *(f"--deselect=tests/test_posterior.py::test_{name}" for name in POSTERIOR_WITHOUT_SBI),
     *(f"tests/inputs/test_{name}.py" for name in ("priors", "unnormalised")),
     "tests/inputs/test_discrete.py::test_a_category_beside_a_continuous_parameter",
     "tests/storage/test_released.py",
@@ -46,13 +53,21 @@ QUICK = (
 
 
 def install(session: nox.Session, *arguments: str) -> None:
+    """With uv if it is there, which unpacks many times as fast as pip."""
     # Most modules are never imported, so the rest are compiled on first use.
     session.env["PYTHONDONTWRITEBYTECODE"] = ""
-    if arguments == (TORCH,) or not find_spec("uv"):  # Only pip's settings may name a CPU build.
-        session.install("--no-compile", *arguments)
-    else:
+    if find_spec("uv"):
         uv = (sys.executable, "-m", "uv", "pip", "install", "--python", session.virtualenv.location)
         session.run_install(*uv, TORCH, *arguments, external=True, silent=True)
+    else:
+        session.install("--no-compile", TORCH, *arguments)
+
+
+def install_torch(session: nox.Session) -> None:
+    """pip picks the wheel, since only its settings may name a CPU build."""
+    folder = Path(session.create_tmp(), TORCH)
+    session.run_install("pip", "download", "--no-deps", "--dest", folder, TORCH, silent=True)
+    install(session, "--no-deps", *map(str, folder.glob("*.whl")))
 
 
 def run_tests(session: nox.Session, *options: str) -> None:
@@ -60,7 +75,7 @@ def run_tests(session: nox.Session, *options: str) -> None:
 
 
 def install_current(session: nox.Session) -> None:
-    install(session, TORCH)
+    install_torch(session)
     install(session, "-e", ".[bench,dask,arviz,dev,docs]", "sbi>=0.28")
     install(session, "--no-deps", "sbibm==1.1.0")
 
@@ -80,7 +95,7 @@ def current(session: nox.Session) -> None:
 @nox.session
 def sbibm(session: nox.Session) -> None:
     """The sbi 0.21 that sbibm pins."""
-    install(session, TORCH)
+    install_torch(session)
     install(session, "-e", ".[sbibm]", "pytest", "hypothesis")
     run_tests(session, *WITH_SBI)
 
@@ -95,7 +110,7 @@ def quick(session: nox.Session) -> None:
 @nox.session(python="3.12")
 def arviz(session: nox.Session) -> None:
     """The export to ArviZ 1, which needs a newer Python than the package does."""
-    install(session, TORCH)
+    install_torch(session)
     install(session, "-e", ".[dev]", "arviz>=1,<2")
     run_tests(session, "-k", "arviz or export")
 
@@ -104,7 +119,7 @@ def arviz(session: nox.Session) -> None:
 @nox.parametrize("release", ["0.23.3", "0.24.0"])
 def snl(session: nox.Session, release: str) -> None:
     """The harness's SNL on the releases of sbi that name its sampler's options in another way."""
-    install(session, TORCH)
+    install_torch(session)
     install(session, "-e", ".[bench,dev]", f"sbi=={release}", "arviz<1")
     install(session, "--no-deps", "sbibm==1.1.0")
     run_tests(session, "tests/benchmark/test_harness.py", "-k", "compares_all_methods")
