@@ -83,9 +83,29 @@ def short_chains(monkeypatch):
 
 
 @pytest.fixture
+def fewer_draws(monkeypatch):
+    """For a command on a population, whose chains take most of its time."""
+    monkeypatch.setattr("sbi_semple.cli.results.NUM_DRAWS", 1_280)
+
+
+@pytest.fixture
+def short_tuning(monkeypatch):
+    """sbi's slice sampler would spend most of a test on widening its first brackets."""
+    from sbi.samplers.mcmc import SliceSamplerVectorized
+
+    start = SliceSamplerVectorized.__init__
+
+    def tuned(self, *arguments, **options):
+        start(self, *arguments, **options | {"init_width": 1.0, "tuning": 1})
+
+    monkeypatch.setattr(SliceSamplerVectorized, "__init__", tuned)
+
+
+@pytest.fixture
 def impatient(monkeypatch):
     """For a test whose simulator hangs on purpose."""
     monkeypatch.setattr(timeout, "MAX_IDLE_SECONDS", 1.0)
+    monkeypatch.setattr(timeout, "POLL_SECONDS", 0.1)
 
 
 @pytest.fixture

@@ -7,8 +7,6 @@ import pytest
 import torch
 from torch.distributions import MultivariateNormal
 
-from sbi_semple import SeMPLE
-
 current_sbi = pytest.mark.skipif(version("sbi").startswith("0.21"), reason="not in sbi 0.21")
 
 PRIOR = MultivariateNormal(torch.zeros(2), torch.eye(2))
@@ -34,6 +32,8 @@ def exact_log_evidence(x=X_O):
 
 
 def trainer(prior=PRIOR, published=False, **options):
+    from sbi_semple import SeMPLE  # A worker that needs only `simulate` is spared sbi's import.
+
     options = {"show_progress_bars": False} | options
     return SeMPLE.published(prior, **PUBLISHED | options) if published else SeMPLE(prior, **options)
 

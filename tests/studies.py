@@ -50,7 +50,7 @@ def write_study(observed, entries="", prior=PRIOR, budget=1000, source=COMMAND):
     text = observed if isinstance(observed, str) else as_csv(observed)
     Path("data.csv").write_text(text, encoding="utf-8")
     start = f'{source}observed = "data.csv"\nnum_simulations = {budget}\nseed = {SEED + 1}\n'
-    start += "num_rounds = 2\n" * ("num_rounds" not in entries)
+    start += f"num_rounds = {2 if budget > 400 else 1}\n" * ("num_rounds" not in entries)
     Path("study.toml").write_text(f"{start}{entries}\n{prior}", encoding="utf-8")
 
 

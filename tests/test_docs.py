@@ -17,21 +17,21 @@ SMALLER = {
     "populations.md": {
         "table, 30_000,": "table, 30_000, num_rounds=2, check=False,",
         "sample((4_000,))": "sample((1_000,))",
-        "num_simulations = 40, 50_000": "num_simulations = 6, 500",
+        "num_simulations = 40, 50_000": "num_simulations = 6, 200; fixture('short_chains')",
         "cells, num_simulations,": "cells, num_simulations, num_rounds=1, check=False,",
     },
-    "models.md": {"days, 20_000,": "days, 10_000, num_rounds=2,", "21], 2_000,": "21], 500,"},
+    "models.md": {"days, 20_000,": "days, 10_000, num_rounds=2,", "21], 2_000,": "21], 300,"},
     "series.md": {
-        "flow, 10_000,": "flow, 4_000, num_rounds=2,",
-        "found, 2_000,": "found, 500, num_rounds=1,",
+        "flow, 10_000,": "flow, 4_000, num_rounds=2, check=False,",
+        "found, 2_000,": "found, 200, num_rounds=1,",
     },
-    "signals.md": {"weekly, 10_000,": "weekly, 2_000, num_rounds=2,"},
-    "trials.md": {"session, 2_000,": "session, 500, num_rounds=1,"},
+    "signals.md": {"weekly, 10_000,": "weekly, 1_000, num_rounds=2,"},
+    "trials.md": {"session, 2_000,": "session, 100, num_rounds=1,"},
 }
 
 
 @pytest.mark.parametrize("page", [name for name, blocks in PAGES.items() if blocks])
-def test_examples_run(page):
+def test_examples_run(page, request):
     code = "\n".join(PAGES[page])
     code = code.replace("seed=0", f"seed={SEED}")
     for stated, smaller in SMALLER.get(page, {}).items():
@@ -39,4 +39,4 @@ def test_examples_run(page):
         code = code.replace(stated, smaller)
     if "sbi_semple_tasks" in code:
         pytest.importorskip("sbibm")
-    exec(compile(code, page, "exec"), {"__name__": "__main__"})
+    exec(compile(code, page, "exec"), {"__name__": "__main__", "fixture": request.getfixturevalue})

@@ -92,6 +92,7 @@ def test_other_samplers_agree(inference, sampler):
 
 
 @current_sbi
+@pytest.mark.usefixtures("short_tuning")
 def test_sbis_parameter_objects_choose_the_sampler(inference):
     from sbi.inference.posteriors.posterior_parameters import MCMCPosteriorParameters
 
@@ -130,12 +131,15 @@ def test_likelihood_and_evidence_are_exact(posterior):
     assert value == pytest.approx(exact_log_evidence(), abs=0.05)
 
 
-@pytest.mark.parametrize("published", [False, True])
+@pytest.fixture(scope="module", params=[False, True])
+def after_two_rounds(request):
+    return run_rounds(trainer(published=request.param), PRIOR, simulate, X_O, 2, 500)
+
+
 @pytest.mark.parametrize("x", [[1e6, 0, 0], [-1e30, 1e30, 0], [4.0, 4.0, -4.0]])
-def test_a_far_observation_warns_and_sampling_ends(published, x):
-    posterior = run_rounds(trainer(published=published), PRIOR, simulate, X_O, 2, 500)
+def test_a_far_observation_warns_and_sampling_ends(after_two_rounds, x):
     with pytest.warns(SeMPLEWarning, match="far from all simulations"):
-        assert posterior.sample((100,), x).isfinite().all()
+        assert after_two_rounds.sample((100,), x).isfinite().all()
 
 
 @pytest.mark.parametrize("published", [False, True])
@@ -241,6 +245,7 @@ def test_what_is_returned_is_the_callers_to_change(inference, posterior):
     assert other.summary() == summary != posterior.summary()
 
 
+@pytest.mark.usefixtures("short_tuning")
 def test_torchs_seed_repeats_sbis_mcmc(inference):
     def draws():
         torch.manual_seed(SEED + 1)

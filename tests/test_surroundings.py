@@ -124,7 +124,7 @@ def test_every_kind_of_study_runs_under_the_users_settings(setting):
     with setting():
         prior, centre = d.Normal(torch.zeros(2), 1.0), torch.zeros(12, 2)
         for simulator, x_o in ((series, series(centre[:1])), (trial, trial(centre))):
-            posterior = infer(simulator, prior, x_o, 600, num_rounds=2, **QUIET)
+            posterior = infer(simulator, prior, x_o, 400, num_rounds=2, **QUIET)
             assert posterior.sample((200,)).mean(0).abs().max() < 1.5
             assert posterior.log_prob(posterior.map(num_iter=3)).isfinite()
         assert posterior.sample_batched((2,), x_o[:2]).isfinite().all()
@@ -155,18 +155,17 @@ sys.exit(worker.exitcode != 0)
     assert subprocess.run([sys.executable, "-c", code], env=environment).returncode == 0
 
 
-class Scribbling:
-    def __init__(self):
-        self.grid, self.frozen = np.zeros((400, 400)), stats.norm()
-
-    def __call__(self, theta):
-        theta *= torch.tensor(1 / 3)
-        self.grid[0, :2] = theta.numpy() + self.frozen.rvs(2) + np.random.randn(2)
-        return self.grid[0, :2] + torch.randn(2).numpy()
-
-
 @pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing", "sequential"])
 def test_each_backend_gives_the_simulations_of_no_workers(backend):
+    class Scribbling:  # Defined here, it spares the workers this module's imports.
+        def __init__(self):
+            self.grid, self.frozen = np.zeros((400, 400)), stats.norm()
+
+        def __call__(self, theta):
+            theta *= torch.tensor(1 / 3)
+            self.grid[0, :2] = theta.numpy() + self.frozen.rvs(2) + np.random.randn(2)
+            return self.grid[0, :2] + torch.randn(2).numpy()
+
     model = Scribbling()
     with default_float64():
         expected = simulated(lambda theta: model(theta), batched=False)

@@ -17,9 +17,15 @@ def test_the_default_is_accurate(name):
     problem = DEVELOPED[name]
     x_o = problem.simulate(torch.tensor([problem.truth]))
     exact = problem.exact(x_o, 5000)
+
+    def score():
+        posterior = infer(problem.simulate, problem.prior, x_o, 4_000, batched=True, check=False)
+        return quick_c2st(exact, posterior.sample((5000,)))
+
     # Single runs scatter by a few hundredths, so the bound is on the median of three.
-    runs = [infer(problem.simulate, problem.prior, x_o, 4_000, batched=True) for _ in range(3)]
-    scores = [quick_c2st(exact, posterior.sample((5000,))) for posterior in runs]
+    scores = [score(), score()]
+    if max(scores) >= 0.56:  # Otherwise a third could not lift the median beyond it.
+        scores.append(score())
     assert statistics.median(scores) < 0.56
 
 

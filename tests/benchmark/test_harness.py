@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from sbi.samplers.mcmc import SliceSamplerVectorized
 from scipy.optimize import linear_sum_assignment
 
 from problems import assert_moments, current_sbi
@@ -26,17 +25,6 @@ SMALL = {"num_simulations": 300, "num_rounds": 2, "num_samples": 100, "threads":
 
 
 @pytest.fixture
-def _short_tuning(monkeypatch):
-    """sbi's slice sampler would spend most of a test on widening its first brackets."""
-    start = SliceSamplerVectorized.__init__
-
-    def tuned(self, *arguments, **options):
-        start(self, *arguments, **options | {"init_width": 1.0, "tuning": 1})
-
-    monkeypatch.setattr(SliceSamplerVectorized, "__init__", tuned)
-
-
-@pytest.fixture
 def _in_this_process(monkeypatch):
     """Spares each run its imports. The test of failures and time limits has real processes."""
 
@@ -48,7 +36,7 @@ def _in_this_process(monkeypatch):
     monkeypatch.setattr(_sweep._Launcher, "_run", run)
 
 
-@pytest.mark.usefixtures("_short_tuning", "_in_this_process")
+@pytest.mark.usefixtures("short_tuning", "_in_this_process")
 def test_one_command_compares_all_methods_and_resumes(request):
     line = """bench --tasks hyperboloid --methods semple published snl snpe smc_abc
         --num-simulations 300 --num-rounds 2 --num-samples 100 --metrics quick_c2st w2 mmd
@@ -81,7 +69,7 @@ def test_one_command_compares_all_methods_and_resumes(request):
 
 
 @pytest.mark.parametrize("method", ["semple", pytest.param("mnle", marks=current_sbi)])
-@pytest.mark.usefixtures("_short_tuning")
+@pytest.mark.usefixtures("short_tuning")
 def test_a_table_of_trials_goes_through_the_harness(method):
     task, neural = (
         get_task("two_choices"),
@@ -163,7 +151,7 @@ def test_run_semple_stands_in_for_snle():
 @pytest.mark.parametrize(
     "name", ["hyperboloid", "ornstein_uhlenbeck", "twisted_prior", "lotka_volterra_mjp", "mrna"]
 )
-@pytest.mark.usefixtures("_short_tuning")
+@pytest.mark.usefixtures("short_tuning")
 def test_sbibms_algorithms_run_on_our_tasks(name, algorithm):
     from sbibm import algorithms
 

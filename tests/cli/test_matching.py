@@ -43,6 +43,7 @@ def test_row_names_that_r_has_numbered_still_match():
     assert_regression([2, -2], [1.8, -2.4])
 
 
+@pytest.mark.usefixtures("fewer_draws")
 def test_each_individuals_rows_are_put_in_order():
     write_program(["week", "y"], "[[w, gauss(a * w, 1)] for w in (-2, 2)]")
     prior = '[population.mean]\na = "norm(0, 0.01)"\n[population.sd]\na = "uniform(0.99, 0.02)"'

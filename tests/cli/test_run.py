@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,7 @@ for run in runs:
     for y in {values}:
         print(run["simulation"], y, sep=",")
 """
+HASTY = 'num_rounds = 3\neffort = "quick"'
 PRIOR = '[prior]\na = "norm(0, 1)"\n'
 
 
@@ -89,6 +91,7 @@ def test_a_session():
     assert_moments(draws(), 0.5 * pushes @ pushes / precision, precision**-0.5, 200)
 
 
+@pytest.mark.usefixtures("fewer_draws")
 def test_a_population():
     prior = '[population.mean]\na = "norm(0, 0.01)"\n[population.sd]\na = "uniform(0.99, 0.02)"'
     write(
@@ -127,7 +130,7 @@ def test_two_models():
 
 @pytest.mark.usefixtures("unrendered")
 def test_a_failed_check_has_its_own_status_and_another_study_is_refused(capsys):
-    write(observed="y\n40\n")
+    write(observed="y\n40\n", entries=HASTY)
     assert main(COMMAND) == 1
     assert "in doubt" in (RESULTS / "report.html").read_text(encoding="utf-8")
     for change, named in [
@@ -135,7 +138,7 @@ def test_a_failed_check_has_its_own_status_and_another_study_is_refused(capsys):
         ({"prior": PRIOR.replace("1)", "2)")}, "prior.a (was 'norm(0, 1)', is 'norm(0, 2)')"),
         ({"values": "[gauss(a, 2)]"}, "the program model.py"),
     ]:
-        write(**{"observed": "y\n40\n"} | change)
+        write(**{"observed": "y\n40\n", "entries": HASTY} | change)
         assert main(COMMAND) == 2
         assert f"It differs in {named}." in capsys.readouterr().err
 
@@ -176,14 +179,20 @@ if os.path.exists("stall") and len(open("calls").readlines()) == 14:
 """
 
 
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    """The draws of a study that nothing stops, and the sizes of its calls."""
+    with chdir(tmp_path_factory.mktemp("uninterrupted")):
+        write(after=LOGGING, entries=HASTY)
+        assert main(COMMAND) == 0
+        return draws(), (HOME / "calls").read_text().split()
+
+
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 @pytest.mark.usefixtures("unrendered")
-def test_a_killed_run_leaves_no_process_and_resumes_to_the_same_draws(how):
-    write(after=LOGGING)
-    assert main(COMMAND) == 0
-    whole, calls = draws(), (HOME / "calls").read_text().split()
-    shutil.rmtree(RESULTS)
-    (HOME / "calls").unlink()
+def test_a_killed_run_leaves_no_process_and_resumes_to_the_same_draws(how, uninterrupted):
+    whole, calls = uninterrupted
+    write(after=LOGGING, entries=HASTY)
     (HOME / "stall").touch()
     with subprocess.Popen(
         [sys.executable, "-m", "sbi_semple", *COMMAND], stderr=subprocess.PIPE

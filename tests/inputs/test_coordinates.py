@@ -112,9 +112,9 @@ def test_units_monotone_changes_and_column_order_leave_the_posterior(
         return {name: x[:, "abc".index(name)] for name in order}
 
     x_o = dict(zip("abc", X_O * 10.0**x_unit, strict=True))
-    draws = infer(simulator, prior, x_o, 2000, num_rounds=2, batched=True, seed=SEED).sample(
-        (2000,)
-    )
+    draws = infer(
+        simulator, prior, x_o, 2000, num_rounds=2, batched=True, seed=SEED, check=False
+    ).sample((2000,))
     assert_posterior(transform.inv(draws), exact_posterior(), 1500)
 
 

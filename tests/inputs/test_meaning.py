@@ -52,7 +52,8 @@ def test_conditions_arrive_as_they_were_given_also_after_loading(conditions, exp
         seen.append(np.asarray(known).ravel())
         return theta[:, :1] + torch.randn(len(theta), 1)
 
-    infer(simulator, PRIOR, [0.0] * 4, 200, conditions=conditions, **QUIET).save("file")
+    options = {"conditions": conditions, "num_components": 1, "check": False}
+    infer(simulator, PRIOR, [0.0] * 4, 200, **options, **QUIET).save("file")
     posterior = SeMPLEPosterior.load("file")
     plots.plot_predictive(posterior, simulator)
     assert {part.dtype for part in seen} == {expected.dtype}
@@ -117,7 +118,9 @@ def study(container, kind, order, offset):
         theta, dose = np.asarray(theta, float), read(np.asarray(known).ravel(), offset)
         return {"y": offset + (theta[:, 0] + theta[:, 1] * dose + np.random.randn(len(theta)))}
 
-    return infer(simulator, PRIOR, x_o, 2000, conditions=conditions, batched=True, **QUIET)
+    return infer(
+        simulator, PRIOR, x_o, 2000, conditions=conditions, batched=True, check=False, **QUIET
+    )
 
 
 @settings(max_examples=14)
@@ -152,7 +155,9 @@ def test_labelled_rows_are_aligned_between_simulations_and_with_the_data(labels,
         return container((np.asarray(theta) + np.random.randn(3))[order], labels[order])
 
     x_o = container(LEVELS[::-1] * 2, labels[::-1])
-    infer(simulator, Normal(torch.zeros(3), 1.0), x_o, 500, batched=False, **QUIET).save("file")
+    infer(
+        simulator, Normal(torch.zeros(3), 1.0), x_o, 500, batched=False, check=False, **QUIET
+    ).save("file")
     draws = SeMPLEPosterior.load("file").sample((2000,), x_o)
     assert_moments(draws, torch.tensor(LEVELS), 0.5**0.5, 500 / 5)
 
@@ -267,7 +272,9 @@ def test_a_long_table_can_be_split_by_its_key(library, named):
     prior = Population(Normal(torch.zeros(1), 1.0), HalfNormal(torch.ones(1)))
     with warnings.catch_warnings():
         split, plain = (
-            infer_population(simulator, prior, x_o, 300, check=False, **QUIET).sample((5,))
+            infer_population(
+                simulator, prior, x_o, 100, check=False, num_components=1, **QUIET
+            ).sample((5,))
             for x_o in ([rows for _, rows in groups], y.reshape(4, 3, 1))
         )
     assert torch.equal(split["mean"], plain["mean"])

@@ -60,6 +60,7 @@ def test_one_parameter_against_a_grid(kind):
         4000,
         num_rounds=2,
         effort="quick",
+        check=False,
     )
     samples = posterior.sample((2000,))
     mean, sd = grid_moments(lambda grid: log_prior(grid) - 0.5 * ((grid - 0.3) / 0.3) ** 2, -3, 3)

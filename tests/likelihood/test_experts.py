@@ -85,18 +85,19 @@ def test_the_compiled_objective_matches_the_plain_model_and_its_slopes(size, noi
     corrections = Corrections(joint, data, noise)
     vector, *directions = torch.randn(4, len(corrections.penalty)).numpy()
     experts, (terms, pull_back) = corrections.experts(vector), corrections.terms(vector)
-    value, gradient = Objective(*experts.compiled, data)(terms)
+    value, gradient = (objective := Objective(*experts.compiled, data))(terms)
     plain = experts.scores(data.a, data.y).logsumexp(0)
     torch.testing.assert_close(experts.log_prob(data.a, data.y), plain, atol=2e-4, rtol=0)
-    assert -0.05 < plain.sum().item() - value < 2.0  # A lower bound, but for rounding.
+    left_out = plain.sum().item() - value
+    assert -0.05 < left_out < 2.0  # A lower bound, but for rounding.
     for direction in directions:
-        up, down = (
-            plain_log_likelihood(corrections.experts(vector + h * direction), data)
-            for h in (0.03, -0.03)
-        )
-        assert pull_back(gradient) @ direction == pytest.approx(
-            (up - down).item() / 0.06, abs=1.0, rel=0.02
-        )
+        slope, ends = pull_back(gradient) @ direction, vector + [[0.03], [-0.03]] * direction
+        ends = ends.astype(vector.dtype)
+        up, down = (objective(corrections.terms(end)[0])[0] for end in ends)
+        assert slope == pytest.approx((up - down) / 0.06, abs=1.0, rel=0.02)
+        # Along random directions, the pairs left out have slopes with an SD of half their nats.
+        up, down = (plain_log_likelihood(corrections.experts(end), data).item() for end in ends)
+        assert slope == pytest.approx((up - down) / 0.06, abs=max(1.0, 2 * left_out), rel=0.02)
 
 
 @pytest.mark.parametrize("stretch", [1.0, 12.0])

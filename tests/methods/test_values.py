@@ -47,6 +47,11 @@ MODELS = {"curve": peak, "series": memory, "field": field}
 
 
 @cache
+def exact_heights(name):
+    return MODELS[name](GRID).log_prob(study(name)[0])
+
+
+@cache
 def study(name):
     torch.manual_seed(SEED)
     model = MODELS[name]
@@ -55,32 +60,42 @@ def study(name):
     return x_o, infer(lambda theta: model(theta).sample(), PRIOR, x_o, BUDGET, **options)
 
 
+@pytest.fixture(scope="module", params=MODELS)
+def name(request):
+    """The tests of one study follow each other, and so are seldom split between processes."""
+    return request.param
+
+
 def assert_exact(draws, log_likelihood):
     weights = log_likelihood.softmax(0)
     mean = weights @ GRID
     assert_moments(draws, mean, (weights @ (GRID - mean).square()).sqrt(), EFFECTIVE_SIZE)
 
 
-@pytest.mark.parametrize("name", MODELS)
 def test_the_posterior_is_exact_and_survives_a_file(name):
     x_o, posterior = study(name)
-    assert_exact(posterior.sample((2000,)), MODELS[name](GRID).log_prob(x_o))
+    assert_exact(posterior.sample((2000,)), exact_heights(name))
     posterior.save("file")
     loaded = SeMPLEPosterior.load("file")
     assert torch.equal(loaded.log_likelihood(GRID[::99]), posterior.log_likelihood(GRID[::99]))
-    assert MODELS[name](posterior.map().reshape(1, 2)).log_prob(x_o) > (
-        MODELS[name](GRID).log_prob(x_o).max() - 1
-    )
+    mode = posterior.map(num_iter=50).reshape(1, 2)
+    assert MODELS[name](mode).log_prob(x_o) > exact_heights(name).max() - 1
 
 
 @pytest.mark.filterwarnings("error::sbi_semple.SeMPLEWarning")
-@pytest.mark.parametrize("name", MODELS)
 def test_the_evidence_is_that_of_the_values(name):
     """A wrong Jacobian or scale would cost tens of nats, and the fit itself about one."""
     x_o, posterior = study(name)
-    exact = MODELS[name](GRID).log_prob(x_o).logsumexp(0) - math.log(len(GRID))
+    exact = exact_heights(name).logsumexp(0) - math.log(len(GRID))
     exact -= (name == "field") * x_o.numel() / 2 * math.log(2 * math.pi)
     assert posterior.log_evidence()[0] == pytest.approx(float(exact), abs=3)
+
+
+def test_a_field_is_drawn_as_images():
+    figure = plots.plot_predictive(study("field")[1], lambda theta: field(theta).sample(), 40)
+    images = [axis.images[0].get_array() for axis in figure.axes if axis.images]
+    assert len(images) == 5
+    assert images[0].tolist() == study("field")[0][0].tolist()
 
 
 def test_a_batch_of_curves_and_a_curve_with_gaps():
@@ -103,13 +118,6 @@ def test_a_summary_fn_may_give_the_curve():
     )
     inference.append_simulations(theta, peak(theta).sample().exp()).train()
     assert_exact(inference.build_posterior().sample((1000,), x_o.exp()), peak(GRID).log_prob(x_o))
-
-
-def test_a_field_is_drawn_as_images():
-    figure = plots.plot_predictive(study("field")[1], lambda theta: field(theta).sample(), 40)
-    images = [axis.images[0].get_array() for axis in figure.axes if axis.images]
-    assert len(images) == 5
-    assert images[0].tolist() == study("field")[0][0].tolist()
 
 
 def test_a_field_needs_two_axes():

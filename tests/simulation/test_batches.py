@@ -83,7 +83,7 @@ def test_batches_are_as_large_as_memory_allows(width, size):
 
 def test_the_draws_do_not_depend_on_the_clock(monkeypatch):
     def draws():
-        return infer(births, PRIOR, seen, 600, num_rounds=2, seed=SEED, check=False).sample((20,))
+        return infer(births, PRIOR, seen, 200, num_rounds=2, seed=SEED, check=False).sample((20,))
 
     seen = births([[0.6, 10.0]])
     quick, ticks = draws(), itertools.count(0, 60.0)

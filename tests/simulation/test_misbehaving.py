@@ -136,7 +136,7 @@ def test_a_timeout_gives_a_batched_simulator_one_row_a_call():
 
 
 def test_a_noiseless_curved_ridge_keeps_its_length():
-    posterior = infer(lambda t: t[:, 1:] - t[:, :1].sin(), BOX, [0.0], 4000, seed=SEED)
+    posterior = infer(lambda t: t[:, 1:] - t[:, :1].sin(), BOX, [0.0], 8000, seed=SEED)
     draws = posterior.sample((4000,))
     assert_moments(draws[:, 0], 0.0, 4 / 12**0.5, 100)
     misses = draws[:, 1] - draws[:, 0].sin()

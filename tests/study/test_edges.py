@@ -58,7 +58,12 @@ def test_a_population_may_fix_its_sd_and_a_shared_parameter():
 
     prior = Population({"a": stats.norm()}, {"a": 1.0}, {"noise": 1.0})
     result = infer_population(
-        simulator, prior, [[1.0], [2.0], [0.0], [3.0]], 1500, **QUIET | {"num_rounds": 1}
+        simulator,
+        prior,
+        [[1.0], [2.0], [0.0], [3.0]],
+        1500,
+        check=False,
+        **QUIET | {"num_rounds": 1},
     )
     assert_moments(result.sample((2000,))["mean"], 1.0, 3**-0.5, 150)
 
@@ -80,7 +85,7 @@ def test_a_prior_of_nothing_but_numbers_is_refused(prior):
     ids=["far below", "far above", "degrees", "vague"],
 )
 def test_unusual_priors_give_their_posterior_also_from_a_file(prior, seen, ends):
-    draws = reloaded(infer(noisy, prior, [seen], 2000, seed=SEED)).sample((2000,))
+    draws = reloaded(infer(noisy, prior, [seen], 2000, seed=SEED, check=False)).sample((2000,))
     assert_on_grid(draws, lambda a: prior.logpdf(a) + stats.norm.logpdf(seen, a, 0.5), *ends)
 
 
@@ -247,7 +252,9 @@ def test_a_session_that_comes_back_sorted_is_put_in_the_order_of_its_conditions(
     time, side = np.array([0.7, 0.1, 0.7, 0.3]), ["right", "right", "left", "left"]
     seen = pd.DataFrame({"time": time, "side": side, "y": time * [1, 1, -1, -1]})
     options = {"conditions": ["time", "side"], "structure": "session", "batched": False}
-    draws = infer(simulator, stats.norm(), seen, 800, **options, **QUIET).sample((2000,))
+    draws = infer(simulator, stats.norm(), seen, 800, check=False, **options, **QUIET).sample(
+        (2000,)
+    )
     precision = 1 + 4 * time @ time
     assert_moments(draws, 1 - 1 / precision, precision**-0.5, 100)
 

@@ -34,10 +34,11 @@ QUIET = {"show_progress_bars": False, "seed": SEED}
 @pytest.mark.parametrize(
     ("name", "budget", "tolerance"),
     [
-        ("warming", 4_000, 0.5),
+        ("warming", 8_000, 0.5),
         ("height_and_weight", 4_000, 0.6),
         ("weibull_lifetimes", 2_000, 0.3),
-        ("graded_choices", 10_000, 0.75),
+        # With 10,000 the means scatter by 0.4 SD between seeds, which is half of this bound.
+        ("graded_choices", 30_000, 0.75),
         ("survival", 10_000, 0.75),
     ],
 )
@@ -46,7 +47,8 @@ def test_means_and_sds_match_the_exact_ones(name, budget, tolerance):
     x_o, conditions = problem.observe()
     exact = problem.exact(x_o, 2000, conditions)
     options = {"conditions": conditions, "batched": True, "simulation_batch_size": 2500}
-    draws = infer(problem.simulate, problem.prior, x_o, budget, **options, **QUIET).sample((2000,))
+    posterior = infer(problem.simulate, problem.prior, x_o, budget, check=False, **options, **QUIET)
+    draws = posterior.sample((2000,))
     assert ((draws.mean(0) - exact.mean(0)) / exact.std(0)).abs().max() < tolerance
     assert (draws.std(0) / exact.std(0)).log().abs().max() < tolerance / 2
 
@@ -170,15 +172,15 @@ def test_a_larger_budget_continues_a_checkpoint_and_repeats_nothing():
 
 
 def test_more_effort_gives_a_higher_likelihood_on_fresh_simulations():
-    theta = PRIOR.sample((4000,))
-    x = (2 * theta).sin() + 0.1 * theta.abs().add(0.5) * torch.randn_like(theta)
-    fits = [
-        fitted(theta[:3000], x[:3000], effort=effort).engine.state.surrogate
-        for effort in ("quick", "default", "thorough")
-    ]
-    scores = [
-        paired_log_prob(f.factors, f.standardised(theta[3000:]), x[3000:].double()) for f in fits
-    ]
+    def fresh_scores():
+        theta = PRIOR.sample((8000,))
+        x = (2 * theta).sin() + 0.1 * theta.abs().add(0.5) * torch.randn_like(theta)
+        for effort in ("quick", "default", "thorough"):
+            fit = fitted(theta[:3000], x[:3000], effort=effort).engine.state.surrogate
+            yield paired_log_prob(fit.factors, fit.standardised(theta[3000:]), x[3000:].double())
+
+    # One fit's luck is half of what a level of effort gains, so three studies are pooled.
+    scores = list(map(torch.cat, zip(*(fresh_scores() for _ in range(3)), strict=True)))
     assert advantage(scores[1], scores[0]) > 2
     assert advantage(scores[2], scores[1]) > 2
 
@@ -194,7 +196,7 @@ def test_every_structure_lasts_through_all_rounds(structure):
         simulator,
         PRIOR,
         simulator(torch.zeros(1, 2)),
-        600,
+        300,
         num_rounds=3,
         check=False,
         structure=structure,

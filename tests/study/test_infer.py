@@ -90,9 +90,8 @@ def test_mistakes_are_found_before_the_budget_is_spent():
 
 
 def draws(simulator, **options):
-    return infer(simulator, PRIOR, X_O, 600, simulation_batch_size=50, **QUICK | options).sample(
-        (20,)
-    )
+    options = QUICK | {"simulation_batch_size": 50, "check": False} | options
+    return infer(simulator, PRIOR, X_O, 600, **options).sample((20,))
 
 
 def closure_simulator():

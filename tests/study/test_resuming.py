@@ -126,7 +126,7 @@ def test_an_edit_to_a_python_simulator_is_noticed(recwarn):
         return lambda theta: factor * simulate(theta)
 
     for factor, told in ((1.0, False), (1.0, False), (2.0, True)):
-        run(scaled(factor), num_simulations=100)
+        run(scaled(factor), num_simulations=100, num_rounds=1)
         assert any("code has changed" in str(each.message) for each in recwarn) == told
 
 

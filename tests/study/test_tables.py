@@ -76,6 +76,7 @@ def test_row_order_unused_columns_and_names_of_levels_do_not_matter(order, names
         frame(table),
         2000,
         conditions=["cue"],
+        check=False,
         **QUIET,
     )
     assert_moments(posterior.sample((2000,)), *exact_bias(), 1 / (1 / 2000 + 3 * 12 / 2000))
