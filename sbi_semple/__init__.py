@@ -1,9 +1,10 @@
 """Sequential mixture posterior and likelihood estimation (SeMPLE) for sbi."""
 
-import gc
 import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from sbi_semple._imports import uncollected
 
 if TYPE_CHECKING:
     from sbi_semple.comparison import Comparison, compare
@@ -48,17 +49,8 @@ def __getattr__(name: str) -> Any:
     module = f"{__name__}.{_MODULES[name]}"
     if module in sys.modules:
         return getattr(import_module(module), name)
-    # Imports make many objects and little garbage, so collecting would be a fifth of their time.
-    collects = gc.isenabled()
-    gc.disable()
-    try:
+    with uncollected():
         return getattr(import_module(module), name)
-    finally:
-        if not gc.get_freeze_count():  # This ages them without a pass over them.
-            gc.freeze()
-            gc.unfreeze()
-        if collects:
-            gc.enable()
 
 
 def __dir__() -> list[str]:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from sbi_semple import __version__
+from sbi_semple._imports import uncollected
 
 
 def _option(text: str) -> tuple[str, str, Any]:
@@ -93,8 +94,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(args: argparse.Namespace) -> int:
     """Run the study in a TOML file. The status is 0, 1 if its check fails, or 2 for an error."""
-    from sbi_semple.cli.sweeper import leaving_no_process
-    from sbi_semple.inputs import SeMPLEWarning
+    with uncollected():
+        from sbi_semple.cli.sweeper import leaving_no_process
+        from sbi_semple.inputs import SeMPLEWarning
 
     if args.output is None and not args.dry_run:
         raise ValueError("run needs --output, a folder for its results; or else --dry-run.")
@@ -107,7 +109,8 @@ def _run(args: argparse.Namespace) -> int:
 
                 print(dry_run(args.study))
                 return 0
-            from sbi_semple.cli.running import run
+            with uncollected():
+                from sbi_semple.cli.running import run
 
             report = run(args.study, args.output, args.quiet)
         except Exception as error:  # Python's own status for one would be that of a failed check.
