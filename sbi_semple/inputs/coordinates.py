@@ -6,7 +6,7 @@ remaining column is bent if that brings its marginal clearly nearer to a Gaussia
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -49,8 +49,11 @@ def _regularity(z: Array, log_slope: Array | float) -> Array:
     return np.nan_to_num(log_slope - np.log(width), nan=-math.inf)
 
 
-def _best_bend(draws: Array, low: float, high: float) -> tuple[int, float, float]:
-    """The kind, origin and unit of the bend that suits one column."""
+# A prior's probes are always the same, and each study, file and model reads its prior again.
+@lru_cache
+def _best_bend(column: bytes, low: float, high: float) -> tuple[int, float, float]:
+    """The kind, origin and unit of the bend that suits one column of float64 draws."""
+    draws = np.frombuffer(column)
     scores = {(PLAIN, 0.0, 1.0): _regularity(draws, 0.0) + MIN_BEND_GAIN}
     # A bound at 10⁻⁶ belongs to a logarithm about zero, so zero is tried beside the bounds.
     for origin in (np.quantile(draws, 0.5, method="lower"), 0.0, draws.min(), draws.max()):
@@ -99,7 +102,7 @@ class Coordinates:
         varies = bounds[0] < bounds[1]
         varies[[stop - 1 for _, stop in simplices]] = False
         free = varies.nonzero()[:, 0]
-        columns = as_array(_fractions(draws, simplices)[0].T)
+        columns = [each.tobytes() for each in as_array(_fractions(draws, simplices)[0].T.double())]
         with np.errstate(all="ignore"):
             bends = [_best_bend(columns[j], *bounds[:, j].tolist()) for j in free.tolist()]
         kind, origin, unit = draws.new_tensor(bends).T

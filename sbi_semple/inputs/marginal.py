@@ -2,6 +2,7 @@
 
 import math
 from contextlib import nullcontext
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,13 @@ from sbi_semple.inputs.coordinates import in_cells
 from sbi_semple.inputs.fixed import Fixed
 from sbi_semple.inputs.limits import check_parameters
 from sbi_semple.inputs.seeds import FromOwnStream, draw_seed, seeded
-from sbi_semple.inputs.support import bounds_of, declared_support, elementwise, masked_log_prob
+from sbi_semple.inputs.support import (
+    bounds_of,
+    declared_support,
+    elementwise,
+    masked_log_prob,
+    unvalidated,
+)
 from sbi_semple.kernels import chance
 
 NUM_PROBES = 2_048
@@ -109,9 +116,10 @@ class Marginal:
         small = declared | (self.probes.abs() < MAX_GUESSED_WHOLE).all(0)
         self._counts = declared or bool(((self.probes == self.probes.round()) & small).all())
         self.whole = (self.probes == self.probes.round()).all(0) & small & ~self._fixed
+        self._any_fixed, self._any_whole = bool(self._fixed.any()), bool(self.whole.any())
         if any(len(own.unique()) < 64 for own in self.probes[:, ~self._fixed & ~self.whole].T):
             raise ValueError(FEW_VALUES)
-        if self.whole.any() and not self.probes[:, self.whole].sum(1).std():
+        if self._any_whole and not self.probes[:, self.whole].sum(1).std():
             raise ValueError(TIED_COUNTS)
         size = rows.shape[-1] if support is constraints.simplex else 0
         self.simplices = (
@@ -157,7 +165,7 @@ class Marginal:
                 self.bounds[side, column] = end + side - 0.5
 
     def _spread(self, rows: Tensor) -> Tensor:
-        return in_cells(rows, self.whole) if self.whole.any() else rows
+        return in_cells(rows, self.whole) if self._any_whole else rows
 
     def _find_edges(self) -> None:
         """Bound the sides on which the draws end although `log_prob` goes on."""
@@ -199,10 +207,14 @@ class Marginal:
         """Draw `(n, dim)` rows."""
         return self._spread(as_tensor(self._draw(n), "A draw from the prior").reshape(n, self.dim))
 
+    @cached_property
+    def _unvalidated(self) -> Distribution:
+        return unvalidated(elementwise(self._prior))
+
     def _call(self, theta: Tensor) -> Tensor:
         value = theta.reshape(len(theta), *self._like.shape[1:])
         if isinstance(self._prior, Distribution) and isinstance(self._like, Tensor):
-            result = masked_log_prob(elementwise(self._prior), value.to(self._like))
+            result = masked_log_prob(self._unvalidated, value.to(self._like))
         elif isinstance(self._like, Tensor):
             result = self._prior.log_prob(value.to(self._like))
         else:
@@ -213,7 +225,7 @@ class Marginal:
             with np.errstate(all="ignore"):
                 result = evaluate(value.detach().cpu().numpy())
         terms = torch.as_tensor(result).to(theta).reshape(len(theta), -1)
-        if terms.shape[1] == self.dim and self._fixed.any():
+        if terms.shape[1] == self.dim and self._any_fixed:
             terms = terms[:, ~self._fixed]
         return terms.sum(1)
 
@@ -229,9 +241,9 @@ class Marginal:
     def log_prob(self, theta: Tensor) -> Tensor:
         """The log density of the parameters that are not fixed; −inf outside the support."""
         low, high = self.bounds.to(theta)
-        if self._fixed.any():  # The fixed value may have been through float32.
+        if self._any_fixed:  # The fixed value may have been through float32.
             theta = torch.where((low == high) & (theta.float() == low.float()), low, theta)
-        if self.whole.any():
+        if self._any_whole:
             theta = torch.where(self.whole.to(theta.device), theta.round(), theta)
         within = (theta >= low) & (theta <= high)
         for start, stop in self.simplices:

@@ -21,6 +21,9 @@ from torch.distributions import (
 
 from sbi_semple.inputs.arrays import as_tensor
 
+# Deeper than any stack of mixtures and transforms, and an end for one that refers to itself.
+MAX_NESTING = 12
+
 
 def declared_support(prior: Any) -> Any:
     """The prior's `support`, or None."""
@@ -47,18 +50,18 @@ def _outside(support: Any, value: Tensor, event_dim: int) -> Tensor:
     return _sum_last(~support.check(value), event_dim - support.event_dim).bool()
 
 
-def _lenient(prior: Any, depth: int = 3) -> Any:
+def unvalidated(prior: Any, depth: int = MAX_NESTING) -> Any:
     """A copy that validates nothing, nor do those it delegates to, like a beta's Dirichlet."""
     lenient = copy.copy(prior)
     for name, part in vars(prior).items():
         if depth and isinstance(part, Distribution):
-            vars(lenient)[name] = _lenient(part, depth - 1)
+            vars(lenient)[name] = unvalidated(part, depth - 1)
     vars(lenient)["_validate_args"] = False
     return lenient
 
 
 def masked_log_prob(prior: Any, value: Tensor) -> Tensor:
-    """`prior.log_prob(value)`, with −inf wherever the prior draws nothing."""
+    """An `unvalidated` prior's `log_prob`, with −inf wherever the prior draws nothing."""
     event_dim = len(prior.event_shape)
     if _is_plain(prior, Independent):
         return _sum_last(masked_log_prob(prior.base_dist, value), prior.reinterpreted_batch_ndims)
@@ -76,7 +79,7 @@ def masked_log_prob(prior: Any, value: Tensor) -> Tensor:
         base = masked_log_prob(prior.base_dist, value)
         result = total + _sum_last(base, event_dim - len(prior.base_dist.event_shape))
         return torch.where(result.isnan(), -math.inf, result)
-    result = _lenient(prior).log_prob(value)
+    result = prior.log_prob(value)
     if isinstance(prior, VonMises):
         return torch.where(value.abs() <= math.pi, result, -math.inf)
     support = declared_support(prior)
