@@ -1,5 +1,6 @@
 """`nox` lints, checks types and runs the tests in both worlds of sbi, side by side."""
 
+import json
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -32,14 +33,20 @@ POSTERIOR_WITHOUT_SBI = (
     "log_prob_integrates_to_one_over_a_bounded_prior",
     "rows_are_independent_trials",
 )
+PRIORS_WITH_SBI = ("one_parameter_against_a_grid[box]", "lists_mix_kinds_and_give_gradients")
+FILES_WITH_SBI = (
+    "a_released_file_gives_its_recorded_values_also_when_saved_again",
+    "a_released_checkpoint_runs_only_its_two_missing_batches",
+    "a_version_2_trainer_trains_on_and_a_continued_checkpoint_resumes",
+)
 # These meet sbi's interfaces, which differ between its releases. For the rest, one is enough.
 WITH_SBI = (
     "sbi_semple",
     *(f"tests/test_{name}.py" for name in ("inference", "posterior", "released_api")),
     *(f"--deselect=tests/test_posterior.py::test_{name}" for name in POSTERIOR_WITHOUT_SBI),
-    *(f"tests/inputs/test_{name}.py" for name in ("priors", "unnormalised")),
+    *(f"tests/inputs/test_priors.py::test_{name}" for name in PRIORS_WITH_SBI),
     "tests/inputs/test_discrete.py::test_a_category_beside_a_continuous_parameter",
-    "tests/storage/test_released.py",
+    *(f"tests/storage/test_released.py::test_{name}" for name in FILES_WITH_SBI),
     "tests/storage/test_storage.py::test_a_posterior_survives_saving_and_pickling",
     *(f"tests/benchmark/test_harness.py::test_{name}" for name in HARNESS_WITH_SBI),
     *(f"tests/test_docs.py::test_examples_run[{page}.md]" for page in PAGES_WITH_SBI),
@@ -65,9 +72,11 @@ def install(session: nox.Session, *arguments: str) -> None:
 
 def install_torch(session: nox.Session) -> None:
     """pip picks the wheel, since only its settings may name a CPU build."""
-    folder = Path(session.create_tmp(), TORCH)
-    session.run_install("pip", "download", "--no-deps", "--dest", folder, TORCH, silent=True)
-    install(session, "--no-deps", *map(str, folder.glob("*.whl")))
+    report = Path(session.create_tmp(), "torch.json")
+    pip = ("pip", "install", "--dry-run", "--no-deps", "--report", report, TORCH)
+    if session.run_install(*pip, silent=True):
+        for missing in json.loads(report.read_text(encoding="utf-8"))["install"]:
+            install(session, "--no-deps", f"torch @ {missing['download_info']['url']}")
 
 
 def run_tests(session: nox.Session, *options: str) -> None:

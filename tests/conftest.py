@@ -39,6 +39,7 @@ def _seed():
 
 
 def pytest_configure(config):
+    gc.disable()  # Until the tests are collected, which is nearly all imports.
     config.option.hypothesis_seed = core.global_force_seed = SEED or None
 
 
@@ -54,6 +55,7 @@ def pytest_collectstart():
 def pytest_collection_finish():
     """The libraries' million objects need not be looked through at every collection."""
     gc.freeze()
+    gc.enable()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -11,6 +11,8 @@ from torch import distributions as d
 from problems import PRIOR, X_O, fitted, simulate, simulations
 from sbi_semple import SeMPLEWarning, infer
 from sbi_semple.checks.calibration import calibration_verdicts
+from sbi_semple.checks.examine import examine
+from sbi_semple.checks.report import Finding, Verdict
 from seeds import SEED
 
 QUIET = {"show_progress_bars": False, "seed": SEED}
@@ -91,7 +93,11 @@ def counts(theta):
     return d.Poisson((1.5 + 0.3 * theta[:, :1]).exp()).sample()
 
 
-def test_other_models_are_flagged_and_the_model_itself_rarely():
+def test_other_models_are_flagged_and_the_model_itself_rarely(monkeypatch):
+    # The test for lost information would take most of each check, and is not asked about here.
+    passed = Verdict("lost information", 0.0, Finding("", "information"))
+    monkeypatch.setitem(examine.__globals__, "information_verdict", lambda *_: passed)
+
     def simulator(theta):
         return theta[:, :1] + (0.2 * theta[:, 1:]).exp() * torch.randn(len(theta), 120)
 
