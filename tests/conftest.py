@@ -1,6 +1,7 @@
 import gc
 import os
 import random
+from importlib import import_module
 from importlib.metadata import version
 from importlib.util import find_spec
 
@@ -11,6 +12,7 @@ import torch
 from hypothesis import Phase, core, settings
 from matplotlib import pyplot
 
+from sbi_semple._imports import uncollected
 from sbi_semple.simulation import reach, timeout
 from seeds import SEED
 
@@ -41,6 +43,19 @@ def _seed():
 def pytest_configure(config):
     gc.disable()  # Until the tests are collected, which is nearly all imports.
     config.option.hypothesis_seed = core.global_force_seed = SEED or None
+
+
+@pytest.hookimpl(wrapper=True, optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than there are cores, since some tests mostly wait for other processes."""
+    return (yield) + 1
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """In a new environment, each worker would otherwise compile the libraries' bytecode."""
+    with uncollected():
+        import_module("sbi_semple.cli.running")
 
 
 def pytest_report_header():

@@ -110,18 +110,17 @@ def trial(theta):
     return torch.stack([choice, time.where(time < 20, torch.nan)], 1)
 
 
+# float64 would hide both autocasting and an overflow, so those two get a study without it.
 @pytest.mark.parametrize(
-    "setting",
+    "settings",
     [
-        default_float64,
-        lambda: torch.autocast("cpu"),
-        torch.no_grad,
-        lambda: np.errstate(all="raise"),
+        (default_float64, torch.no_grad),
+        (lambda: torch.autocast("cpu"), lambda: np.errstate(all="raise")),
     ],
 )
 @pytest.mark.usefixtures("short_chains")
-def test_every_kind_of_study_runs_under_the_users_settings(setting):
-    with setting():
+def test_every_kind_of_study_runs_under_the_users_settings(settings):
+    with settings[0](), settings[1]():
         prior, centre = d.Normal(torch.zeros(2), 1.0), torch.zeros(12, 2)
         for simulator, x_o in ((series, series(centre[:1])), (trial, trial(centre))):
             posterior = infer(simulator, prior, x_o, 400, num_rounds=2, **QUIET)

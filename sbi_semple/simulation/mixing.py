@@ -1,7 +1,8 @@
 """Whether simulations at one parameter set follow the same law in different company."""
 
+from statistics import NormalDist
+
 import torch
-from scipy.special import ndtri
 from torch import Tensor
 
 # The chance that independent rows are taken for mixed ones, which costs only time.
@@ -29,7 +30,7 @@ def laws_differ(first: Tensor, second: Tensor) -> bool:
     # Each of the two tests gets half the chance, however many columns the first has.
     for scores in (ranks, _midranks(ranks.sum(1, keepdim=True))):
         errors = (scores.square().sum(0) * len(first) / (2 * len(scores) - 2)).sqrt()
-        limit = -ndtri(FALSE_ALARM / 8 / scores.shape[1])
+        limit = -NormalDist().inv_cdf(FALSE_ALARM / 8 / scores.shape[1])
         if (scores[: len(first)].sum(0).abs() > limit * errors + 1e-9).any():
             return True
     return False

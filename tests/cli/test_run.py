@@ -33,6 +33,7 @@ for run in runs:
     for y in {values}:
         print(run["simulation"], y, sep=",")
 """
+TWO_ROUNDS = "num_rounds = 2"
 HASTY = 'num_rounds = 3\neffort = "quick"'
 PRIOR = '[prior]\na = "norm(0, 1)"\n'
 
@@ -74,7 +75,7 @@ def test_the_first_study_runs_as_it_is_and_is_exact(language):
 @pytest.mark.usefixtures("unrendered")
 def test_a_series():
     seen = np.linspace(0, 1, 6)
-    write("[gauss(a * t / 5, 1) for t in range(6)]", "y\n" + "\n".join(map(str, seen)))
+    write("[gauss(a * t / 5, 1) for t in range(6)]", "y\n" + "\n".join(map(str, seen)), TWO_ROUNDS)
     assert main(COMMAND) == 0
     assert_moments(draws(), seen @ seen / (1 + seen @ seen), (1 + seen @ seen) ** -0.5, 300)
 
@@ -83,9 +84,8 @@ def test_a_series():
 def test_a_session():
     pushes = np.array([1.0, -0.5, 2.0, 0.3, -1.0])
     table = pd.DataFrame({"push": pushes, "y": 0.5 * pushes}).to_csv()
-    write(
-        '[gauss(a * float(run["push"]), 1)]', table, 'conditions = ["push"]\nstructure = "session"'
-    )
+    entries = f'conditions = ["push"]\nstructure = "session"\n{TWO_ROUNDS}'
+    write('[gauss(a * float(run["push"]), 1)]', table, entries)
     assert main(COMMAND) == 0
     precision = 1 + pushes @ pushes
     assert_moments(draws(), 0.5 * pushes @ pushes / precision, precision**-0.5, 200)
