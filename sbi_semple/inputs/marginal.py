@@ -227,7 +227,7 @@ class Marginal:
         terms = torch.as_tensor(result).to(theta).reshape(len(theta), -1)
         if terms.shape[1] == self.dim and self._any_fixed:
             terms = terms[:, ~self._fixed]
-        return terms.sum(1)
+        return terms[:, 0] if terms.shape[1] == 1 else terms.sum(1)
 
     def _call_guarded(self, theta: Tensor) -> Tensor:
         """Halve the batch until the rows at which the prior raises are found."""

@@ -176,7 +176,7 @@ class Prior:
             if theta.requires_grad and torch.is_grad_enabled() and not term.requires_grad:
                 term = term + ((theta - theta.detach()) * _slope(factor, theta, scale)).sum(1)
             terms.append(term)
-        return torch.stack(terms).sum(0)
+        return terms[0] if len(terms) == 1 else torch.stack(terms).sum(0)
 
 
 def _slope(factor: Marginal, theta: Tensor, scale: Tensor) -> Tensor:

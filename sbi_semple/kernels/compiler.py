@@ -28,4 +28,4 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def as_array(tensor: Tensor) -> Any:
     """A contiguous array on the CPU, which shares the tensor's memory where it can."""
-    return tensor.detach().cpu().contiguous().numpy()
+    return tensor.contiguous().numpy(force=True)

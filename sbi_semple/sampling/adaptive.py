@@ -1,6 +1,7 @@
 """A proposal fitted to its target by tempered importance sampling, and thinned chains from it."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -133,9 +134,12 @@ class Adapted:
         weights = self.log_weights.softmax(0).sort().values
         heavier = torch.arange(len(weights) - 1, -1, -1).to(weights)
         stay = 1 - (weights.cumsum(0) / weights.clamp_min(1e-300) + heavier) / len(weights)
-        steps = torch.arange(1, self.max_thin).to(weights)
-        repeats = torch.exp(steps[:, None] * stay.clamp_min(1e-9).log()) @ weights
-        return 1 + int((repeats > repeat_share).sum())
+        log_stay = stay.clamp_min(1e-9).log()
+
+        def enough(steps: int) -> bool:
+            return not (steps * log_stay).exp() @ weights > repeat_share
+
+        return 1 + bisect_left(range(1, self.max_thin), True, key=enough)
 
 
 def effective_size(log_weights: Tensor) -> Tensor:

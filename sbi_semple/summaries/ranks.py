@@ -17,7 +17,7 @@ MAX_SCORE = 3.5
 
 def soft_clip(values: Tensor, limit: float) -> Tensor:
     """The identity within `±limit`, and a logarithm beyond."""
-    if not values.numel() or max(-values.min(), values.max()) <= limit:
+    if not values.numel() or float(values.detach().abs().max()) <= limit:
         return values
     inner = values.clamp(-limit, limit)
     excess = values - inner

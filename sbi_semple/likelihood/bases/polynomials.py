@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -64,5 +65,5 @@ class Polynomials:
     def __call__(self, theta: Tensor) -> Tensor:
         """From `(..., L)` to `(..., F)`."""
         u = soft_clip(pad(theta, (1, 0), value=1.0) @ self.whitener, INPUT_RANGE).movedim(-1, 0)
-        monomials = math.prod(u.index_select(0, index) for index in self.powers.T)
-        return torch.as_tensor(monomials).movedim(0, -1) @ self.mixing
+        monomials = reduce(torch.mul, map(partial(u.contiguous().index_select, 0), self.powers.T))
+        return monomials.movedim(0, -1) @ self.mixing
