@@ -45,12 +45,6 @@ def pytest_configure(config):
     config.option.hypothesis_seed = core.global_force_seed = SEED or None
 
 
-@pytest.hookimpl(wrapper=True, optionalhook=True)
-def pytest_xdist_auto_num_workers():
-    """One more than there are cores, since some tests mostly wait for other processes."""
-    return (yield) + 1
-
-
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_setupnodes():
     """In a new environment, each worker would otherwise compile the libraries' bytecode."""
@@ -101,7 +95,7 @@ def short_chains(monkeypatch):
 
 @pytest.fixture
 def fewer_draws(monkeypatch):
-    """For a command on a population, whose chains take most of its time."""
+    """For a command whose test needs only a rough posterior."""
     monkeypatch.setattr("sbi_semple.cli.results.NUM_DRAWS", 1_280)
 
 
@@ -123,6 +117,12 @@ def impatient(monkeypatch):
     """For a test whose simulator hangs on purpose."""
     monkeypatch.setattr(timeout, "MAX_IDLE_SECONDS", 1.0)
     monkeypatch.setattr(timeout, "POLL_SECONDS", 0.1)
+
+
+@pytest.fixture
+def unreported(monkeypatch):
+    """For a test of a command that does not ask about its report."""
+    monkeypatch.setattr("sbi_semple.cli.results.write_page", lambda *_: None)
 
 
 @pytest.fixture

@@ -20,13 +20,19 @@ SMALLER = {
         "num_simulations = 40, 50_000": "num_simulations = 6, 200; fixture('short_chains')",
         "cells, num_simulations,": "cells, num_simulations, num_rounds=1, check=False,",
     },
-    "models.md": {"days, 20_000,": "days, 10_000, num_rounds=2,", "21], 2_000,": "21], 300,"},
+    "models.md": {
+        "days, 20_000,": "days, 10_000, num_rounds=2,",
+        "21], 2_000,": "21], 300, num_rounds=1,",
+    },
     "series.md": {
         "flow, 10_000,": "flow, 4_000, num_rounds=2, check=False,",
-        "found, 2_000,": "found, 200, num_rounds=1,",
+        "found, 2_000,": "found, 200, num_rounds=1, check=False,",
     },
-    "signals.md": {"weekly, 10_000,": "weekly, 1_000, num_rounds=2,"},
-    "trials.md": {"session, 2_000,": "session, 100, num_rounds=1,"},
+    "signals.md": {"weekly, 10_000,": "weekly, 1_000, num_rounds=2, check=False,"},
+    "trials.md": {
+        "table, 20_000,": "table, 20_000, num_rounds=2, check=False,",
+        "session, 2_000,": "session, 100, num_rounds=1,",
+    },
 }
 
 

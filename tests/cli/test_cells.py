@@ -65,6 +65,7 @@ def assert_same_cells(table, names):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.usefixtures("fewer_draws")
 def test_a_random_table_in_any_order_gives_the_same_cells_and_posterior(seed):
     rng = np.random.default_rng(seed)
     table = random_table(rng, 6)

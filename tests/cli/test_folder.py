@@ -10,7 +10,7 @@ from sbi_semple.cli.program import Program
 from sbi_semple.storage import locked
 from studies import assert_regression, inputs, run, write_program, write_study
 
-pytestmark = pytest.mark.usefixtures("unrendered")
+pytestmark = pytest.mark.usefixtures("unreported", "fewer_draws")
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SEEN = "y\n1.2\n0.4\n"

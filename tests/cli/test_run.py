@@ -16,6 +16,7 @@ import torch
 from scipy import stats
 
 from problems import assert_moments
+from processes import survivors
 from sbi_semple import Comparison, PopulationPosterior, SeMPLEPosterior
 from sbi_semple.cli.commands import main
 from seeds import SEED
@@ -189,7 +190,7 @@ def uninterrupted(tmp_path_factory):
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
-@pytest.mark.usefixtures("unrendered")
+@pytest.mark.usefixtures("unreported")
 def test_a_killed_run_leaves_no_process_and_resumes_to_the_same_draws(how, uninterrupted):
     whole, calls = uninterrupted
     write(after=LOGGING, entries=HASTY)
@@ -205,7 +206,7 @@ def test_a_killed_run_leaves_no_process_and_resumes_to_the_same_draws(how, unint
         assert int(pid) in [process.pid for process in started]
         run.send_signal(how)
         assert b"Traceback" not in run.communicate(timeout=60)[1]
-    assert all(p.status() == psutil.STATUS_ZOMBIE for p in psutil.wait_procs(started, 3)[1])
+    assert not survivors([process.pid for process in started], seconds=3)
     assert main(COMMAND) == 0
     assert (HOME / "calls").read_text().split() == [
         *calls[:14],

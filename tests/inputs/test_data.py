@@ -1,5 +1,7 @@
 """Awkward data, failed simulations and limits."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,14 +69,20 @@ def test_boolean_data():
     published=st.booleans(),
 )
 def test_units_and_offsets_change_nothing(exponents, offset, published):
-    torch.manual_seed(SEED)
-    theta, x = simulations(500)
+    theta, x, expected = in_plain_units(published)
     scale = 10.0 ** torch.tensor(exponents).double()
     result = log_prob_of(
         theta, (x.double() + offset) * scale, (X_O.double() + offset) * scale, published
     )
     # Rounding steers the optimiser a little; sampling error in these values is ten times larger.
-    torch.testing.assert_close(result, log_prob_of(theta, x, X_O, published), atol=0.02, rtol=0)
+    torch.testing.assert_close(result, expected, atol=0.02, rtol=0)
+
+
+@cache
+def in_plain_units(published):
+    torch.manual_seed(SEED)
+    theta, x = simulations(500)
+    return theta, x, log_prob_of(theta, x, X_O, published)
 
 
 def log_prob_of(theta, x, x_o, published):

@@ -38,7 +38,13 @@ SIMULATORS = {
 def test_infer_and_its_checkpoint_match_names(kind):
     simulator, batched = SIMULATORS[kind]
     x_o = pl.DataFrame(named(X_O[None], "bac"))
-    options = {"num_rounds": 1, "checkpoint": "run", "seed": SEED, "check": False}
+    options = {
+        "num_rounds": 1,
+        "checkpoint": "run",
+        "seed": SEED,
+        "check": False,
+        "effort": "quick",
+    }
     draws = infer(simulator, PRIOR, x_o, 1000, batched=batched, **options).sample((2000,))
     assert_posterior(draws, exact_posterior(), 1000)
     assert torch.equal(

@@ -7,15 +7,16 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import polars as pl
-import psutil
 import pytest
 import torch
 
 from problems import PRIOR, X_O, simulate
+from processes import running, survivors
 from sbi_semple import infer
 from seeds import SEED
 
@@ -37,11 +38,16 @@ def simulated(posterior):
     return posterior.engine.simulations().x
 
 
+@cache
+def untimed(simulator):
+    return simulated(study(simulator))
+
+
 @pytest.mark.parametrize("timeout", [20, 10**30, float("inf"), datetime.timedelta(days=400)])
 @pytest.mark.parametrize("simulator", [simulate, lambda t: simulate(t.view(1, 2))[0]])
 def test_the_simulations_are_those_without_it(simulator, timeout):
     timed = study(simulator, simulation_timeout=timeout)
-    assert torch.equal(simulated(timed), simulated(study(simulator)))
+    assert torch.equal(simulated(timed), untimed(simulator))
 
 
 def test_setting_up_is_not_counted():
@@ -93,10 +99,6 @@ def test_one_that_is_always_passed_is_blamed():
         )
 
 
-def running(pid):
-    return psutil.pid_exists(pid) and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-
-
 def test_a_finished_run_stops_programs_that_left_its_group():
     def simulator(theta):
         if not Path("pid").exists():
@@ -121,10 +123,7 @@ infer(simulator, torch.distributions.Normal(torch.zeros(1), 1.0), [0], 50, simul
 """
     assert subprocess.run([sys.executable, "-c", code]).returncode == -signal.SIGKILL
     pids = list(map(int, Path("pids").read_text().split()))
-    for _ in range(100):
-        if not (left := list(filter(running, pids))):
-            break
-        time.sleep(0.1)
+    left = survivors(pids, seconds=10)
     for pid in left:
         os.kill(pid, signal.SIGKILL)
     assert not left

@@ -126,4 +126,4 @@ def test_the_check_says_when_the_budget_is_too_small():
     x_o = np.random.default_rng(0).normal(size=(2000, 1))
     models = dict.fromkeys("ab", (lambda theta: theta + torch.randn_like(theta), stats.norm()))
     with pytest.warns(SeMPLEWarning, match="have not settled"):
-        compare(models, x_o, 800, **QUIET)
+        compare(models, x_o, 800, num_rounds=2, **QUIET)

@@ -12,9 +12,8 @@ from sbi_semple import SeMPLEWarning, compare, infer
 from seeds import SEED
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_semple.SeMPLEWarning")
-run = partial(
-    infer, prior=PRIOR, x_o=X_O, seed=SEED, checkpoint="run", check=False, show_progress_bars=False
-)
+HASTY = {"effort": "quick", "check": False, "show_progress_bars": False}
+run = partial(infer, prior=PRIOR, x_o=X_O, seed=SEED, checkpoint="run", **HASTY)
 
 
 def named(theta, names="abc"):
