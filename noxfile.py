@@ -129,6 +129,7 @@ def arviz(session: nox.Session) -> None:
 def snl(session: nox.Session, release: str) -> None:
     """The harness's SNL on the releases of sbi that name its sampler's options in another way."""
     install_torch(session)
-    install(session, "-e", ".[bench,dev]", f"sbi=={release}", "arviz<1")
-    install(session, "--no-deps", "sbibm==1.1.0")
+    # 0.24 needs the same libraries, but would replace torch by one older than 2.6.
+    install(session, "-e", ".[bench,dev]", "sbi==0.23.3", "arviz<1")
+    install(session, "--no-deps", "sbibm==1.1.0", f"sbi=={release}")
     run_tests(session, "tests/benchmark/test_harness.py", "-k", "compares_all_methods")
