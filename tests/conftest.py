@@ -12,7 +12,6 @@ import torch
 from hypothesis import Phase, core, settings
 from matplotlib import pyplot
 
-from sbi_semple._imports import uncollected
 from sbi_semple.simulation import reach, timeout
 from seeds import SEED
 
@@ -48,8 +47,7 @@ def pytest_configure(config):
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_setupnodes():
     """In a new environment, each worker would otherwise compile the libraries' bytecode."""
-    with uncollected():
-        import_module("sbi_semple.cli.running")
+    import_module("sbi_semple.cli.running")
 
 
 def pytest_report_header():

@@ -1,6 +1,6 @@
 """The paper's method and our default: each fits a likelihood and gives a target."""
 
-from sbi_semple.methods.automatic import EFFORTS, LATEST_ROWS, Automatic, latest_rows
+from sbi_semple.methods.automatic import EFFORTS, Automatic, enough_rows, latest_rows
 from sbi_semple.methods.batched import batch_size, draw_batch, suits_batches
 from sbi_semple.methods.drafts import MANY_TRIALS
 from sbi_semple.methods.fitted import AutomaticSurrogate
@@ -15,7 +15,6 @@ from sbi_semple.methods.target import Target
 __all__ = [
     "Memory",
     "EFFORTS",
-    "LATEST_ROWS",
     "MANY_TRIALS",
     "READINGS",
     "TARGETS",
@@ -34,6 +33,7 @@ __all__ = [
     "draw_batch",
     "fits_of",
     "grid_of",
+    "enough_rows",
     "latest_rows",
     "suits_batches",
 ]

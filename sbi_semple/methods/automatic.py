@@ -47,10 +47,15 @@ BLUR_SPACINGS = 16
 MAX_SD_RATIO = 5.0
 
 
+def enough_rows(dim: int) -> int:
+    """How many simulations say where a posterior of `dim` parameters is."""
+    return LATEST_ROWS * (dim + 2)
+
+
 def latest_rows(data: TrainingData) -> Tensor:
     """A mask of the rounds that say where the posterior is."""
-    count, size = int(data.valid.sum()), data.theta.shape[1] + 2
-    enough = min(count, LATEST_ROWS * size, max(MIN_LATEST_ROWS * size, count // LATEST_PARTS))
+    count, dim = int(data.valid.sum()), data.theta.shape[1]
+    enough = min(count, enough_rows(dim), max(MIN_LATEST_ROWS * (dim + 2), count // LATEST_PARTS))
     return data.rounds >= data.rounds[data.valid].topk(enough).values[-1]
 
 

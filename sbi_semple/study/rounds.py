@@ -28,7 +28,7 @@ from sbi_semple.inputs import (
     separate,
 )
 from sbi_semple.kernels import chance
-from sbi_semple.methods import LATEST_ROWS, Automatic
+from sbi_semple.methods import Automatic, enough_rows
 from sbi_semple.sampling import Proposal
 from sbi_semple.simulation import OUTPUT, Callee, Conditioned, Simulator
 from sbi_semple.study.posterior import MIN_DRAWS_TO_CHECK, Posterior, warn_of
@@ -213,7 +213,7 @@ class Rounds:
             SETTLED_NATS + SETTLED_NATS_EACH * self.trainer.prior.space.dim
         )
         # Fits to the few tame simulations of a wild study agree because none can close in further.
-        few = state.surrogate.selection.num_simulations < LATEST_ROWS * (self.trainer.prior.dim + 2)
+        few = state.surrogate.selection.num_simulations < enough_rows(self.trainer.prior.dim)
         if few and self.taming.horizon is not None and not self.goes_on:
             self.change = math.inf
         for history in (state.history, self.trainer.state.history):

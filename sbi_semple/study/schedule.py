@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from sbi_semple.methods import LATEST_ROWS
+from sbi_semple.methods import enough_rows
 from sbi_semple.storage import Checkpoint
 from sbi_semple.study.loop import DEFAULT_ROUNDS, round_sizes
 from sbi_semple.study.planning import Plan, fewest_simulations, further_rounds
@@ -26,10 +26,10 @@ def first_size(total: int, dim: int) -> int:
 def next_size(total: int, left: int, wild: bool, change: float, dim: int) -> int:
     """That of the round after one that was `wild`, or whose fit led to this `change`."""
     # A fit rests mostly on the latest round, so that must hold enough for one if it can.
-    enough = min(LATEST_ROWS * (dim + 2), total // (2 * DEFAULT_ROUNDS)) * (not wild)
+    enough = min(enough_rows(dim), total // (2 * DEFAULT_ROUNDS)) * (not wild)
     small = max(MIN_ROUND + dim, enough, round(total * (TAMING_SHARE if wild else CLOSING_SHARE)))
     # With fewer simulations than that in all, a posterior that stays put has not settled for good.
-    early = total - left < LATEST_ROWS * (dim + 2)
+    early = total - left < enough_rows(dim)
     if (wild or early or change > 1) and left - small >= max(MIN_ROUND, LAST_SHARE * total):
         return small
     count = max(1, min(left // MIN_ROUND, int(DEFAULT_ROUNDS * left / total + 0.25)))
