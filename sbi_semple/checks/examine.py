@@ -21,6 +21,7 @@ from sbi_semple.methods import (
     Target,
     fits_of,
 )
+from sbi_semple.sampling import COSTLY
 
 NUM_CHECKED_DRAWS = 500
 # Simulations for the tests of one observation, and for those of many trials, which need more.
@@ -41,7 +42,10 @@ NO_INFORMATION = Finding(
 
 def anchored(nearby: Nearby, x: Tensor) -> Tensor:
     """Log likelihoods of nearby simulations and of the rows `x`, at the last ones' parameters."""
-    size = max(NUM_ANCHORS, 4 * nearby.theta.shape[1])
+    # Where the values of a simulation are many, so are the terms of each evaluation.
+    size = max(
+        NUM_ANCHORS // (4 if nearby.fit.cost(x[:1]) > COSTLY else 1), 4 * nearby.theta.shape[1]
+    )
     return nearby.crossed(nearby.theta[-size:], NUM_NEARBY, x)
 
 

@@ -82,10 +82,13 @@ class Nearby:
         """
         terms, at = dict[int, list[tuple[Tensor, Tensor]]](), centre.expand(len(x), -1)
         for factor, rows in zip(self.fit.factors, self._encoded, strict=True):
-            pair = factor.by_value(self.theta, rows), factor.by_value(at, _by_simulation(factor, x))
-            terms.setdefault(id(factor.reading), []).append(pair)
+            pair = factor.terms(self.theta, rows), factor.terms(at, _by_simulation(factor, x))
+            terms.setdefault(id(factor.factorisation), []).append(pair)
         return [
-            (part.reading.places, *(torch.stack(side).sum(0) for side in zip(*own, strict=True)))  # type: ignore[misc]
+            (
+                part.factorisation.places,
+                *(torch.stack(side).sum(0) for side in zip(*own, strict=True)),
+            )  # type: ignore[misc]
             for part, own in zip(self.fit.parts, terms.values(), strict=True)
         ]
 

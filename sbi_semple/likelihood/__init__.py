@@ -11,13 +11,13 @@ from sbi_semple.likelihood.bases import (
     Terms,
     by_relevance,
 )
-from sbi_semple.likelihood.chain import Chain, LawFit
+from sbi_semple.likelihood.chain import DRAFT_ROWS, Chain, LawFit
 from sbi_semple.likelihood.coverage import CONSTANT, FAR, Coverage, Region, subsample
 from sbi_semple.likelihood.experts.factor import ExpertFactor
-from sbi_semple.likelihood.experts.fitting import Candidate, Effort, Fitter
+from sbi_semple.likelihood.experts.fitting import Effort, Fitter, Probe
 from sbi_semple.likelihood.experts.model import Experts, Gates
 from sbi_semple.likelihood.experts.refine import CHECK_EVERY
-from sbi_semple.likelihood.experts.search import FIRST_SIZE, SIZES, Search
+from sbi_semple.likelihood.experts.search import FIRST_SIZE, MAX_FULL_DIM, SIZES, Search
 from sbi_semple.likelihood.factors import (
     BLOCK_PAIRS,
     Factor,
@@ -29,11 +29,15 @@ from sbi_semple.likelihood.families import FAMILIES, Categorical, Family, Levels
 from sbi_semple.likelihood.families.categorical import contrasts_of
 from sbi_semple.likelihood.lattice import neighbours, offsets
 from sbi_semple.likelihood.law import Law
+from sbi_semple.likelihood.network.architecture import Size
+from sbi_semple.likelihood.network.encoding import Encoding
+from sbi_semple.likelihood.network.model import Network
+from sbi_semple.likelihood.network.training import Training
+from sbi_semple.likelihood.selection import contrast, crossed, grouped, missed, winner
 from sbi_semple.likelihood.signal import Backdrop, SignalLaw
 from sbi_semple.likelihood.solver import NUM_VARIANTS
 from sbi_semple.likelihood.surface import Surface, SurfaceFit
 from sbi_semple.likelihood.table import Table
-from sbi_semple.likelihood.tournament import contrast, crossed, grouped, missed, winner
 from sbi_semple.likelihood.validity import Validity
 
 __all__ = [
@@ -44,12 +48,17 @@ __all__ = [
     "CHECK_EVERY",
     "FAMILIES",
     "FIRST_SIZE",
+    "DRAFT_ROWS",
+    "MAX_FULL_DIM",
     "NUM_VARIANTS",
+    "Encoding",
+    "Network",
+    "Size",
+    "Training",
     "SIZES",
     "Backdrop",
     "Basis",
     "Bumps",
-    "Candidate",
     "Categorical",
     "Chain",
     "Covariates",
@@ -67,6 +76,7 @@ __all__ = [
     "Levels",
     "Lines",
     "Polynomials",
+    "Probe",
     "Region",
     "Search",
     "SignalLaw",

@@ -14,14 +14,15 @@ from sbi_semple.kernels import chance
 from sbi_semple.likelihood.bases import Basis, Covariates, Polynomials, Terms, by_relevance
 from sbi_semple.likelihood.families import FAMILIES, Family, Levels, Sample
 from sbi_semple.likelihood.law import Law, with_labels
+from sbi_semple.likelihood.selection import CLEAR, winner
 from sbi_semple.likelihood.solver import ROWS_PER_WEIGHT, Rows, Solver
 from sbi_semple.likelihood.table import Table
-from sbi_semple.likelihood.tournament import CLEAR, winner
 from sbi_semple.summaries import FALSE_ALARM_RATE, LeastSquares
 
 # The rows and the entries of groups: to choose a family, to choose a likelihood, and to finish.
 # A term that these last rows cannot show gains under a nat in any observation of 4,000 values.
 TRIAL, DRAFT, FINAL = (4_000, 2), (12_000, 4), (40_000, 4)
+DRAFT_ROWS = DRAFT[0]
 # The search for terms costs in proportion to the known columns, of which few ever enter.
 MAX_KNOWN = 24
 
@@ -80,7 +81,7 @@ class LawFit:
         self.solver = Solver(
             family, bases.polynomials.terms, bases.terms, start, self.table.most_weights
         )
-        self.distant, self._polished = self.table.train[:0], False
+        self.distant = self.table.train[:0]
 
     def improve(
         self, rows: Tensor, growths: int, known: tuple[Tensor, Tensor] | None = None
@@ -119,26 +120,13 @@ class LawFit:
         wide.improve(self.table.widened().train[: DRAFT[0]], 1)
         return (wide, self)[winner([wide.held_out(), self.held_out()], CLEAR / 2)]
 
-    def _fit_all(self, rows: Tensor, thorough: bool) -> None:
+    def finish(self, thorough: bool) -> Law:
+        """The law of all rows, with its variants. Unless `thorough`, no further term is sought."""
+        rows = torch.cat([self.table.order, self.distant])
         if thorough and len(self.table.train) > DRAFT[0]:
             self.improve(rows[: FINAL[0]], FINAL[1])
         self.improve(rows if thorough else rows[: FINAL[0]], 0)
-
-    def polish(self, thorough: bool) -> None:
-        """Fit to all training rows. Unless `thorough`, no further term is sought."""
-        if len(self.table.train) > DRAFT[0]:
-            self._fit_all(self.table.train, thorough)
-            self._polished = True
-
-    def finish(self, thorough: bool) -> Law:
-        """The law with its variants, from the held-out rows too unless they would add little."""
-        if not self._polished or (thorough and len(self.table.train) < FINAL[0]):
-            self._fit_all(torch.cat([self.table.order, self.distant]), thorough)
         return self.law(variants=True)
-
-    @property
-    def families(self) -> list[Family]:
-        return [self.family]
 
     def at(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The natural parameters `(D, K, n)` and the values `(D, n)` at those rows that apply."""
@@ -206,6 +194,10 @@ class Chain:
         count = max(TRIAL[0] // 8, round(TRIAL[0] * min(1, 8 / len(columns))))
         first = bases.first[0][:, :count], bases.first[1][:, :count]
         for offer in (offer for kind in FAMILIES for offer in kind.offers(sample)):
+            if self.table.rough and any(
+                fit.family.covers in ("all", offer[0].covers) for fit in fits
+            ):
+                continue
             fits.append(fit := LawFit(*offer, bases))
             fit.improve(train[:count], TRIAL[1], first)
             if fit.family.suffices(*fit.at(train[:count])):

@@ -1,7 +1,7 @@
 """What the factors of a likelihood have in common."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -10,29 +10,43 @@ from torch import Tensor
 BLOCK_PAIRS = 50_000
 
 
-class Factor(Protocol):
+class Factor(ABC):
     """The law of some columns of a table, given `θ` and other columns."""
 
     @property
-    def num_parameters(self) -> int: ...
+    @abstractmethod
+    def num_parameters(self) -> int:
+        """The number of fitted values."""
 
     @property
+    @abstractmethod
     def variant_step(self) -> float:
         """The share of the way to another fit that a variant goes."""
 
     @property
+    @abstractmethod
     def variant_weight(self) -> float:
         """What turns the summed squares of those other fits' effects into this fit's variance."""
 
+    @abstractmethod
     def encode(self, table: Tensor) -> Tensor:
         """All that the factor needs of each row, in float32, and nothing else."""
 
+    @abstractmethod
     def log_prob(self, theta: Tensor, rows: Tensor) -> Tensor:
         """In each of `M` groups, all encoded rows `(M, T, ·)` under all parameters `(M, n, L)`.
 
         The result has shape `(M, T, n)`.
         """
 
+    def terms(self, theta: Tensor, rows: Tensor) -> Tensor:
+        """Of `n` simulations' rows `(n, T, ·)` at their own parameters, `(n, ·)`.
+
+        There is one log density for each trial, item, step or place.
+        """
+        return self.log_prob(theta[:, None], rows)[..., 0]
+
+    @abstractmethod
     def variants(self) -> list["Factor"]:
         """Other fits that the simulations would have allowed, or steps toward them."""
 

@@ -23,7 +23,7 @@ def with_labels(table: Tensor, levels: Sequence[Levels]) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Law:
+class Law(Factor):
     """The family's outputs are linear in `polynomials(θ) ⊗ covariates(table)`.
 
     Attributes:

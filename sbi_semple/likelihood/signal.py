@@ -96,7 +96,7 @@ class Backdrop:
 
 
 @dataclass(frozen=True)
-class SignalLaw:
+class SignalLaw(Factor):
     """A factor for all values. Its laws see the channels, and then the features of their own.
 
     Attributes:
@@ -185,6 +185,9 @@ class SignalLaw:
             stacked = torch.stack(torch.broadcast_tensors(*natural))[None]
             total = total + law.family.log_prob(stacked, y[None])[0] * applies
         return total
+
+    def terms(self, theta: Tensor, rows: Tensor) -> Tensor:
+        return self.by_place(theta[:, None], rows).flatten(1).T
 
     def log_prob(self, theta: Tensor, rows: Tensor) -> Tensor:
         sizes = (*rows.shape[:2], theta.shape[1])

@@ -92,7 +92,7 @@ def _waves(values: Tensor, shape: tuple[int, ...], inverse: bool = False) -> Ten
     return torch.from_numpy(result).to(values).view_as(values)
 
 
-def _climb(evidence: Callable[[Tensor], float], dim: int) -> Tensor | None:
+def _climb(evidence: Callable[[Tensor], float], dim: int, rough: bool) -> Tensor | None:
     """The best rate for each input, one at a time. None if no rates explain anything."""
     rates = torch.full((dim,), FIRST_RATE, dtype=torch.float64)
     best = evidence(rates)
@@ -105,7 +105,7 @@ def _climb(evidence: Callable[[Tensor], float], dim: int) -> Tensor | None:
             rates, best = trial, value
         return better
 
-    for step in (3.0, 1.7):
+    for step in (3.0,) if rough else (3.0, 1.7):
         for axis in range(dim):
             if moves(axis, step):
                 any(not moves(axis, step) for _ in range(3))
@@ -116,7 +116,7 @@ def _climb(evidence: Callable[[Tensor], float], dim: int) -> Tensor | None:
     return rates
 
 
-def _frame(inputs: Tensor, waves: Tensor, trust: Tensor) -> Tensor | None:
+def _frame(inputs: Tensor, waves: Tensor, trust: Tensor, rough: bool) -> Tensor | None:
     """The bumps' frame with the highest marginal likelihood for these weighted values."""
     sizes, axes = torch.linalg.eigh(inputs.double().T.cov().view(inputs.shape[1], -1))
     # The symmetric root keeps each axis as near to one input as it can be.
@@ -132,25 +132,27 @@ def _frame(inputs: Tensor, waves: Tensor, trust: Tensor) -> Tensor | None:
         gains = 0.5 * (gains - fit.ratios.log1p().sum(1, keepdim=True)).amax(0)
         return float((gains - 2 * ENTRY_GAIN).clamp_min(0).sum())
 
-    rates = _climb(evidence, inputs.shape[1])
+    rates = _climb(evidence, inputs.shape[1], rough)
     return None if rates is None else whitener * rates
 
 
 class SurfaceFit:
     """The regression of values `(n, D)` that hold `(*grid, channels)` on inputs `(n, L)`.
 
+    A `rough` one knows the bumps' widths only to a factor of three.
+
     Attributes:
         surface: The result, which is level if the inputs explain nothing.
     """
 
-    def __init__(self, inputs: Tensor, values: Tensor, shape: tuple[int, ...]) -> None:
+    def __init__(self, inputs: Tensor, values: Tensor, shape: tuple[int, ...], rough: bool) -> None:
         self._shape, some = shape, slice(PILOT_ROWS)
         # Rough rows are noisy ones, and count for less. So do those that explode.
         roughness = values.view(len(values), *shape).diff(dim=1).flatten(1).norm(dim=1)
         trust = 1 / (roughness / (roughness.median() + 1e-30)).clamp_min(0.3)
         mean = trust.square() @ values / trust.square().sum()
         values = (values - mean).mul_(trust[:, None])
-        frame = _frame(inputs[some], _waves(values[some], shape), trust[some])
+        frame = _frame(inputs[some], _waves(values[some], shape), trust[some], rough)
         if frame is None:
             self.surface = Surface.flat(mean)
             return

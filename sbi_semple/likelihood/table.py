@@ -28,9 +28,10 @@ class Table:
         order: The rows in use, shuffled.
         held: Those that judge fits. They are from the latest simulations.
         train: The others.
-        num_context: How many of the conditions, from the first, a reading has made.
+        num_context: How many of the conditions, from the first, are features that a model has made.
         distant: Valid rows that are left out because they are far from the posterior.
         most_weights: How many a law of it is worth.
+        rough: Whether the simple families will do.
     """
 
     theta: Tensor
@@ -42,6 +43,7 @@ class Table:
     distant: Tensor
     num_context: int = 0
     most_weights: int = MAX_WEIGHTS
+    rough: bool = False
 
     @classmethod
     def split(
@@ -109,9 +111,7 @@ class Table:
         """Other values for the same simulations."""
         return replace(self, values=values)
 
-    def itemised(
-        self, read: Callable[[Tensor, Tensor], Tensor], items: int, num_context: int, most: int
-    ) -> "Table":
+    def itemised(self, read: Callable[[Tensor, Tensor], Tensor], items: int, most: int) -> "Table":
         """A table of about `most` rows, from those that `read(rows, places)` makes of `items`."""
 
         def some(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -130,4 +130,4 @@ class Table:
         theta, values = map(torch.cat, zip(held, train, strict=True))
         is_held = order < len(held[0])
         rows = (order, order[is_held], order[~is_held], order[:0])
-        return Table(theta, values, num_context + self.num_conditions, *rows, num_context)
+        return Table(theta, values, self.num_conditions, *rows)

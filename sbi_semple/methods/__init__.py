@@ -2,27 +2,22 @@
 
 from sbi_semple.methods.automatic import EFFORTS, Automatic, enough_rows, latest_rows
 from sbi_semple.methods.batched import batch_size, draw_batch, suits_batches
-from sbi_semple.methods.drafts import MANY_TRIALS
 from sbi_semple.methods.fitted import AutomaticSurrogate
 from sbi_semple.methods.individuals import Individuals
-from sbi_semple.methods.parts import Part
 from sbi_semple.methods.published import TARGETS, Published, PublishedSurrogate
-from sbi_semple.methods.readings import READINGS, Memory, grid_of
 from sbi_semple.methods.refits import Refits, fits_of
 from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
 from sbi_semple.methods.target import Target
+from sbi_semple.search import MANY_TRIALS
 
 __all__ = [
-    "Memory",
     "EFFORTS",
     "MANY_TRIALS",
-    "READINGS",
     "TARGETS",
     "Automatic",
     "AutomaticSurrogate",
     "Individuals",
     "Occasion",
-    "Part",
     "Published",
     "PublishedSurrogate",
     "Refits",
@@ -32,7 +27,6 @@ __all__ = [
     "batch_size",
     "draw_batch",
     "fits_of",
-    "grid_of",
     "enough_rows",
     "latest_rows",
     "suits_batches",

@@ -6,33 +6,25 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from sbi_semple.inputs import Prior, TrainingData, robust_location_scale, sorted_columns
-from sbi_semple.kernels import chance
-from sbi_semple.likelihood import (
-    CHECK_EVERY,
-    Effort,
-    Region,
-    Table,
-    Validity,
-    subsample,
+from sbi_semple.factorisations import structure_of
+from sbi_semple.inputs import (
+    ImpossibleError,
+    Prior,
+    TrainingData,
+    robust_location_scale,
+    sorted_columns,
 )
-from sbi_semple.methods.choosing import Chooser
-from sbi_semple.methods.describing import describe
-from sbi_semple.methods.drafts import MANY_TRIALS, laws_afforded
-from sbi_semple.methods.finishing import Workshop
+from sbi_semple.kernels import chance
+from sbi_semple.likelihood import Region, Table, Validity, grouped, subsample
 from sbi_semple.methods.fitted import AutomaticSurrogate
-from sbi_semple.methods.readings import Columns, Menu
 from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
+from sbi_semple.models import MODELS, effort_for, regressions_afforded
+from sbi_semple.search import MANY_TRIALS, Fit, Previous, Settings, Simulations, choose, entries_of
 
-EFFORTS = {
-    "quick": Effort(search_rows=3_000, search_steps=10, final_steps=20, members=1),
-    "default": Effort(search_rows=6_000, search_steps=20, final_steps=50, members=3),
-    "thorough": Effort(search_rows=40_000, search_steps=50, final_steps=100, members=8),
-}
-# A fit that serves only a proposal searches this share as hard, and keeps the search's best.
-INTERIM_SHARE = 0.5
-# The first has the whole prior to cover, and a mode that it misses is lost.
-FIRST_SHARE = 0.75
+# What each effort multiplies all counted work by.
+EFFORTS = {"quick": 0.5, "default": 1.0, "thorough": 4.0}
+# The work for comparing candidates: at least, and for each simulation.
+BUDGET = (0.9, 5e-5)
 # The latest rounds that hold this many simulations per parameter say where the posterior is. In a
 # small study, one part in so many of all is enough, though never fewer than the second number.
 LATEST_ROWS, MIN_LATEST_ROWS, LATEST_PARTS = 30, 4, 6
@@ -73,28 +65,47 @@ def blurred(data: TrainingData, prior: Prior) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Automatic:
-    """The user's settings; None leaves a choice to the held-out simulations."""
-
-    num_components: int | None
-    covariance: str | None
-    effort: str
-    reduce_x: bool
-    structure: str = "auto"
-
-    @property
-    def may_summarise(self) -> bool:
-        """Whether a series or sample may be replaced by learned summaries."""
-        return self.reduce_x and self.structure != "vector"
-
-    @property
-    def fixes_experts(self) -> bool:
-        return not (self.num_components is self.covariance is None)
+class Automatic(Settings):
+    """The default method, under the user's settings."""
 
     @property
     def models_all_columns(self) -> bool:
         """Whether one mixture is sure to get every column."""
         return not self.reduce_x and self.fixes_experts
+
+    def _search(
+        self,
+        table: Table,
+        data: TrainingData,
+        region: Region,
+        previous: Previous | None,
+        occasion: Occasion,
+    ) -> Fit:
+        """The best model of these simulations."""
+        unread = self.fixes_experts and not self.may_summarise
+        blocks, loose = structure_of(table, data, "vector" if unread else self.structure)
+        longest = max((block.columns.numel() for block in blocks), default=1)
+        # For a proposal the last winner will do, unless it won somewhere else than the posterior is.
+        open_again = previous is None or not occasion.interim or (occasion.moved and previous.local)
+        work, hidden = EFFORTS[self.effort], not occasion.show_progress
+        with tqdm(desc="Fitting", unit=" models", disable=hidden, delay=1, leave=False) as bar:
+            simulations = Simulations(
+                *(table, data, region, blocks, loose, grouped(table.held, longest), self),
+                num_trials=occasion.num_trials,
+                final=not occasion.interim,
+                work=work,
+                budget=open_again * work * (BUDGET[0] + BUDGET[1] * len(table.train)),
+                previous=previous,
+                models=MODELS,
+                on_fit=bar.update,
+            )
+            choice = choose(entries_of(simulations), simulations, simulations.num_rows)
+            if choice is None:
+                raise ImpossibleError(
+                    "No model can read these simulations. Check that they vary, or leave structure "
+                    "and reduce_x at their defaults."
+                )
+            return choice.finish()
 
     def fit(
         self, data: TrainingData, previous: Surrogate | None, prior: Prior, occasion: Occasion
@@ -114,52 +125,40 @@ class Automatic:
         shift, scale = robust_location_scale(data.theta[near & data.valid])
         theta = (z - shift) / scale
         table = Table.split(theta, data.x, data.num_conditions, data.valid, near, latest)
-        before = previous if isinstance(previous, AutomaticSurrogate) else None
-        effort = EFFORTS[self.effort]
+        most = effort_for(self.effort, not occasion.interim, previous is None).search_rows
         if occasion.interim:
-            share = INTERIM_SHARE if before else FIRST_SHARE
-            most, steps = (round(share * n) for n in (effort.search_rows, effort.search_steps))
-            effort = Effort(most, steps + -steps % CHECK_EVERY, effort.final_steps, members=0)
             table = table.at_most(most + most // 3, most // 3)
-        hidden = not occasion.show_progress
-        with tqdm(desc="Fitting", unit=" models", disable=hidden, delay=1, leave=False) as bar:
-            shop = Workshop(
-                self.num_components, self.covariance, self.reduce_x, effort, before, bar.update
+        last = None
+        if isinstance(previous, AutomaticSurrogate):
+            winners, moves = frozenset(previous.selection.winners), (shift - previous.shift, scale)
+            last = Previous(
+                previous.parts, winners, previous.guarded, *(v / previous.scale for v in moves)
             )
-            structure = self.structure if self.may_summarise or shop.flexible else "vector"
-            menu = Menu(table, data, structure, occasion.interim)
-            # Whoever gives conditions has trials, though a trainer is not told how many.
-            num_trials = max(occasion.num_trials, MANY_TRIALS * (data.num_conditions > 0))
-            chosen = Chooser(
-                shop, table, menu, num_trials, self.may_summarise, occasion.moved
-            ).choose()
-            # Rows that a draft set aside as enormous count as failures.
-            used, first = (near & data.valid).clone(), chosen.drafts[0]
-            if isinstance(first.offer.reading, Columns):
-                used.index_fill_(0, table.order, False).index_fill_(0, first.table.order, True)
-            region = Region.around(region.density, data.theta[used])
-            finished = [shop.finish(draft, region) for draft in chosen.drafts]
+        # Whoever gives conditions has trials, though a trainer is not told how many.
+        num_trials = max(occasion.num_trials, MANY_TRIALS * (data.num_conditions > 0))
+        fit = self._search(table, data, region, last, replace(occasion, num_trials=num_trials))
 
-        parts = tuple(each.part for each in finished)
+        used = (near & data.valid).clone()
+        if fit.dropped is not None:
+            used[fit.dropped] = False
+        region = Region.around(region.density, data.theta[used])
+        parts = tuple(replace(p, coverage=replace(p.coverage, region=region)) for p in fit.parts)
         inputs = torch.cat([z, data.x[:, table.conditions]], 1)
-        judged = (
-            subsample(near.nonzero()[:, 0], 2 * effort.search_rows) if occasion.interim else near
-        )
-        score = sum(each.score * each.part.reading.items for each in finished)
-        curve = finished[0].curve if len(parts) == 1 else []
-        curve = [[size, value * parts[0].reading.items] for size, value in curve]
-        description = describe(parts, self.covariance, chosen.beaten)
-        only_laws = not any(part.experts for part in parts)
-        too_wide = first.table.values.shape[1] > laws_afforded(MANY_TRIALS)
+        judged = subsample(near.nonzero()[:, 0], 2 * most) if occasion.interim else near
+        description = fit.description + f" (second: {'; '.join(fit.beaten)})" * bool(fit.beaten)
+        too_wide = len(parts[0].coverage.low) > regressions_afforded(MANY_TRIALS)
+        no_other = too_wide or self.fixes_experts or not any(part.experts for part in parts)
         return AutomaticSurrogate(
             coordinates=prior.coordinates,
             shift=shift,
             scale=scale,
             parts=parts,
-            joint=finished[0].joint if len(parts) == 1 else None,
+            joint=fit.joint,
             validity=Validity.fit(inputs[judged], used[judged]),
             region=region,
             guarded=not bool(near.all()) or int(data.rounds.min()) > 0,
-            suits_trials=num_trials >= MANY_TRIALS or only_laws or too_wide or not shop.flexible,
-            selection=Selection(description, int(used.sum()), score, curve, chosen.missed),
+            suits_trials=num_trials >= MANY_TRIALS or no_other,
+            selection=Selection(
+                description, int(used.sum()), fit.score, fit.curve, fit.missed, fit.winners
+            ),
         )

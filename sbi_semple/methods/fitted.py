@@ -7,21 +7,23 @@ from functools import cached_property
 
 from torch import Tensor
 
+from sbi_semple.factorisations import Bound, Columns, Part
 from sbi_semple.gllim import Mixture
 from sbi_semple.inputs import Coordinates
 from sbi_semple.likelihood import (
     ExpertFactor,
+    Law,
     Region,
     Validity,
     summed_log_prob,
 )
-from sbi_semple.methods.parts import Bound, Part, kind_of
-from sbi_semple.methods.readings import MAX_SHORT_VALUES, Columns
 from sbi_semple.methods.surrogate import Selection, Surrogate
 from sbi_semple.sampling import InCoordinates, LogDensity, Proposal
 from sbi_semple.summaries import Learned
 
 CHECKED_DRAWS = 200
+# Values that share one law count as no more than this many, when a budget is advised.
+MAX_SHARED_VALUES = 64
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,12 +52,14 @@ class AutomaticSurrogate(Surrogate):
     @cached_property
     def factors(self) -> list[Bound]:
         """Those of all parts, on flat rows of `x`."""
-        return [Bound(part.reading, factor) for part in self.parts for factor in part.factors]
+        return [Bound(part.factorisation, factor) for part in self.parts for factor in part.factors]
 
     @cached_property
     def is_constant(self) -> bool:
         """Whether no outcome varies. Its one value is then certain, whatever the factors say."""
-        spans = ((p.coverage.high - p.coverage.low, p.reading.num_conditions) for p in self.parts)
+        spans = (
+            (p.coverage.high - p.coverage.low, p.factorisation.num_conditions) for p in self.parts
+        )
         return not any(span[: len(span) - known].any() for span, known in spans)
 
     @property
@@ -64,12 +68,14 @@ class AutomaticSurrogate(Surrogate):
 
     @property
     def num_conditions(self) -> int:
-        return self.parts[0].reading.num_conditions
+        return self.parts[0].factorisation.num_conditions
 
     @property
     def summaries(self) -> list[Learned]:
-        readings = [part.reading for part in self.parts if isinstance(part.reading, Columns)]
-        return [summary for reading in readings for _, summary in reading.summaries]
+        tables = (part.factorisation for part in self.parts)
+        return [
+            each for table in tables if isinstance(table, Columns) for _, each in table.summaries
+        ]
 
     @property
     def num_parameters(self) -> int:
@@ -78,16 +84,18 @@ class AutomaticSurrogate(Surrogate):
     @property
     def discards_data(self) -> bool:
         reduced = any(experts.representation.rotation is not None for experts in self.experts)
-        return reduced or any(part.reading.discards_data for part in self.parts)
+        return reduced or any(part.factorisation.discards_data for part in self.parts)
 
     @property
     def has_closed_form(self) -> bool:
         return (
-            self.joint is not None and not self.parts[0].laws and self.parts[0].reading.items == 1
+            self.joint is not None
+            and not self.parts[0].others
+            and self.parts[0].factorisation.items == 1
         )
 
     def cost(self, x: Tensor) -> int:
-        return len(x) * max(part.reading.cost for part in self.parts)
+        return len(x) * max(part.factorisation.cost for part in self.parts)
 
     def num_trials(self, x: Tensor) -> float:
         # Unlike a trial, each of these values comes with every simulation.
@@ -115,13 +123,15 @@ class AutomaticSurrogate(Surrogate):
 
     def num_modelled(self, x: Tensor) -> int:
         # That many values share one law must be learned too.
-        if self.summaries or any(part.reading.items > 1 for part in self.parts):
-            return min(x.shape[1], MAX_SHORT_VALUES)
-        return sum(len(part.coverage.low) - part.reading.num_context for part in self.parts)
+        if self.summaries or any(part.factorisation.cost > 1 for part in self.parts):
+            return min(x.shape[1], MAX_SHARED_VALUES)
+        return sum(len(part.coverage.low) - part.factorisation.num_context for part in self.parts)
 
     def accept(self, x: Tensor) -> None:
-        for law in self.parts[0].laws if kind_of(self.parts[0].reading) == "whole" else ():
-            law.families[0].accept(x)
+        first = self.parts[0]
+        if isinstance(first.factorisation, Columns) and first.factorisation.is_whole:
+            for law in (each for each in first.others if isinstance(each, Law)):
+                law.family.accept(x)
 
     def guard(self, theta: Tensor) -> Tensor | float:
         return self.region.guard(self.z(theta)) if self.guarded else 0.0

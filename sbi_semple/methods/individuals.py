@@ -56,7 +56,7 @@ class Stack:
 
 
 @dataclass(frozen=True)
-class Successes:
+class Successes(Factor):
     """The chance that a simulation succeeds, as a factor of a table's conditions."""
 
     fit: AutomaticSurrogate

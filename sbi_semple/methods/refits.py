@@ -10,10 +10,10 @@ from sbi_semple.gllim import Mixture
 from sbi_semple.inputs import Gaps, Prior, TrainingData
 from sbi_semple.kernels import as_array, chance
 from sbi_semple.methods.automatic import Automatic
-from sbi_semple.methods.drafts import MANY_TRIALS
 from sbi_semple.methods.fitted import AutomaticSurrogate
 from sbi_semple.methods.surrogate import START_TRIALS, Occasion, Selection, Surrogate
 from sbi_semple.sampling import LogDensity, Proposal
+from sbi_semple.search import MANY_TRIALS
 
 # With more patterns of gaps than this, each gets a quick fit.
 MAX_CAREFUL_PATTERNS = 8

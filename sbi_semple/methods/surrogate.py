@@ -28,6 +28,7 @@ class Selection:
 
     Attributes:
         missed: The nats that the runners-up find in `x` beyond it.
+        winners: The names of the candidates that it consists of, which defend their places.
     """
 
     description: str
@@ -35,6 +36,7 @@ class Selection:
     score: float | None = None
     curve: list[list[float]] = field(default_factory=list)
     missed: float = 0.0
+    winners: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

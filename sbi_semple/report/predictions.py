@@ -8,7 +8,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from sbi_semple.methods import grid_of
+from sbi_semple.factorisations import grid_of
 from sbi_semple.report.panels import PANELS_PER_ROW, bin_edges, panels
 from sbi_semple.study import Predictions
 

@@ -1,6 +1,6 @@
 """Independence Metropolis-Hastings, its proposals and its diagnostics. Not public."""
 
-from sbi_semple.sampling.adaptive import Adapted, Blend, InCoordinates
+from sbi_semple.sampling.adaptive import COSTLY, Adapted, Blend, InCoordinates
 from sbi_semple.sampling.diagnostics import Diagnostics, diagnose
 from sbi_semple.sampling.hamiltonian import adapt, sample_adapted
 from sbi_semple.sampling.hierarchy import NUM_POPULATION_CHAINS, PopulationChains
@@ -16,6 +16,7 @@ from sbi_semple.sampling.metropolis import (
 __all__ = [
     "BROAD_SHARE",
     "NUM_POPULATION_CHAINS",
+    "COSTLY",
     "Adapted",
     "Blend",
     "Diagnostics",

@@ -38,7 +38,8 @@ MAX_THIN = 100
 # With many trials, a draw may cost this many evaluations of a trial, or this many steps.
 COST_PER_DRAW = 3_000
 MIN_MAX_THIN = 6
-# From this many trials, evaluating the target is dearer than fitting a proposal to it.
+# From this many trials, evaluating the target is dearer than fitting a proposal to it. Twice the
+# share of draws may then repeat.
 COSTLY = 30
 RETRY_FACTOR = 4
 NUM_CHAINS = 4
@@ -190,6 +191,7 @@ def adapt_mixture(
     A `rough` one stops once it is fair, and `few` starts with fewer particles.
     """
     fewest = MIN_PARTICLES if cost < COSTLY and not few else MIN_PARTICLES // 3
+    fewest //= 1 + (rough and not few and cost >= COSTLY)
     most = MAX_PARTICLES if cost < COSTLY else 2 * MIN_PARTICLES
     num_particles = min(most, max(fewest, 30 * space.dim * (space.dim + 3)))
     current = Adapted(start, *propose(log_target, start, 2 * num_particles), space, cost)
@@ -238,10 +240,8 @@ def sample_chains(
 ) -> tuple[Tensor, float]:
     """`num_samples` or a few more draws `(chains, steps, dim)`, and the acceptance rate."""
     num_chains = NUM_CHAINS if num_samples >= 2_000 and not rough else 1
-    length, thin = (
-        math.ceil(num_samples / num_chains),
-        adapted.thinning(ROUGH_REPEAT_SHARE if rough else REPEAT_SHARE),
-    )
+    share = (ROUGH_REPEAT_SHARE if rough else REPEAT_SHARE) * (1 + (adapted.cost >= COSTLY))
+    length, thin = math.ceil(num_samples / num_chains), adapted.thinning(share)
 
     def run(
         proposal: Proposal, steps: int, report: Callable[[int], object] | None = None
@@ -267,7 +267,7 @@ def sample_chains(
     if rough and distinct > 0.5:
         return draws, rate
     # The particles can miss a rare region in which a chain then lingers.
-    if distinct <= 1 - 3 * REPEAT_SHARE and thin < most:
+    if distinct <= 1 - 3 * min(share, 2 * REPEAT_SHARE) and thin < most:
         draws, rate, distinct = run(adapted.proposal, thin := min(most, RETRY_FACTOR * thin))
     proposal = adapted.proposal
     for _ in range(PATCH_ROUNDS if num_chains > 1 and most == MAX_THIN else 0):

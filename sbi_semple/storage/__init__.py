@@ -2,6 +2,7 @@
 
 from sbi_semple.storage.archive import Binding, read_file, write_atomically, write_file
 from sbi_semple.storage.checkpoint import STUDY, Checkpoint
+from sbi_semple.storage.legacy import LEGACY
 from sbi_semple.storage.lock import locked
 from sbi_semple.storage.priors import (
     describe_prior,
@@ -11,6 +12,7 @@ from sbi_semple.storage.priors import (
 )
 
 __all__ = [
+    "LEGACY",
     "STUDY",
     "Binding",
     "Checkpoint",

@@ -20,8 +20,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_semple.storage.legacy import RETIRED
 from sbi_semple.storage.migrations import migrate
-from sbi_semple.storage.retired import RETIRED
 from sbi_semple.storage.schema import RECORDS, VERSION
 
 FORMAT = "sbi-semple"

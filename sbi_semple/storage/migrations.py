@@ -55,6 +55,7 @@ _ADDED_IN_5: dict[str, dict[str, Any]] = {
     "Layout": {"units": None, "undefined": None, "listed": False},
     "PosteriorState": {"record": [], "doubts": []},
 }
+_ADDED_IN_6: dict[str, dict[str, Any]] = {"Selection": {"winners": {"tuple": []}}}
 
 
 def _record(name: str, **fields: Any) -> dict[str, Any]:
@@ -101,6 +102,7 @@ STEPS: dict[int, Step] = {
     2: lambda name, fields: fields | _ADDED_IN_3.get(name, {}),
     3: _to_4,
     4: lambda name, fields: fields | _ADDED_IN_5.get(name, {}),
+    5: lambda name, fields: fields | _ADDED_IN_6.get(name, {}),
 }
 
 

@@ -4,7 +4,7 @@ This table is the format, and the classes in memory are only bound to it. Changi
 `VERSION`, a step in `migrations.py` and a fixture.
 """
 
-VERSION = 5
+VERSION = 6
 
 _FIELDS = {
     "Automatic": "num_components covariance effort reduce_x structure",
@@ -23,6 +23,7 @@ _FIELDS = {
     "Covariates": "columns bounds scaling ranks mixing orders",
     "Coverage": "region low high min_log_likelihood",
     "Diagnostics": "acceptance_rate ess r_hat distinct_share num_samples",
+    "Encoding": "shape given ordered varies levels spacing warp forecast live conditions",
     "ExpertFactor": "representation inputs members max_lead",
     "Experts": "gates mean whitener tails outer_scale inner_scale pairs coupling expansion",
     "Expansion": "frame powers bumps",
@@ -38,6 +39,7 @@ _FIELDS = {
     "Lines": "columns mixing",
     "Memory": "choice target case edges",
     "Mixture": "log_weights means tril",
+    "Network": "encoding dim size weights",
     "Normal": "column levels ranks scaling step",
     "Part": "reading laws experts size coverage",
     "Poisson": "places",
@@ -55,7 +57,8 @@ _FIELDS = {
     "Representation": "description columns warp mean rotation num_kept radius",
     "Round": "num_simulations selection fit_seconds sample_seconds diagnostics draws change",
     "SampleFeatures": "channels pilots",
-    "Selection": "description num_simulations score curve missed",
+    "Selection": "description num_simulations score curve missed winners",
+    "Sequence": "num_conditions columns kind length skips_columns",
     "Series": "num_conditions columns live scaling profile walks picks rules memories given",
     "SeriesFeatures": "channels profile sources units pilots patterns positions",
     "Signal": "num_conditions columns",

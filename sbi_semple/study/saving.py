@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sbi_semple.factorisations import FACTORISATIONS, Part
 from sbi_semple.gllim import Mixture
 from sbi_semple.inputs import (
     Batch,
@@ -25,12 +26,14 @@ from sbi_semple.likelihood import (
     Backdrop,
     Bumps,
     Coverage,
+    Encoding,
     Expansion,
     ExpertFactor,
     Experts,
     Gates,
     Law,
     Levels,
+    Network,
     Polynomials,
     Region,
     SignalLaw,
@@ -38,17 +41,15 @@ from sbi_semple.likelihood import (
     Validity,
 )
 from sbi_semple.methods import (
-    READINGS,
     Automatic,
     AutomaticSurrogate,
-    Memory,
-    Part,
     Published,
     PublishedSurrogate,
     Selection,
 )
 from sbi_semple.sampling import Diagnostics
 from sbi_semple.storage import (
+    LEGACY,
     Binding,
     describe_prior,
     fingerprint,
@@ -112,15 +113,19 @@ _CLASSES = (
     ExpertFactor,
     SignalLaw,
     Surface,
-    *READINGS,
+    *FACTORISATIONS,
+    *LEGACY,
     Law,
-    Memory,
+    Encoding,
+    Network,
     Part,
     Vocabulary,
     *BASES,
     *FAMILIES,
 )
-BINDINGS = {cls.__name__: Binding(cls) for cls in _CLASSES}
+BINDINGS = {cls.__name__: Binding(cls) for cls in _CLASSES} | {
+    "Part": Binding(Part, {"reading": "factorisation", "laws": "others"})
+}
 
 
 def _example_summary(layout: Layout | None, summary_fn: SummaryFn | None) -> Tensor | None:

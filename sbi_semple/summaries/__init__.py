@@ -5,6 +5,7 @@ from sbi_semple.summaries.kinds import (
     MIN_LENGTH,
     NAMED_STRUCTURES,
     STRUCTURES,
+    TESTED_ROWS,
     Axes,
     order_matters,
 )
@@ -40,6 +41,7 @@ __all__ = [
     "MIN_LENGTH",
     "NAMED_STRUCTURES",
     "STRUCTURES",
+    "TESTED_ROWS",
     "VALUE_RANGE",
     "Axes",
     "Channels",

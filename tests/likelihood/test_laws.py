@@ -78,7 +78,7 @@ def test_a_steep_curve_above_a_floor_gets_its_probability():
     theta, level = PRIOR.sample((12_000,)), 3 * torch.rand(12_000) - 1.5
     inference = SeMPLE(PRIOR, seed=SEED, show_progress_bars=False)
     inference.append_simulations(theta, chance(theta, level).bernoulli(), conditions=level).train()
-    assert inference.engine.state.surrogate.parts[0].laws[0].family.mixed
+    assert inference.engine.state.surrogate.parts[0].others[0].family.mixed
     posterior, at = inference.build_posterior(), PRIOR.sample((300,))
     for level in (-0.5, 0.4):
         posterior.set_default_x([[1.0]], conditions=[level])

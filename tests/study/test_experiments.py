@@ -23,7 +23,7 @@ from problems import (
 )
 from sbi_semple import SeMPLEPosterior, SeMPLEWarning, infer, plots
 from sbi_semple.likelihood.factors import paired_log_prob
-from sbi_semple.likelihood.tournament import advantage
+from sbi_semple.likelihood.selection import advantage
 from sbi_semple.summaries.kinds import STRUCTURES
 from scoreboard.problems import REGISTRY
 from seeds import SEED

@@ -17,7 +17,7 @@ MAX_LEAD = 1.5
 
 
 @dataclass(frozen=True)
-class ExpertFactor:
+class ExpertFactor(Factor):
     """An average of mixtures of experts. Their inputs are `θ`, and `inputs` of the table."""
 
     representation: Representation

@@ -61,7 +61,7 @@ class Form(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class Probe:
     """One fit, with its held-out log density of `x` row by row.
 
     Attributes:
@@ -136,7 +136,7 @@ class Fitter:
         else:
             self.steps[self.columns] = lattice_steps(sample[:, self.columns])
 
-    def factor(self, fit: Candidate) -> ExpertFactor:
+    def factor(self, fit: Probe) -> ExpertFactor:
         """A candidate as a factor of the likelihood."""
         return ExpertFactor(fit.representation, self.inputs, (fit.experts,))
 
@@ -148,31 +148,31 @@ class Fitter:
             x[:, on_grid] += self.steps[on_grid] * (chance.rand_like(x[:, on_grid]) - 0.5)
         return x
 
-    def candidates(self, forms: Sequence[Form]) -> list[Candidate]:
+    def candidates(self, forms: Sequence[Form]) -> list[Probe]:
         """Fit each form to the training rows."""
 
-        def planned(form: Form) -> Callable[[], Candidate]:
+        def planned(form: Form) -> Callable[[], Probe]:
             representation, size, noise, given = form
             train, held = self.sample(representation), self._held(representation)[0]
             start = (
                 self.em(train, size, self.effort.search_steps) if given is None else lambda: given
             )
 
-            def fit() -> Candidate:
+            def fit() -> Probe:
                 experts, steps = refine(
                     joint := start(), train, held, self.effort.search_steps, noise
                 )
                 scores = self.judged(representation, experts)
-                return Candidate(representation, size, noise, joint, experts, steps, scores)
+                return Probe(representation, size, noise, joint, experts, steps, scores)
 
             return fit
 
         return together(list(map(planned, forms)))
 
-    def candidate(self, form: Form) -> Candidate:
+    def candidate(self, form: Form) -> Probe:
         return self.candidates([form])[0]
 
-    def finals(self, like: Candidate, size: int, parts: Sequence[Tensor]) -> list[Experts]:
+    def finals(self, like: Probe, size: int, parts: Sequence[Tensor]) -> list[Experts]:
         """Fit a candidate's kind of model to each set of rows afresh, holding nothing out."""
         stopped_early = like.steps < self.effort.search_steps
         steps = like.steps + CHECK_EVERY if stopped_early else self.effort.final_steps

@@ -8,9 +8,9 @@ from itertools import chain
 from torch import Tensor
 
 from sbi_semple.likelihood.experts.corrections import Noise
-from sbi_semple.likelihood.experts.fitting import Candidate, Fitter, Form
+from sbi_semple.likelihood.experts.fitting import Fitter, Form, Probe
 from sbi_semple.likelihood.experts.smooth import additive_candidate, trend_candidate
-from sbi_semple.likelihood.tournament import CLEAR, contrast, crossed, grouped, winner
+from sbi_semple.likelihood.selection import CLEAR, contrast, crossed, grouped, winner
 from sbi_semple.summaries import Representation, Warp, informative_columns, theta_basis
 
 SIZES = (1, 2, 4, 8, 16, 32, 64)
@@ -42,10 +42,10 @@ class Search:
 
     def __init__(self, fitter: Fitter) -> None:
         self.fitter = fitter
-        self._resized: dict[Form, Candidate] = {}
-        self._contrasts: dict[Candidate, Tensor] = {}
+        self._resized: dict[Form, Probe] = {}
+        self._contrasts: dict[Probe, Tensor] = {}
 
-    def representation(self, size: int, reduce: bool, like: Representation | None) -> Candidate:
+    def representation(self, size: int, reduce: bool, like: Representation | None) -> Probe:
         """Choose the warp by likelihood, then the reduction by contrast, with `size` experts.
 
         Given `like`, only its kind of warp and reduction is tried, as far as that is on offer.
@@ -84,7 +84,7 @@ class Search:
             if 0 < keep.sum() <= min(MAX_FULL_DIM, width / 2):
                 yield base.screened(fitter.dequantised(x), keep)
 
-    def noise(self, varying: Candidate) -> Candidate:
+    def noise(self, varying: Probe) -> Probe:
         """Fall back to constant noise if that identifies `θ` better.
 
         With skewed data, noise that depends on `θ` can raise the likelihood and still shift the
@@ -101,7 +101,7 @@ class Search:
         )
         return self._most_telling([varying, constant])
 
-    def resize(self, fit: Candidate, size: int) -> Candidate:
+    def resize(self, fit: Probe, size: int) -> Probe:
         """The same kind of model with `size` experts."""
         if size == fit.size:
             return fit
@@ -109,12 +109,12 @@ class Search:
             self._resized[form] = self.fitter.candidate(form)
         return self._resized[form]
 
-    def sizes(self, first: Candidate, usual: int) -> dict[int, Candidate]:
+    def sizes(self, first: Probe, usual: int) -> dict[int, Probe]:
         """Walk up from the first size to the `usual` one, then up or down while that pays."""
         dim = first.experts.mean.shape[1]
         tried = {first.size: first}
 
-        def best() -> Candidate:
+        def best() -> Probe:
             return max(tried.values(), key=lambda fit: fit.score)
 
         for size in SIZES[SIZES.index(first.size) + 1 :]:
@@ -134,7 +134,7 @@ class Search:
             tried[4] = self.resize(first, 4)  # The score can dip before it rises.
         return dict(sorted(tried.items()))
 
-    def additive(self, probe: Candidate, favoured: bool) -> Candidate | None:
+    def additive(self, probe: Probe, favoured: bool) -> Probe | None:
         """An additive expert, where the noise varies over more parameters than experts can tile.
 
         One that is `favoured`, for having won the last round, always gets a whole fit.
@@ -150,7 +150,7 @@ class Search:
             return None
         return additive_candidate(self.fitter, probe, probe.score - HOPELESS)
 
-    def trend(self, best: Candidate) -> Candidate | None:
+    def trend(self, best: Probe) -> Probe | None:
         """One expert around a trend through all rounds, if that is as good as the `best` local fit.
 
         Distant simulations pin its slopes far better than near ones can.
@@ -166,7 +166,7 @@ class Search:
         return None if any(winner([of(trend), of(best)], CLEAR / 2) for of in scores) else trend
 
     @staticmethod
-    def best_size(tried: dict[int, Candidate], usual: int) -> Candidate:
+    def best_size(tried: dict[int, Probe], usual: int) -> Probe:
         """The best fit, except that shrinking below the `usual` size takes clear evidence.
 
         The final fits see more rows and are averaged, so too few experts is the dearer mistake.
@@ -179,7 +179,7 @@ class Search:
         ]
         return ties[-1] if ties else best
 
-    def _chances(self, fit: Candidate) -> Tensor:
+    def _chances(self, fit: Probe) -> Tensor:
         if fit not in self._contrasts:
             table, factors = self.fitter.table, [self.fitter.factor(fit)]
             held = grouped(table.held)
@@ -187,7 +187,7 @@ class Search:
             self._contrasts[fit] = contrast(scores)
         return self._contrasts[fit]
 
-    def _most_telling(self, fits: list[Candidate]) -> Candidate:
+    def _most_telling(self, fits: list[Probe]) -> Probe:
         return fits[0] if len(fits) == 1 else fits[winner(list(map(self._chances, fits)), 0)]
 
     def _warped(self, x: Tensor, theta: Tensor, try_logs: bool) -> list[Representation]:
@@ -215,7 +215,7 @@ class Search:
         most = min(most, max(1, PROBE_BUDGET // each))
         return max(k for k in SIZES if k <= most and self._affordable(k, dim))
 
-    def _probes(self, options: Iterable[Representation], size: int) -> list[Candidate]:
+    def _probes(self, options: Iterable[Representation], size: int) -> list[Probe]:
         fitter, size = self.fitter, min(size, MAX_PROBE_SIZE)
         noise = Noise.VARYING if fitter.covariance is None else Noise.FIXED
         dims = {option: option(fitter.x[:1])[0].shape[1] for option in options}

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sbi_semple.likelihood.coverage import subsample
 from sbi_semple.likelihood.experts.additive import Additive
-from sbi_semple.likelihood.experts.fitting import Candidate, Fitter
+from sbi_semple.likelihood.experts.fitting import Fitter, Probe
 from sbi_semple.likelihood.experts.model import Columns, Experts
 from sbi_semple.likelihood.experts.refine import refine
 from sbi_semple.likelihood.experts.trend import around, fit_trend
@@ -22,7 +22,7 @@ GROWTHS = 3
 NOISE_STEPS = 10
 
 
-def additive_candidate(fitter: Fitter, rival: Candidate, least: float) -> Candidate | None:
+def additive_candidate(fitter: Fitter, rival: Probe, least: float) -> Probe | None:
     """An additive expert for the values of its `rival`, unless a first fit scores under `least`."""
     representation = rival.representation
     train = fitter.sample(representation)
@@ -39,7 +39,7 @@ def additive_candidate(fitter: Fitter, rival: Candidate, least: float) -> Candid
     return replace(rival, experts=experts, held_out=scores, finish=finish)
 
 
-def trend_candidate(fitter: Fitter, rival: Candidate) -> Candidate:
+def trend_candidate(fitter: Fitter, rival: Probe) -> Probe:
     """An expert for whole rows around a trend, to which distant simulations contribute."""
     warp, distant = rival.representation.warp, subsample(fitter.table.distant, MAX_ROWS)
     some = torch.cat([fitter.train[:TRIAL_ROWS], distant[:TRIAL_ROWS]])

@@ -1,12 +1,11 @@
-"""What the readings that give a row for each place of a series or a grid have in common."""
+"""What the factorisations that give a row for each place of a series or a grid have in common."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs import robust_location_scale
-from sbi_semple.methods.readings.reading import Reading
+from sbi_semple.factorisations import Factorisation
 from sbi_semple.summaries import soft_clip
 
 # Robust spreads beyond which a value's part in a context grows only logarithmically.
@@ -14,7 +13,7 @@ CONTEXT_RANGE = 8.0
 
 
 @dataclass(frozen=True)
-class Places(Reading):
+class Places(Factorisation):
     """The channels at a place, then what is known there.
 
     Attributes:
@@ -28,16 +27,6 @@ class Places(Reading):
     live: Tensor
     scaling: Tensor
     profile: Tensor
-
-    @classmethod
-    def bare(
-        cls, x: Tensor, columns: Tensor, num_conditions: int
-    ) -> "tuple[int, Tensor, Tensor, Tensor]":
-        """The first four fields, from flat simulations."""
-        values = x[:, columns.flatten(0, -2)]
-        live = (values != values[0]).any(2).any(0).nonzero()[:, 0]
-        scaling = torch.stack(robust_location_scale(values[:, live].flatten(0, 1)))
-        return num_conditions, columns, live, scaling
 
     def values(self, x: Tensor) -> Tensor:
         """Shape `(P, n, C)`."""

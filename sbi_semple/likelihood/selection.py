@@ -40,12 +40,14 @@ def missed(own: Tensor, rival: Tensor) -> float:
 
 
 def grouped(held: Tensor, items: int = 1) -> Tensor:
-    """Held-out simulations in groups `(M, size)`; fewer if each has many `items` to evaluate."""
-    size, most = (
-        min(CONTRAST_GROUP, len(held)),
-        MAX_CONTRAST_ROWS * min(1, 2 * CONTRAST_GROUP / items),
+    """Held-out simulations in groups `(M, size)`; less of both if each has many `items`."""
+    size = min(CONTRAST_GROUP // (1 + (items > 1)), len(held))
+    count = min(
+        len(held),
+        max(
+            MAX_CONTRAST_ROWS * CONTRAST_GROUP // max(items, CONTRAST_GROUP), MAX_CONTRAST_ROWS // 4
+        ),
     )
-    count = min(len(held), max(int(most), MAX_CONTRAST_ROWS // 4))
     return held[: count // size * size].view(-1, size)
 
 

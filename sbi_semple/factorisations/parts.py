@@ -1,29 +1,22 @@
-"""One part of a likelihood: a reading of some of `x`, the factors of its table, and their range."""
+"""One part of a likelihood: a factorisation of some of `x`, its factors, and their range."""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from sbi_semple.likelihood import Coverage, ExpertFactor, Factor, Law, SignalLaw
-from sbi_semple.methods.readings import Columns, Reading
+from sbi_semple.factorisations.base import Factorisation
+from sbi_semple.likelihood import Coverage, ExpertFactor, Factor
 
 # Conditions may pass the simulated range by this share of it, as a larger design's extremes do.
 CONDITION_SLACK = 0.02
 
 
-def kind_of(reading: Reading) -> str:
-    """What a later round may keep to, once it has won."""
-    if isinstance(reading, Columns):
-        return "summaries" if reading.summaries else "whole" if reading.is_whole else "columns"
-    return type(reading).__name__.lower()
-
-
 @dataclass(frozen=True)
-class Bound:
-    """A factor of a reading's table, as a factor of flat rows of `x`."""
+class Bound(Factor):
+    """A factor of a factorisation's table, as a factor of flat rows of `x`."""
 
-    reading: Reading
+    factorisation: Factorisation
     factor: Factor
 
     @property
@@ -39,16 +32,13 @@ class Bound:
         return self.factor.variant_weight
 
     def encode(self, table: Tensor) -> Tensor:
-        return self.factor.encode(self.reading(table))
+        return self.factor.encode(self.factorisation(table))
 
     def log_prob(self, theta: Tensor, rows: Tensor) -> Tensor:
         return self.factor.log_prob(theta, rows)
 
-    def by_value(self, theta: Tensor, rows: Tensor) -> Tensor:
-        """For `n` simulations' encoded rows, a term `(n, ·)` for each of the reading's `places`."""
-        if isinstance(self.factor, SignalLaw):
-            return self.factor.by_place(theta[:, None], rows).flatten(1).T
-        return self.factor.log_prob(theta[:, None], rows)[..., 0]
+    def terms(self, theta: Tensor, rows: Tensor) -> Tensor:
+        return self.factor.terms(theta, rows)
 
     def variants(self) -> list[Factor]:
         return [replace(self, factor=variant) for variant in self.factor.variants()]
@@ -65,27 +55,31 @@ class Part:
     """A fitted part.
 
     Attributes:
-        experts: The model of the columns that the laws leave, if they leave any.
+        others: Regressions, a signal or a network.
+        experts: The model of the columns that those leave, if they leave any.
         size: The number of experts that the search chose.
     """
 
-    reading: Reading
-    laws: tuple[Law | SignalLaw, ...]
+    factorisation: Factorisation
+    others: tuple[Factor, ...]
     experts: ExpertFactor | None
     size: int
     coverage: Coverage
 
     @property
     def factors(self) -> list[Factor]:
-        return [*self.laws] if self.experts is None else [*self.laws, self.experts]
+        return [*self.others] if self.experts is None else [*self.others, self.experts]
 
     def concerns(self, x: Tensor, theta: Tensor, draws: Tensor, guarded: bool) -> list[str]:
         """About trials `x`, given draws in the fit's coordinates, and some as factors take them."""
-        table, found = self.reading(x), list[str]()
+        table, found = self.factorisation(x), list[str]()
         if not len(table := table[~table[:, 0].isnan()]):
             return found
-        known = slice(table.shape[1] - self.reading.num_conditions, None)
-        low, high = self.coverage.low[known], self.coverage.high[known]
+        count, ends = self.factorisation.num_conditions, (self.coverage.low, self.coverage.high)
+        known, (low, high) = (
+            slice(table.shape[1] - count, None),
+            (e[len(e) - count :] for e in ends),
+        )
         inside = table[:, known].clamp(low, high)
         # A lone level of a condition may have been through float32.
         slack = torch.where(high > low, CONDITION_SLACK * (high - low), 1e-6 * high.abs())
@@ -99,4 +93,6 @@ class Part:
         best = torch.as_tensor(scores).amax(1)
         if self.experts is not None:  # Coverage is judged in the experts' own units.
             best = best - self.experts.representation(table)[1]
-        return found + self.coverage.concerns(table, draws, best, guarded)
+        return found + self.coverage.concerns(
+            self.factorisation.ranged(table), draws, best, guarded
+        )

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sbi_semple.methods.readings.reading import Reading
-from sbi_semple.methods.readings.series import Series
+from sbi_semple.factorisations import Factorisation
+from sbi_semple.storage.legacy.series import Series
 
 
 @dataclass(frozen=True)
-class Steps(Reading):
+class Steps(Factorisation):
     """The rows of a series, each of which also knows the length. Those past its end are NaN.
 
     Items in no order are a series whose past tells nothing.

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sbi_semple.methods.readings.reading import Reading, place_of
+from sbi_semple.factorisations.base import Factorisation, place_of
 from sbi_semple.summaries import Learned
 
 
 @dataclass(frozen=True)
-class Columns(Reading):
+class Columns(Factorisation):
     """Summaries, then plain columns. With neither, all of `x`.
 
     Attributes:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from sbi_semple.methods.readings.reading import Reading, place_of
+from sbi_semple.factorisations.base import Factorisation, place_of
 
 
 @dataclass(frozen=True)
-class Items(Reading):
+class Items(Factorisation):
     """A row for each item.
 
     Attributes:

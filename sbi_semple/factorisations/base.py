@@ -1,4 +1,4 @@
-"""What all readings have in common."""
+"""What all factorisations have in common."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Reading(ABC):
+class Factorisation(ABC):
     """A map from flat rows of `x` to a table. Conditions pass through as the last columns."""
 
     num_conditions: int
@@ -22,6 +22,10 @@ class Reading(ABC):
         values = self.at(x, torch.arange(self.items, device=x.device) if places is None else places)
         conditions = x[:, x.shape[1] - self.num_conditions :].expand(len(values), -1, -1)
         return (torch.cat([values, conditions], 2) if self.num_conditions else values).flatten(0, 1)
+
+    def ranged(self, table: Tensor) -> Tensor:
+        """The table as rows whose columns each have one range. Conditions stay last."""
+        return table
 
     @property
     @abstractmethod
@@ -40,17 +44,12 @@ class Reading(ABC):
 
     @property
     def cost(self) -> int:
-        """How many times its laws are evaluated for each row of `x`."""
+        """How many times its factors are evaluated for each row of `x`."""
         return self.items
 
     @property
     def num_context(self) -> int:
         """The columns before the conditions that are known, and not modelled."""
-        return 0
-
-    @property
-    def num_given(self) -> int:
-        """How many of those, the last ones, the user gave, and so always enter a law."""
         return 0
 
     @property

@@ -1,0 +1,1 @@
+"""A small recurrent network: the model of values that has no fixed form."""

@@ -1,0 +1,75 @@
+"""Adam in the eigenbases of a matrix's gradients: SOAP, after Vyas et al. (2024).
+
+It needs several times fewer steps than Adam. For matrices this small, the rotations cost less than
+the gradient does.
+"""
+
+import math
+
+import numpy as np
+
+from sbi_semple.kernels import Floats, compiled, f32
+
+# The decays of the gradient's running mean and mean square.
+MOMENTUM, MEMORY = 0.88, 0.97
+# A direction with less than this share of the mean square is not scaled up to the others' size.
+FLOOR = 0.01
+# The axes are renewed after half as many steps as there have been, or this many. Each renewal keeps
+# this share of the older gradients.
+MAX_AGE, KEPT = 60, 0.6
+
+
+@compiled
+def _step(
+    weights: Floats,
+    gradient: Floats,
+    rate: float,
+    left: Floats,
+    right: Floats,
+    moments: Floats,
+) -> None:
+    """`left` and `right` each hold the gradients' summed products, and then the axes of those."""
+    left[0] += np.dot(gradient, gradient.T)
+    right[0] += np.dot(gradient.T, gradient)
+    rotated = np.dot(np.dot(left[1].T, gradient), right[1])
+    step, mean, square = rotated.ravel(), moments[0].ravel(), moments[1].ravel()
+    floor = f32(FLOOR * square.mean() + 1e-12)
+    for i in range(len(step)):
+        mean[i] += f32(1 - MOMENTUM) * (step[i] - mean[i])
+        square[i] += f32(1 - MEMORY) * (step[i] * step[i] - square[i])
+        step[i] = f32(rate) * mean[i] / np.sqrt(square[i] + floor)
+    weights += np.dot(np.dot(left[1], rotated), right[1].T)
+
+
+class Soap:
+    """Climbs by changing a matrix of `weights` in place."""
+
+    def __init__(self, weights: Floats) -> None:
+        self._weights, self._count, self._renewal = weights, 0, 2
+        self._sides = [np.stack([np.zeros((n, n)), np.eye(n)]).astype(f32) for n in weights.shape]
+        self._moments = np.zeros((2, *weights.shape), f32)
+
+    def _renew_axes(self) -> None:
+        turns = []
+        for products, axes in self._sides:
+            new = np.linalg.eigh(products)[1]
+            turns.append(new.T @ axes)
+            axes[:], products[:] = new, KEPT * products
+        for power, moment in enumerate(self._moments, 1):
+            moment[:] = turns[0] ** power @ moment @ turns[1].T ** power
+
+    def step(self, gradient: Floats, rate: float) -> None:
+        self._count += 1
+        if self._count == self._renewal:
+            self._renewal += 1 + min(self._count // 2, MAX_AGE)
+            self._renew_axes()
+        rate *= math.sqrt(1 - MEMORY**self._count) / (1 - MOMENTUM**self._count)
+        _step(self._weights, gradient, rate, *self._sides, self._moments)
+
+    def error(self, noise: Floats, num_batches: float, precision: float) -> Floats:
+        """From standard `noise`, a draw of the weights' error after so many distinct batches.
+
+        A gradient's mean square is its batch's information. A prior adds this `precision`.
+        """
+        information = num_batches * self._moments[1] / (1 - MEMORY ** max(1, self._count))
+        return self._sides[0][1] @ (noise / np.sqrt(information + precision)) @ self._sides[1][1].T

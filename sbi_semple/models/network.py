@@ -1,0 +1,159 @@
+"""The model with no fixed form: a small network for each value, given `θ` and the values before.
+
+Its training and its size grow with the simulations, so its error has no floor.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from sbi_semple.factorisations import MAX_CHANNELS, Sequence
+from sbi_semple.likelihood import Encoding, Network, Size, Training, paired_log_prob
+from sbi_semple.models.views import View
+from sbi_semple.search import MANY_TRIALS, Candidate, Entry, Fit, Simulations
+
+# A result goes through the simulations this many times. Fewer than so many values get more passes,
+# by the root of the ratio, up to a bound beyond which it would learn their noise.
+PASSES, PLENTY, MAX_PASSES = 1.25, 1_500_000, 15.0
+# A proposal gets this share of that, and so does a fit that is to be judged. The work is not lost,
+# since later fits go on from it. A new network learns little from fewer values than the second.
+ROUGH_SHARE, MIN_VALUES = 0.35, 160_000
+# A long series repeats itself, so training is bounded as if it had this many values.
+MAX_VALUES = 500
+# The state has this many units, and half as many more for each tripling of the training beyond this.
+STATE, GROWTH_FROM, NUM_GAUSSIANS = 16, 2_500_000, 4
+# The work of setting up, of training on a value and of evaluating one. A state doubles the last two.
+NETWORK_WORK = (0.06, 2.5e-7, 4e-8)
+# The simulations that fix an encoding: at least so many, or those that hold so many values.
+ENCODED_ROWS, ENCODED_VALUES = 200, 60_000
+# Items of fewer simulations than this teach nothing.
+MIN_FILLED = 5
+
+
+class Learner(Candidate):
+    """A network for a `Sequence`. It goes on from the last round's, if that still suits the data."""
+
+    _training: Training
+
+    def __init__(
+        self, simulations: Simulations, sequence: Sequence, given: int = 0, ordered: bool = True
+    ) -> None:
+        self._view, self._sequence = View(sequence, simulations), sequence
+        self._given, self._ordered, self._seen = given, ordered, 0.0
+        self._values, table = (
+            sequence.cost * (sequence.columns.shape[-1] - given),
+            simulations.table,
+        )
+        if sequence.length is not None:
+            lengths = table.values[table.order, sequence.length].clamp(max=sequence.cost)
+            self._values = math.ceil(self._values * float(lengths.mean()) / sequence.cost)
+
+    def _due(self, rows: int, final: bool) -> float:
+        """The number of values to train on, for so many simulations."""
+        count = rows * min(self._values, MAX_VALUES)
+        due = PASSES * max(count, math.sqrt(PLENTY * count))
+        due = min(
+            self._view.simulations.work * max(due, MIN_VALUES / ROUGH_SHARE),
+            MAX_PASSES * rows * self._values / ROUGH_SHARE,
+        )
+        return min(
+            due * (1 if final else ROUGH_SHARE), MAX_PASSES * rows * self._values * (1 + final / 2)
+        )
+
+    def cost(self, rows: int) -> float:
+        least, training, evaluation = NETWORK_WORK
+        judged = self._view.simulations.judged
+        scored = judged.numel() * judged.shape[1] * self._values
+        return least + (1 + self._ordered) * (
+            training * self._due(rows, False) + evaluation * scored
+        )
+
+    def _last(self) -> Network | None:
+        """The last round's network of the same values, in this round's parameters."""
+        if (previous := self._view.simulations.previous) is None:
+            return None
+        for part in previous.parts:
+            if isinstance(network := part.factors[0], Network) and self._sequence.is_like(
+                part.factorisation
+            ):
+                return network.rescaled(previous.shift, previous.scale)
+        return None
+
+    def _start(self) -> Network:
+        sequence, table = self._sequence, self._view.simulations.table
+        growth = int(math.log(max(1.0, self._due(len(table.order), True) / GROWTH_FROM), 3))
+        width = STATE + STATE // 2 * growth
+        size = Size(width * self._ordered, width // (1 + self._ordered), NUM_GAUSSIANS + growth)
+        rows = table.train
+        if sequence.length is not None:
+            rows = rows[table.values[rows, sequence.length] > 0]
+        values = self._view.at(rows := rows[: max(ENCODED_ROWS, ENCODED_VALUES // self._values)])
+        if (last := self._last()) and last.size == size and last.encoding.suits(values):
+            return last
+        shape, varies = tuple(sequence.columns.shape), sequence.length is not None
+        encoding = Encoding.fit(
+            table.theta[rows], values, shape, self._given, self._ordered, varies
+        )
+        return Network.untrained(encoding, table.theta.shape[1], size)
+
+    def fit(self, rows: int) -> bool:
+        simulations = self._view.simulations
+        if not self._seen:
+            self._training = Training(self._start(), simulations.table.theta, self._view.at)
+        self._rows = rows
+        return True
+
+    def _train(self, rows: Tensor, due: float) -> None:
+        if due > 1.5 * self._seen:  # A short stretch would add more noise than it takes away.
+            self._training.improve(rows, (due - self._seen) / self._values / len(rows))
+            self._seen = due
+            self._view.simulations.on_fit()
+
+    def crossed(self, rows: Tensor) -> Tensor:
+        self._train(self._view.simulations.table.train, self._due(self._rows, False))
+        return self._view.crossed([self._training.network()], rows)
+
+    def finish(self) -> Fit:
+        view, table = self._view, self._view.simulations.table
+        self._train(table.order, self._due(len(table.order), view.simulations.final))
+        network, held = self._training.network(variants=True), view.simulations.judged.flatten()
+        score = float(paired_log_prob([network], table.theta[held], view.at(held)).mean())
+        return Fit((view.part(view.table, [network]),), self.description, score)
+
+    @property
+    def description(self) -> str:
+        return self._view.described([], self._training.network().description).replace(
+            " of each", " for each"
+        )
+
+
+def of_block(simulations: Simulations) -> Iterator[Entry]:
+    """For a series, a session, a grid or a sample."""
+    block, table = simulations.block, simulations.table
+    if block is None or (simulations.settings.fixes_experts and block.length is None):
+        return
+    known, columns = table.num_conditions, block.columns
+    if block.length is not None:
+        filled = (table.values[rows, block.length] > 0 for rows in (table.train, table.held))
+        if min(int(each.sum()) for each in filled) >= MIN_FILLED:
+            kind = "trial of a session" if block.given else "item, given their number"
+            sequence = Sequence(known, columns, kind, block.length)
+            yield Entry((), Learner(simulations, sequence, block.given))
+    elif not block.ordered:
+        sequence = Sequence(known, columns, "item of a sample", None, simulations.skips_columns)
+        yield Entry((), Learner(simulations, sequence, ordered=False))
+    elif block.grid is not None:
+        yield Entry((), Learner(simulations, Sequence(known, block.grid, "place of a field")))
+    elif columns.shape[1] <= MAX_CHANNELS:
+        yield Entry((), Learner(simulations, Sequence(known, columns, "step of a series")))
+
+
+def of_trials(simulations: Simulations) -> Iterator[Entry]:
+    """For the outcomes of a trial, as the channels of one step."""
+    columns, many = simulations.loose[None], simulations.num_trials >= MANY_TRIALS
+    if many and not simulations.blocks and not simulations.settings.fixes_experts:
+        if columns.shape[1] <= MAX_CHANNELS:
+            sequence = Sequence(simulations.table.num_conditions, columns, "trial")
+            yield Entry((), Learner(simulations, sequence, ordered=False))
