@@ -55,7 +55,7 @@ WITH_SBI = (
 QUICK = (
     *(f"tests/{name}" for name in ("files", "gllim/test_em.py", "likelihood", "checks", "storage")),
     *(f"tests/test_{name}.py" for name in ("inference", "posterior", "released_api")),
-    *(f"tests/methods/test_{name}.py" for name in ("choosing", "values")),
+    "tests/search",
 )
 
 

@@ -37,8 +37,11 @@ SIGNATURES = {
         "sparse_value_and_gradient Terms Form Block f1 Terms",
     ],
     "likelihood.families.transformed": ["_evaluate f2 f1 f1 f2"],
-    "methods.readings.memories": ["_learn i2 f2 f2 f1 f3"],
-    "methods.readings.series": ["_follow f3 i2 f2 i1 f3"],
+    "likelihood.network.passes": [
+        "evaluate Plan f1 Work f2 f2 i2 d2 f2",
+        "advance Plan f1 Work f2 f2 i2 i1 f1",
+    ],
+    "likelihood.network.soap": ["_step f2 f2 float f3 f3 f3"],
     "sampling.metropolis": ["_accept_in_turn d1 d1 float b1"],
     "summaries.context": ["fill_context f4 f3 f2 i2 f2 f3"],
     "summaries.pooling": ["_pool f2 f3 f2 f3"],
@@ -46,7 +49,13 @@ SIGNATURES = {
     "summaries.reduction": ["_midranks d2 i2 d2"],
     "summaries.regression": ["_standardise f2 f1 f1 f2"],
 }
-TUPLES = {"Terms": "f2 f3 f3 f1 f1", "Form": "int int int i2", "Block": "f2 i1 i1 u1 f1 f1"}
+TUPLES = {
+    "Terms": "f2 f3 f3 f1 f1",
+    "Form": "int int int i2",
+    "Block": "f2 i1 i1 u1 f1 f1",
+    "Plan": "i2 i2 i2 i2 f2 int int int int",
+    "Work": "f3 f3 f3 f3 f3 f3 i1",
+}
 SCALARS = {"int": types.int64, "float": types.float64}
 ELEMENTS = {
     "f": types.float32,

@@ -33,6 +33,11 @@ class Factorisation(ABC):
         """What the table holds, in a user's words; empty for all of `x` as it is."""
 
     @property
+    def is_whole(self) -> bool:
+        """Whether the table is `x` as it is."""
+        return False
+
+    @property
     def items(self) -> int:
         """The table's rows for each row of `x`."""
         return 1

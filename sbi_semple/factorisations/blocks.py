@@ -102,12 +102,13 @@ def find_blocks(x: Tensor, theta: Tensor) -> list[Tensor]:
                 best = start + torch.arange(length * period, device=x.device).view(length, period)
         if not best.numel():
             break
-        # A series that starts from rest is not yet like itself, but passes its noise on.
+        # A series' start is not yet like the rest, but is fixed or passes its noise on.
         for _ in range(MAX_LOOSE):
             row = best[0] - best.shape[1]
             if row[0] < 0 or not free[row].all():
                 break
-            if columns.dependence(row[:1], best[[0, -1], 0]) < LIKENESS:
+            fixed = (x[:, row] == x[0, row]).all()
+            if not fixed and columns.dependence(row[:1], best[[0, -1], 0]) < LIKENESS:
                 break
             best = torch.cat([row[None], best])
         free[best] = False

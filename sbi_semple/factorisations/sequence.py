@@ -51,6 +51,11 @@ class Sequence(Factorisation):
         return f"each {self.kind}{where}"
 
     @property
+    def is_whole(self) -> bool:
+        first = self.columns.flatten().tolist() == list(range(self.columns.numel()))
+        return first and self.cost == 1 and self.length is None
+
+    @property
     def places(self) -> Tensor:
         return self.columns[..., 0].flatten()
 

@@ -112,6 +112,20 @@ def store(_context: Any, array: Any, _row: Any, _step: Any, value: Any) -> Any:
     return types.void(array, types.intp, types.intp, value), lower
 
 
+@intrinsic
+def summed(_context: Any, _value: Any) -> Any:
+    """The sum over the lanes."""
+
+    def lower(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        value = values[0]
+        for shift in (LANES >> k for k in range(1, LANES.bit_length())):
+            turned = _WHOLES([(lane + shift) % LANES for lane in range(LANES)])
+            value = builder.fadd(value, builder.shuffle_vector(value, value, turned))
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return types.float32(_LANES), lower
+
+
 @inlined
 def lanes(value: Any) -> Any:
     """A number in every lane."""

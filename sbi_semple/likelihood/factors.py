@@ -39,6 +39,9 @@ class Factor(ABC):
         The result has shape `(M, T, n)`.
         """
 
+    def accept(self, table: Tensor) -> None:  # noqa: B027
+        """Raise at a value that has no probability, if its row and column can be named."""
+
     def terms(self, theta: Tensor, rows: Tensor) -> Tensor:
         """Of `n` simulations' rows `(n, T, ·)` at their own parameters, `(n, ·)`.
 

@@ -59,6 +59,9 @@ class Law(Factor):
             for weights in self.weights[:1].lerp(self.weights[1:], VARIANT_STEP)
         ]
 
+    def accept(self, table: Tensor) -> None:
+        self.family.accept(table)
+
     def encode(self, table: Tensor, spread: bool = False) -> Tensor:
         if (absent := table[:, 0].isnan()).any():  # Past the end of a series there is no value.
             width = self.weights.shape[4] + self.weights.shape[1] + 2

@@ -24,7 +24,7 @@ from sbi_semple.search import MANY_TRIALS, Fit, Previous, Settings, Simulations,
 # What each effort multiplies all counted work by.
 EFFORTS = {"quick": 0.5, "default": 1.0, "thorough": 4.0}
 # The work for comparing candidates: at least, and for each simulation.
-BUDGET = (0.9, 5e-5)
+BUDGET = (1.9, 6e-5)
 # The latest rounds that hold this many simulations per parameter say where the posterior is. In a
 # small study, one part in so many of all is enough, though never fewer than the second number.
 LATEST_ROWS, MIN_LATEST_ROWS, LATEST_PARTS = 30, 4, 6
@@ -85,7 +85,7 @@ class Automatic(Settings):
         unread = self.fixes_experts and not self.may_summarise
         blocks, loose = structure_of(table, data, "vector" if unread else self.structure)
         longest = max((block.columns.numel() for block in blocks), default=1)
-        # For a proposal the last winner will do, unless it won somewhere else than the posterior is.
+        # For a proposal the last winner will do, unless the posterior has since moved far.
         open_again = previous is None or not occasion.interim or (occasion.moved and previous.local)
         work, hidden = EFFORTS[self.effort], not occasion.show_progress
         with tqdm(desc="Fitting", unit=" models", disable=hidden, delay=1, leave=False) as bar:
@@ -127,7 +127,7 @@ class Automatic(Settings):
         table = Table.split(theta, data.x, data.num_conditions, data.valid, near, latest)
         most = effort_for(self.effort, not occasion.interim, previous is None).search_rows
         if occasion.interim:
-            table = table.at_most(most + most // 3, most // 3)
+            table = table.at_most(max(most + most // 3, len(table.train) // 2), most // 3)
         last = None
         if isinstance(previous, AutomaticSurrogate):
             winners, moves = frozenset(previous.selection.winners), (shift - previous.shift, scale)

@@ -12,7 +12,6 @@ from sbi_semple.gllim import Mixture
 from sbi_semple.inputs import Coordinates
 from sbi_semple.likelihood import (
     ExpertFactor,
-    Law,
     Region,
     Validity,
     summed_log_prob,
@@ -128,10 +127,9 @@ class AutomaticSurrogate(Surrogate):
         return sum(len(part.coverage.low) - part.factorisation.num_context for part in self.parts)
 
     def accept(self, x: Tensor) -> None:
-        first = self.parts[0]
-        if isinstance(first.factorisation, Columns) and first.factorisation.is_whole:
-            for law in (each for each in first.others if isinstance(each, Law)):
-                law.family.accept(x)
+        if len(self.parts) == 1 and self.parts[0].factorisation.is_whole:
+            for factor in self.parts[0].factors:
+                factor.accept(x)
 
     def guard(self, theta: Tensor) -> Tensor | float:
         return self.region.guard(self.z(theta)) if self.guarded else 0.0

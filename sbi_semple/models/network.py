@@ -6,7 +6,6 @@ Its training and its size grow with the simulations, so its error has no floor.
 import math
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
 from sbi_semple.factorisations import MAX_CHANNELS, Sequence
@@ -14,17 +13,19 @@ from sbi_semple.likelihood import Encoding, Network, Size, Training, paired_log_
 from sbi_semple.models.views import View
 from sbi_semple.search import MANY_TRIALS, Candidate, Entry, Fit, Simulations
 
-# A result goes through the simulations this many times. Fewer than so many values get more passes,
-# by the root of the ratio, up to a bound beyond which it would learn their noise.
-PASSES, PLENTY, MAX_PASSES = 1.25, 1_500_000, 15.0
+# A result trains on so many values for each simulation: all of them, within these bounds. A long
+# series repeats itself, and a short one needs many passes.
+VALUES_EACH = (100, 250)
+# With fewer values than this in all, it trains longer by the root of the ratio. It learns little
+# from fewer than the second number, and the simulations' noise from more passes than the third.
+PLENTY, MIN_VALUES, MAX_PASSES = 1_450_000, 450_000, 22
 # A proposal gets this share of that, and so does a fit that is to be judged. The work is not lost,
-# since later fits go on from it. A new network learns little from fewer values than the second.
-ROUGH_SHARE, MIN_VALUES = 0.35, 160_000
-# A long series repeats itself, so training is bounded as if it had this many values.
-MAX_VALUES = 500
-# The state has this many units, and half as many more for each tripling of the training beyond this.
-STATE, GROWTH_FROM, NUM_GAUSSIANS = 16, 2_500_000, 4
-# The work of setting up, of training on a value and of evaluating one. A state doubles the last two.
+# since later fits go on from it.
+ROUGH_SHARE = 0.35
+# The state has this many units, and half as many more for each tripling of the training beyond
+# this many values. Each such step also adds to the Gaussians of a value's density.
+STATE, GROWTH_FROM, NUM_GAUSSIANS = 16, 2_000_000, 4
+# The work of setting up, of training on a value and of evaluating one. A state doubles both.
 NETWORK_WORK = (0.06, 2.5e-7, 4e-8)
 # The simulations that fix an encoding: at least so many, or those that hold so many values.
 ENCODED_ROWS, ENCODED_VALUES = 200, 60_000
@@ -33,7 +34,10 @@ MIN_FILLED = 5
 
 
 class Learner(Candidate):
-    """A network for a `Sequence`. It goes on from the last round's, if that still suits the data."""
+    """A network for a `Sequence`. It goes on from the last round's, if that suits the data.
+
+    Training waits until the fit is judged or finished, so that a lone candidate has one schedule.
+    """
 
     _training: Training
 
@@ -41,43 +45,33 @@ class Learner(Candidate):
         self, simulations: Simulations, sequence: Sequence, given: int = 0, ordered: bool = True
     ) -> None:
         self._view, self._sequence = View(sequence, simulations), sequence
-        self._given, self._ordered, self._seen = given, ordered, 0.0
-        self._values, table = (
-            sequence.cost * (sequence.columns.shape[-1] - given),
-            simulations.table,
-        )
+        self._given, self._ordered, self._rows, self._seen = given, ordered, 0, 0.0
+        steps, table = float(sequence.cost), simulations.table
         if sequence.length is not None:
-            lengths = table.values[table.order, sequence.length].clamp(max=sequence.cost)
-            self._values = math.ceil(self._values * float(lengths.mean()) / sequence.cost)
+            steps = float(table.values[table.order, sequence.length].clamp(max=steps).mean())
+        self._values = math.ceil(steps * (sequence.columns.shape[-1] - given))
 
     def _due(self, rows: int, final: bool) -> float:
         """The number of values to train on, for so many simulations."""
-        count = rows * min(self._values, MAX_VALUES)
-        due = PASSES * max(count, math.sqrt(PLENTY * count))
-        due = min(
-            self._view.simulations.work * max(due, MIN_VALUES / ROUGH_SHARE),
-            MAX_PASSES * rows * self._values / ROUGH_SHARE,
-        )
-        return min(
-            due * (1 if final else ROUGH_SHARE), MAX_PASSES * rows * self._values * (1 + final / 2)
-        )
+        count = rows * min(max(self._values, VALUES_EACH[0]), VALUES_EACH[1])
+        due = self._view.simulations.work * max(count, math.sqrt(PLENTY * count), MIN_VALUES)
+        most = MAX_PASSES * rows * self._values
+        return min(due, most) if final else min(ROUGH_SHARE * due, 2 * ROUGH_SHARE * most)
 
     def cost(self, rows: int) -> float:
         least, training, evaluation = NETWORK_WORK
         judged = self._view.simulations.judged
         scored = judged.numel() * judged.shape[1] * self._values
-        return least + (1 + self._ordered) * (
-            training * self._due(rows, False) + evaluation * scored
-        )
+        work = training * self._due(rows, False) + evaluation * scored
+        return least + (1 + self._ordered) * work
 
     def _last(self) -> Network | None:
         """The last round's network of the same values, in this round's parameters."""
         if (previous := self._view.simulations.previous) is None:
             return None
         for part in previous.parts:
-            if isinstance(network := part.factors[0], Network) and self._sequence.is_like(
-                part.factorisation
-            ):
+            network = part.factors[0]
+            if isinstance(network, Network) and self._sequence.is_like(part.factorisation):
                 return network.rescaled(previous.shift, previous.scale)
         return None
 
@@ -92,15 +86,13 @@ class Learner(Candidate):
         values = self._view.at(rows := rows[: max(ENCODED_ROWS, ENCODED_VALUES // self._values)])
         if (last := self._last()) and last.size == size and last.encoding.suits(values):
             return last
-        shape, varies = tuple(sequence.columns.shape), sequence.length is not None
-        encoding = Encoding.fit(
-            table.theta[rows], values, shape, self._given, self._ordered, varies
-        )
+        form = tuple(sequence.columns.shape), self._given, self._ordered
+        encoding = Encoding.fit(table.theta[rows], values, *form, sequence.length is not None)
         return Network.untrained(encoding, table.theta.shape[1], size)
 
     def fit(self, rows: int) -> bool:
         simulations = self._view.simulations
-        if not self._seen:
+        if not self._rows:
             self._training = Training(self._start(), simulations.table.theta, self._view.at)
         self._rows = rows
         return True
@@ -124,9 +116,7 @@ class Learner(Candidate):
 
     @property
     def description(self) -> str:
-        return self._view.described([], self._training.network().description).replace(
-            " of each", " for each"
-        )
+        return f"{self._training.network().description} for {self._sequence.description}"
 
 
 def of_block(simulations: Simulations) -> Iterator[Entry]:
@@ -153,7 +143,7 @@ def of_block(simulations: Simulations) -> Iterator[Entry]:
 def of_trials(simulations: Simulations) -> Iterator[Entry]:
     """For the outcomes of a trial, as the channels of one step."""
     columns, many = simulations.loose[None], simulations.num_trials >= MANY_TRIALS
-    if many and not simulations.blocks and not simulations.settings.fixes_experts:
-        if columns.shape[1] <= MAX_CHANNELS:
-            sequence = Sequence(simulations.table.num_conditions, columns, "trial")
-            yield Entry((), Learner(simulations, sequence, ordered=False))
+    plain = not simulations.blocks and not simulations.settings.fixes_experts
+    if many and plain and columns.shape[1] <= MAX_CHANNELS:
+        sequence = Sequence(simulations.table.num_conditions, columns, "trial")
+        yield Entry((), Learner(simulations, sequence, ordered=False))

@@ -84,7 +84,7 @@ def of_repeats(simulations: Simulations) -> Iterator[Entry]:
     if not (simulations.whole and unnamed and 1 < width <= MAX_FULL_DIM):
         return
     rows = subsample(data.valid.nonzero()[:, 0], SCANNED_ROWS)
-    if len(rows) < MIN_SCANNED_ROWS or not all(block.ordered for block in simulations.blocks):
+    if len(rows) < MIN_SCANNED_ROWS or not all(b.placed and b.ordered for b in simulations.blocks):
         return
     inputs = torch.cat([table.theta[rows], table.values[rows][:, table.conditions]], 1)
     inputs = (inputs - inputs.mean(0)) / inputs.std(0).clamp_min(1e-12)

@@ -34,8 +34,8 @@ from sbi_semple.search import Candidate, Entry, Fit, Simulations
 MAX_FITTED_VALUES = 60_000_000
 # Values that show each channel's scale and range.
 SCALED_ROWS = 500
-# The work for each parameter and each channel, and for each value that is fitted or scored.
-SIGNAL_WORK = (0.03, 0.08, 1e-7)
+# The work for each parameter, for each of the first rows, and for each value fitted or scored.
+SIGNAL_WORK = (0.03, 2e-4, 1e-7)
 
 
 def _lines(features: list[int], values: Tensor, *_: list[int]) -> tuple[Basis, Terms]:
@@ -53,10 +53,14 @@ class Surfaces(Candidate):
         self._fits = list[LawFit]()
 
     def cost(self, rows: int) -> float:
-        simulations, (by_parameter, by_channel, by_value) = self._simulations, SIGNAL_WORK
-        count = rows + simulations.judged.numel() * simulations.judged.shape[1] / 3
-        work = by_parameter * simulations.table.theta.shape[1] + by_channel * self._shape[-1]
-        return work + by_value * count * self._view.factorisation.cost
+        (by_parameter, by_row, by_value), judged = SIGNAL_WORK, self._simulations.judged
+        work = by_parameter * (self._simulations.table.theta.shape[1] + 3 * self._shape[-1])
+        count = rows + judged.numel() * judged.shape[1] / 8
+        return (
+            work
+            + by_row * min(rows, SCALED_ROWS * 8)
+            + by_value * count * self._view.factorisation.cost
+        )
 
     def _fit_surfaces(self) -> Backdrop:
         view, shape, size = self._view, self._shape, self._view.factorisation.cost

@@ -20,7 +20,7 @@ SUMMARY_WORK = (0.1, 5e-5, 3e-7)
 
 
 def _learned(block: Block, simulations: Simulations) -> tuple[Tensor | None, Learned, Tensor]:
-    """The columns that a block's summaries take or None for all, the summaries, and their values."""
+    """The columns that a block's summaries take (None for all), those, and their values."""
     table = simulations.table
     taken = torch.cat(
         [block.columns.flatten(), block.beside, block.beside.new_tensor(table.conditions)]

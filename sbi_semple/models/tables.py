@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sbi_semple.factorisations import Columns, Items
+from sbi_semple.factorisations import Items
 from sbi_semple.inputs import MAX_DATA_VALUES
 from sbi_semple.likelihood import DRAFT_ROWS, MAX_FULL_DIM, Chain, Factor, LawFit, Levels, Table
 from sbi_semple.models.discreteness import find_levels
@@ -26,7 +26,8 @@ REGRESSIONS_PER_TRIAL, MAX_REGRESSIONS = 6, 48
 # A longer sample shows a network so many values that it has always done better, in less time.
 MAX_ITEMS = 32
 # The work of one regression and of a probe of experts: at least, and for each row and value.
-REGRESSION_WORK, EXPERT_WORK = (0.1, 6e-6), (0.05, 2e-6)
+REGRESSION_WORK, EXPERT_WORK = (0.1, 2e-5), (0.05, 3e-6)
+LEVEL_WORK = 2e-7
 
 
 def regressions_afforded(num_trials: int) -> int:
@@ -108,10 +109,10 @@ class Tabular(Candidate):
             rows * min(items, ROWS_PER_SIMULATION), DRAFT_ROWS if items > 1 else self._most_rows()
         )
         own = 2 * len(kinds.atoms) + len(kinds.continuous)
-        # Discrete columns share one fit, but some may turn out to depend on others.
-        count = own + min(len(kinds.discrete), 2)
-        values = own + sum(len(each) ** 0.5 for each in kinds.discrete)
-        work = REGRESSION_WORK[0] * count + REGRESSION_WORK[1] * rows * values
+        work = own * (REGRESSION_WORK[0] + REGRESSION_WORK[1] * rows)
+        # Discrete columns share one fit, whose time grows with their levels.
+        levels = sum(len(each) ** 1.5 for each in kinds.discrete)
+        work += bool(levels) * REGRESSION_WORK[0] + LEVEL_WORK * levels * (rows + 1_500)
         # A wide table tries more reductions, and fewer experts for each.
         experts = EXPERT_WORK[0] * width**0.25 + EXPERT_WORK[1] * rows * min(width, MAX_FULL_DIM)
         return work + self._with_experts * experts
@@ -127,7 +128,7 @@ class Tabular(Candidate):
         if self._kinds is not None:
             chain = self._kinds.fits(table, many)
             self._regressions, given = chain.fits, given + chain.done
-        elif isinstance(view.factorisation, Columns) and view.factorisation.is_whole and not many:
+        elif view.factorisation.is_whole and not many:
             # A few enormous values count as failures, which keeps the likelihood of the rest right.
             dropped = torch.zeros_like(table.theta[:, 0], dtype=torch.bool)
             dropped[table.order] = outlier_rows(table.values[table.order])

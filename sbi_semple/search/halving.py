@@ -1,6 +1,5 @@
 """Successive halving: all candidates start on few simulations, and the better ones get more."""
 
-import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -11,8 +10,11 @@ from sbi_semple.search.interface import Entry, Fit, Simulations
 
 # Fewer simulations tell a model's promise too poorly.
 MIN_ROWS = 300
-# A rival's first fit gets this share of the budget, and each later one twice as much as the last.
-FIRST_SHARE = 0.25
+# The share of the budget for the rivals' first fits, and for any one of them. Each later rung gives
+# a rival this many times the work of the one before.
+FIRST_SHARE, SHARE_EACH, GROWTH = 0.5, 0.1, 4
+# A fit to n simulations loses about this many nats over n: half a nat for each weight that matters.
+HANDICAP = 40.0
 
 
 def _defends(names: tuple[str, ...], simulations: Simulations) -> bool:
@@ -42,12 +44,15 @@ def _rows_for(entry: Entry, work: float, most: int) -> int:
     return rows
 
 
-def _admitted(entries: list[Entry], simulations: Simulations) -> list[Entry]:
-    """Those whose smallest fits the budget pays for, the cheapest first."""
-    costs = {each: each.candidate.cost(min(MIN_ROWS, simulations.num_rows)) for each in entries}
-    ranked = sorted(entries, key=costs.__getitem__)
-    totals = itertools.accumulate(costs[each] for each in ranked)
-    return [each for each, total in zip(ranked, totals, strict=True) if total <= simulations.budget]
+def _first_rung(entries: list[Entry], budget: float, most: int) -> dict[Entry, int]:
+    """The rivals that the budget admits, the cheapest first, with the simulations for each."""
+    costs = {each: each.candidate.cost(min(MIN_ROWS, most)) for each in entries}
+    left, rows = FIRST_SHARE * budget, dict[Entry, int]()
+    for each in sorted(entries, key=costs.__getitem__):
+        if costs[each] <= left:
+            rows[each] = _rows_for(each, min(left, SHARE_EACH * budget), most)
+            left -= each.candidate.cost(rows[each])
+    return rows
 
 
 @dataclass
@@ -90,23 +95,26 @@ def choose(entries: list[Entry], simulations: Simulations, most: int) -> Choice 
     favourite, *others = sorted(entries, key=lambda each: not _defends(each.names, simulations))
     if not favourite.candidate.fit(most):
         return choose(others, simulations, most) if others else None
-    if not (rivals := _admitted(others, simulations)):
+    left, work = simulations.budget, SHARE_EACH * simulations.budget
+    if not (rung := _first_rung(others, left, most)):
         return Choice(simulations, favourite, most)
-    rows, left, work = {favourite: most}, simulations.budget, FIRST_SHARE * simulations.budget
-    scores = {favourite: favourite.candidate.crossed(simulations.judged)}
-    while rivals:
-        for each in rivals:
-            more = _rows_for(each, work, most)
-            cost, seen = each.candidate.cost(more), rows.get(each, 0)
-            if not seen or (more >= 2 * seen and cost <= left):
-                rows[each], left = more, left - cost
-                scores.pop(each, None)
-                if each.candidate.fit(more):
-                    scores[each] = each.candidate.crossed(simulations.judged)
-        ranked = _ranked(scores, entries)
-        best = contrast(scores[ranked[0]])
-        close = [e for e in ranked if e in rivals and not winner([contrast(scores[e]), best])]
-        rivals, work = close[: math.ceil(len(rivals) / 2) * (work < left)], 2 * work
+    rows, scores = {favourite: most}, {favourite: favourite.candidate.crossed(simulations.judged)}
+    while rung:
+        for each, count in rung.items():
+            rows[each], left = count, left - each.candidate.cost(count)
+            scores.pop(each, None)
+            if each.candidate.fit(count):
+                scores[each] = each.candidate.crossed(simulations.judged)
+        ranked, work = _ranked(scores, entries), GROWTH * work
+        hopes = {
+            each: float(contrast(own).mean()) + HANDICAP * (1 / rows[each] - 1 / most)
+            for each, own in scores.items()
+        }
+        # The better half go on, if all simulations could put them ahead. The leader will get those.
+        best = sorted((each for each in rung if each in scores), key=hopes.__getitem__)[::-1]
+        best = [each for each in best[: math.ceil(len(rung) / 2)] if hopes[each] > hopes[ranked[0]]]
+        more = {each: _rows_for(each, min(work, left / len(best)), most) for each in best}
+        rung = {each: count for each, count in more.items() if count >= 2 * rows[each]}
     second = (ranked[1].candidate.description, scores[ranked[1]]) if ranked[1:] else None
     choice = Choice(simulations, ranked[0], rows[ranked[0]], second)
     return choice if choice.fit(most) else Choice(simulations, favourite, most)

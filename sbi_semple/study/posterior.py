@@ -279,11 +279,18 @@ class Posterior(Observer):
         drawn = []
         for power, size in wide:
             theta = self._proposed(observation, target := self._tempered(power), size)
-            heights = target.log_density(theta.double()) - self.prior.log_prob(theta.double())
-            drawn.append(theta[~on_a_plateau(heights, self.prior.space.dim)])
+            drawn.append(self._off_any_plateau(target, theta))
         drawn.append(self._proposed(observation, sharp, count - sum(map(len, drawn))))
         with chance.stream(derive_seed(state.cache_seed, 7)):
             return stepped(torch.cat(drawn)[:count], self.prior)
+
+    def _off_any_plateau(self, target: Target, theta: Tensor) -> Tensor:
+        def strays(rows: Tensor) -> Tensor:
+            heights = target.log_density(rows.double()) - self.prior.log_prob(rows.double())
+            return on_a_plateau(heights, self.prior.space.dim)
+
+        # A few draws tell whether there is one, and the likelihood may be dear.
+        return theta[~strays(theta)] if strays(theta[:MIN_DRAWS_TO_CHECK]).any() else theta
 
     def _proposed(self, observation: Observation, target: Target, count: int) -> Tensor:
         """Draws from one target or, if its chain is stuck, from around it."""

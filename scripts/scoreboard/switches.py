@@ -59,15 +59,26 @@ def _shifted(draws: Tensor) -> Tensor:
     return draws[torch.searchsorted(weights.cumsum(0), (torch.arange(count) + 0.5) / count)]
 
 
+def _without(model: str) -> dict[str, Changed]:
+    return {"methods.automatic.MODELS": Changed(lambda old: {k: old[k] for k in old if k != model})}
+
+
 SEARCH, EXPERTS = "likelihood.experts.search.Search", "likelihood.experts"
 SWITCHES = {
     DEFAULT: Switch("The default"),
     "planted": Switch("A planted loss", spoil=_shifted),
-    "no-laws": Switch(
-        "No laws of single values",
-        "spectral_line river",
+    "no-network": Switch(
+        "No network", "three_levels stochastic_cycle incomes", MANY, _without("network")
+    ),
+    "cold-network": Switch(
+        "The network starts afresh in each round",
+        "three_levels stochastic_cycle incomes",
         MANY,
-        {"methods.readings.offers.Menu.exact": lambda *_: iter(())},
+        {"models.network.Learner._last": lambda _: None},
+    ),
+    "no-signal": Switch("No model of signals", "spectral_line star", FEW, _without("signal")),
+    "no-summaries": Switch(
+        "No learned summaries", "garch mrna count_regression", FEW, _without("summaries")
     ),
     "equal-rounds": Switch(
         "Four equal rounds", "regression growth autoregression", MANY, options={"num_rounds": 4}
@@ -133,9 +144,7 @@ SWITCHES = {
         MANY,
         {"summaries.reduction.CHANCE_FACTOR": 0.0},
     ),
-    "no-items": Switch(
-        "No repeated items", "slcp", FEW, {"methods.readings.offers.MAX_SCANNED_VALUES": 0}
-    ),
+    "no-items": Switch("No repeated items", "slcp", FEW, _without("repeats")),
     "as-vector": Switch(
         "A sample read as a vector", "returns", FEW, options={"structure": "vector"}
     ),
@@ -143,7 +152,7 @@ SWITCHES = {
         "No independent probabilities",
         "bernoulli_glm_raw",
         FEW,
-        {"methods.drafts.find_levels": lambda *_: []},
+        {"models.tables.find_levels": lambda *_: []},
     ),
     "no-trend": Switch(
         "No trend",
@@ -159,7 +168,7 @@ SWITCHES = {
         "two_moons hyperboloid",
         MANY,
         {
-            "methods.automatic.EFFORTS": Changed(
+            "models.experts.EFFORTS": Changed(
                 lambda old: {k: replace(e, members=1) for k, e in old.items()}
             )
         },

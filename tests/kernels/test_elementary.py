@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from sbi_semple.kernels import compiler
+from sbi_semple.kernels import compiler, lanes
 from sbi_semple.kernels.elementary import fast_exp, fast_log, fast_log1p
 
 
@@ -25,3 +25,20 @@ def test_the_elementary_functions(fast, exact, values):
 def test_compiling_works_where_no_cache_can_be_written(monkeypatch):
     monkeypatch.setattr(numba.core.caching.CompileResultCacheImpl, "_locator_classes", [])
     assert compiler.compiled(lambda value: value + 1)(1) == 2
+
+
+@compiler.compiled
+def _in_lanes(rows):
+    value = lanes.load(rows, 0, 0)
+    lanes.store(rows, 1, 0, lanes.exp(value))
+    lanes.store(rows, 2, 0, lanes.log(lanes.load(rows, 1, 0)))
+    lanes.store(rows, 3, 0, lanes.summed(lanes.clamp(value, -1, 2) / 2))
+
+
+def test_lanes_agree_with_numpy():
+    rows = np.zeros((4, 1, lanes.LANES), np.float32)
+    rows[0] = values = np.sinh(np.linspace(-5, 5, lanes.LANES, dtype=np.float32))
+    _in_lanes(rows)
+    np.testing.assert_allclose(rows[1, 0], np.exp(values), rtol=2e-5)
+    np.testing.assert_allclose(rows[2, 0], np.log(rows[1, 0]), rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(rows[3], values.clip(-1, 2).sum() / 2, rtol=1e-6)

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from problems import assert_moments, fitted
 from sbi_semple import SeMPLE, SeMPLEPosterior, SeMPLEWarning
 from sbi_semple.inputs.seeds import seeded
-from sbi_semple.methods.readings import Menu
+from sbi_semple.models import MODELS
 from sbi_semple.summaries.kinds import KINDS, Axes, order_matters
 from sbi_semple.summaries.learned import Lesson, whitened
 from sbi_semple.summaries.repeats import find_repeats
@@ -76,7 +76,7 @@ def test_a_rows_own_parameters_do_not_leak_into_its_summary(kind):
 
 @pytest.mark.filterwarnings("ignore::sbi_semple.SeMPLEWarning")
 def test_summaries_are_saved_and_survive_failed_and_exploding_runs(kind, monkeypatch):
-    monkeypatch.setattr(Menu, "exact", lambda *_: ())
+    monkeypatch.delitem(MODELS, "network")
     theta = PRIOR.sample((600,))
     x = SIMULATORS[kind](theta)
     x[0, 3], x[1], x[2, -1] = math.nan, 1e200 * x[1].double(), 1e30

@@ -9,7 +9,7 @@ import numpy as np
 from sbi_semple.kernels import Floats, as_array, chance, f32
 from sbi_semple.kernels.lanes import LANES
 from sbi_semple.likelihood.network.encoding import Encoding
-from sbi_semple.likelihood.network.passes import TILE, Plan, Work
+from sbi_semple.likelihood.network.passes import NUM_TARGETS, TILE, Plan, Work
 
 # The SD of a hidden unit's input at the start, and the share of that which `θ` has.
 START_SD, START_THETA_SHARE = 0.6, 0.2
@@ -59,7 +59,7 @@ class Architecture:
         updated = _tiled(row)
         row = updated + size.state
         ends = [row, *map(read, values[: count - 1])]
-        read(range(encoding.width - 2 * count, encoding.width))
+        read(range(encoding.width - NUM_TARGETS * count, encoding.width))
 
         densities = [
             (0, size.gaussians)
@@ -68,7 +68,7 @@ class Architecture:
             for own in encoding.levels[:count]
         ]
         # Each layer's first input, its number of inputs, its first output and its number of them.
-        spans, targets = [(0, updated, row, 2 * size.state)], row - 2 * count
+        spans, targets = [(0, updated, row, 2 * size.state)], row - NUM_TARGETS * count
         for (atoms, gaussians), end in zip(densities, ends, strict=True):
             outputs, first = _tiled(atoms + 3 * gaussians), sum(spans[-1][2:])
             hidden = first + 2 * size.hidden + outputs
@@ -81,10 +81,16 @@ class Architecture:
         ]
         places = [0, *itertools.accumulate(map(math.prod, self.shapes))]
         layers = np.array([(at, *span) for at, span in zip(places, spans, strict=False)])
-        tables = layers, np.array(densities), np.array(copies), neighbours
         self.plan = Plan(
-            *(np.ascontiguousarray(table, np.int64) for table in tables),
-            *(profile, dim, size.state, updated, targets),
+            layers=layers.astype(np.int64),
+            densities=np.array(densities, np.int64),
+            copies=np.array(copies, np.int64),
+            neighbours=neighbours,
+            profile=profile,
+            dim=dim,
+            state=size.state,
+            updated=updated,
+            targets=targets,
         )
         self.num_weights = places[-1]
 
@@ -121,7 +127,8 @@ class Architecture:
         """Arrays for passes that keep so many steps."""
         rows, steps = int(self.plan.layers[-1, 3:].sum()), self._encoding.num_steps
         return Work(
-            *(_aligned(rows, slots + 1) for _ in range(2)),
+            _aligned(rows, slots + 1),
+            _aligned(rows, slots + 1),
             _aligned(rows, 1),
             _aligned(1 + self.plan.dim, 1),
             _aligned(steps + 1, self._encoding.width),

@@ -22,9 +22,10 @@ from sbi_semple.likelihood.coverage import subsample
 from sbi_semple.likelihood.factors import BLOCK_PAIRS
 from sbi_semple.likelihood.families import Levels
 from sbi_semple.likelihood.lattice import neighbours, offsets
+from sbi_semple.likelihood.network.passes import NUM_TARGETS
 from sbi_semple.summaries import MAX_RANKED, Warp, lattice_steps, soft_clip
 
-# The earlier places whose values a step is told: on a line, and on a grid. The state holds the rest.
+# The earlier places that a step is told: on a line, and on a grid. A state holds the rest.
 NUM_NEIGHBOURS = (2, 6)
 # A channel with more values than this is a number, and no label.
 MAX_LABELS = 8
@@ -111,10 +112,10 @@ class Encoding:
             live=(values != values[:, :1]).any(1) | (varies or not ordered),
             conditions=torch.stack(robust_location_scale(known)) if known.numel() else known[:2],
         )
-        return replace(draft, forecast=draft._forecast(draft._warped(values)[0], present))
+        return replace(draft, forecast=draft._forecast(values, present))  # noqa: SLF001
 
-    def _forecast(self, w: Tensor, present: Tensor) -> Tensor:
-        counts = present.sum(0).clamp_min(1)
+    def _forecast(self, values: Tensor, present: Tensor) -> Tensor:
+        w, counts = self._warped(values)[0], present.sum(0).clamp_min(1)
 
         def average(values: Tensor) -> Tensor:
             return (values * present).sum(1) / counts
@@ -142,7 +143,7 @@ class Encoding:
         return self.shape[-1] - self.given
 
     def _split(self, table: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The values `(C, n, P)`, a mask `(n, P)` of the steps that exist, and what else is known."""
+        """The values `(C, n, P)`, a mask `(n, P)` of the steps that exist, and the rest."""
         values, rest = table.tensor_split([math.prod(self.shape)], 1)
         values = values.unflatten(1, (-1, self.shape[-1])).permute(2, 0, 1).contiguous()
         length = rest[:, :1] if self.varies else table.new_full((len(table), 1), self.num_steps)
@@ -212,32 +213,42 @@ class Encoding:
 
     @property
     def width(self) -> int:
-        """A step's features, what else is known there, and each modelled value with its label."""
-        return sum(size for _, size in self.features) + self.num_known + 2 * self.num_modelled
+        """A step's features, what else is known there, and what is to be predicted."""
+        return (
+            sum(size for _, size in self.features)
+            + self.num_known
+            + NUM_TARGETS * self.num_modelled
+        )
 
-    def __call__(self, table: Tensor, spread: bool = False) -> Tensor:
-        """Each row's steps, an empty one, their number, and what turns their density into its own.
-
-        If counts are to be `spread`, each is moved at random within its cell.
-        """
+    def __call__(self, table: Tensor) -> Tensor:
+        """Each row's steps, an empty one, their number, and a term that no weight changes."""
         out = table.new_zeros(
             len(table), (self.num_steps + 1) * self.width + 2, dtype=torch.float32
         )
         size = max(1, BLOCK_PAIRS // math.prod(self.shape))
         for rows, own in zip(table.split(size), out.split(size), strict=True):
-            self._fill(rows, spread, own)
+            self._fill(rows, own)
         return out.nan_to_num_(0.0, 1e30, -1e30)
 
-    def _fill(self, table: Tensor, spread: bool, out: Tensor) -> None:
+    def _targets(self, values: Tensor, w: Tensor, log_slope: Tensor) -> tuple[Tensor, ...]:
+        """Each value's news, its cell's variance, and what turns that density into its own."""
+        y = self._news(w, w)
+        log_slope = log_slope - self.forecast[2, :, None] - (y.abs() - NEWS_RANGE).relu().log1p()
+        if not self.spacing.any():
+            return soft_clip(y, NEWS_RANGE), torch.zeros_like(y), log_slope
+        half = self.spacing[:, None, None] / 2
+        low, high = (
+            soft_clip(self._news(self._warped(end)[0], w), NEWS_RANGE)
+            for end in (values - half, values + half)
+        )
+        log_width = torch.where(half > 0, (high - low).abs().clamp_min(1e-30).log(), log_slope)
+        return (low + high) / 2, (high - low).square() / 12, log_width
+
+    def _fill(self, table: Tensor, out: Tensor) -> None:
         values, present, rest = self._split(table)
         w, log_slope = self._warped(values)
-        news = y = self._news(w, w)
-        if spread and self.spacing.any():
-            moved = values + self.spacing[:, None, None] * (chance.rand_like(values) - 0.5)
-            y = self._news(self._warped(moved)[0], w)
-        log_slope = log_slope - self.forecast[2, :, None] - (y.abs() - NEWS_RANGE).relu().log1p()
-        log_slope += torch.where(self.spacing > 0, self.spacing, 1.0).log().float()[:, None, None]
-        news, y = soft_clip(news, NEWS_RANGE), soft_clip(y, NEWS_RANGE)
+        y, cell, log_slope = self._targets(values, w, log_slope)
+        news = soft_clip(self._news(w, w), NEWS_RANGE)
         columns, targets = list[Tensor](), list[Tensor]()
         for c, (each, (own, size)) in enumerate(zip(self.levels, self.features, strict=True)):
             label = torch.zeros_like(w[c])
@@ -247,7 +258,7 @@ class Encoding:
             columns += [news[c], (news[c].square() + 0.3).log()] if size > own else []
             if c < self.num_modelled:
                 used = present & self.live[c]
-                targets += [y[c], label.masked_fill_(~used, -1)]
+                targets += [y[c], cell[c], label.masked_fill_(~used, -1)]
                 dense = used & (label == (0 if each is None else len(each.atoms)))
                 out[:, -1] += (log_slope[c] * dense).sum(1)
         columns += soft_clip((rest - self.conditions[0]) / self.conditions[1], NEWS_RANGE).T[

@@ -88,6 +88,11 @@ class Network(Factor):
             matrix[:, 1:] *= as_array(scale)
         return replace(self, weights=torch.from_numpy(weights)[None].to(self.weights))
 
+    def accept(self, table: Tensor) -> None:
+        for levels in filter(None, self.encoding.levels):
+            if len(levels) > 1:
+                levels.check(table)
+
     def encode(self, table: Tensor) -> Tensor:
         return self.encoding(table)
 

@@ -17,12 +17,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbi_semple.kernels import Floats, Integers, compiled, inlined
-from sbi_semple.kernels.lanes import LANES, clamp, exp, if_less, lanes, load, log, store
+from sbi_semple.kernels.lanes import LANES, clamp, exp, if_less, lanes, load, log, store, summed
 
 # Products are formed for this many outputs at once, so every layer has a multiple of it.
 TILE = 4
 # Log scales are bounded, in units of a value's usual error.
 MAX_LOG_SCALE = 9.0
+# A channel's value, the variance of its cell, and its label.
+NUM_TARGETS = 3
 HALF_LOG_TAU = 0.5 * math.log(math.tau)
 
 
@@ -40,7 +42,7 @@ class Plan(NamedTuple):
         dim: The number of parameters.
         state: The size of the state. The rows start with the old one, a constant and `θ`.
         updated: The first row of the new state.
-        targets: That of the channels' values and labels.
+        targets: That of what the channels have to predict.
     """
 
     layers: Integers
@@ -158,9 +160,13 @@ def _pass_back(rows: Any, slopes: Any, gains: Any, row: Any, t: Any, slope: Any)
 
 @inlined
 def _density(plan: Any, c: Any, rows: Any, slopes: Any, t: Any, with_slopes: Any) -> Any:
-    """A channel's log probability. A label below zero marks a value that is absent."""
+    """A channel's log probability. A label below zero marks a value that is absent.
+
+    A count fills a cell with some variance, over which each Gaussian's log density is averaged.
+    """
     first, atoms, count = plan.layers[2 * c + 2, 3], plan.densities[c, 0], plan.densities[c, 1]
-    y, label = load(rows, plan.targets + 2 * c, t), load(rows, plan.targets + 2 * c + 1, t)
+    at = plan.targets + NUM_TARGETS * c
+    y, cell, label = load(rows, at, t), load(rows, at + 1, t), load(rows, at + 2, t)
     means, top, best = first + atoms + count, lanes(-1e30), lanes(-1e30)
     for k in range(atoms + count):
         logit = load(rows, first + k, t)
@@ -169,9 +175,10 @@ def _density(plan: Any, c: Any, rows: Any, slopes: Any, t: Any, with_slopes: Any
             log_scale = clamp(load(rows, first + k + 2 * count, t), -MAX_LOG_SCALE, MAX_LOG_SCALE)
             precision = exp(0 - log_scale)
             z = (y - load(rows, first + k + count, t)) * precision
-            term = logit - log_scale - 0.5 * z * z - HALF_LOG_TAU
+            square = z * z + cell * precision * precision
+            term = logit - log_scale - 0.5 * square - HALF_LOG_TAU
             store(slopes, first + k + count, t, z * precision)
-            store(slopes, first + k + 2 * count, t, z * z - 1)
+            store(slopes, first + k + 2 * count, t, square - 1)
         term = if_less(gap * gap, 0.5, term, -1e30)
         store(slopes, first + k, t, term)
         top, best = if_less(top, logit, logit, top), if_less(best, term, term, best)
@@ -274,6 +281,25 @@ def _run(plan: Any, weights: Any, work: Any, start: int, stop: int, slot: int, d
 
 
 @inlined
+def _outer(left: Any, right: Any, slots: Any, outputs: Any, inputs: Any, out: Any, at: Any) -> None:
+    """Sums over slots and lanes of the products of two sets of rows, into a matrix in `out`.
+
+    `at` is where it starts, and the length of its rows.
+    """
+    for j in range(0, outputs[1], 2):
+        for first in range(0, inputs[1], 2):
+            i, row = max(0, min(first, inputs[1] - 2)), outputs[0] + j
+            a = b = c = d = lanes(0)
+            for t in range(slots):
+                u, v = load(right, inputs[0] + i, t), load(right, inputs[0] + i + 1, t)
+                upper, lower = load(left, row, t), load(left, row + 1, t)
+                a, b, c, d = a + upper * u, b + upper * v, c + lower * u, d + lower * v
+            k = at[0] + j * at[1] + i
+            out[k], out[k + 1] = summed(a), summed(b)
+            out[k + at[1]], out[k + at[1] + 1] = summed(c), summed(d)
+
+
+@inlined
 def _enter(plan: Any, work: Any, encoded: Any, theta: Any, pairs: Any, first: Any, t: Any) -> Any:
     """Start on the `pairs` of a row and parameters from the `first`. Returns their longest run."""
     data, longest = work.data.reshape(-1, LANES), 0
@@ -337,8 +363,9 @@ def advance(
     theta: Floats,
     pairs: Integers,
     cursor: Integers,
-) -> int:
-    """Fill the slots with further steps of the `pairs`, for one update. Returns how many it took.
+    gradient: Floats,
+) -> None:
+    """Fill the slots with further steps of the `pairs`, and write their `gradient` by the weights.
 
     The `cursor` holds the first pair that is under way, its next step and its length.
     """
@@ -353,4 +380,8 @@ def advance(
         slot, cursor[1] = slot + count, cursor[1] + count
         if cursor[1] == cursor[2]:
             cursor[0], cursor[1] = cursor[0] + LANES, 0
-    return slot
+    for k in range(len(plan.layers)):
+        at, scales, inputs, outputs = _layer(plan, k)
+        width = scales + inputs[1]
+        _outer(work.rows, work.rows, slot, outputs, (plan.state, scales), gradient, (at, width))
+        _outer(work.slopes, work.rows, slot, outputs, inputs, gradient, (at + scales, width))

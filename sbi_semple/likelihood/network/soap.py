@@ -42,10 +42,10 @@ def _step(
 
 
 class Soap:
-    """Climbs by changing a matrix of `weights` in place."""
+    """Climbs by changing a matrix of `weights` in place, as its `gradient` says at each step."""
 
-    def __init__(self, weights: Floats) -> None:
-        self._weights, self._count, self._renewal = weights, 0, 2
+    def __init__(self, weights: Floats, gradient: Floats) -> None:
+        self._weights, self._gradient, self._count, self._renewal = weights, gradient, 0, 2
         self._sides = [np.stack([np.zeros((n, n)), np.eye(n)]).astype(f32) for n in weights.shape]
         self._moments = np.zeros((2, *weights.shape), f32)
 
@@ -58,13 +58,15 @@ class Soap:
         for power, moment in enumerate(self._moments, 1):
             moment[:] = turns[0] ** power @ moment @ turns[1].T ** power
 
-    def step(self, gradient: Floats, rate: float) -> None:
+    def step(self, rate: float) -> None:
+        if not self._weights.size:
+            return
         self._count += 1
         if self._count == self._renewal:
             self._renewal += 1 + min(self._count // 2, MAX_AGE)
             self._renew_axes()
         rate *= math.sqrt(1 - MEMORY**self._count) / (1 - MOMENTUM**self._count)
-        _step(self._weights, gradient, rate, *self._sides, self._moments)
+        _step(self._weights, self._gradient, rate, *self._sides, self._moments)
 
     def error(self, noise: Floats, num_batches: float, precision: float) -> Floats:
         """From standard `noise`, a draw of the weights' error after so many distinct batches.

@@ -12,7 +12,7 @@ from torch import Tensor
 from sbi_semple.kernels import Floats, as_array, chance, f32
 from sbi_semple.kernels.lanes import LANES
 from sbi_semple.likelihood.network.model import THETA_UNIT, Network
-from sbi_semple.likelihood.network.passes import Work, advance
+from sbi_semple.likelihood.network.passes import advance
 from sbi_semple.likelihood.network.soap import Soap
 from sbi_semple.likelihood.solver import NUM_VARIANTS
 
@@ -40,9 +40,11 @@ class Training:
     def __init__(self, network: Network, theta: Tensor, read: Callable[[Tensor], Tensor]) -> None:
         self._start, self._theta, self._read = network, theta, read
         self._weights = as_array(network.weights[0]).copy()
-        self._solvers = list(map(Soap, network.architecture.matrices(self._weights)))
+        self._gradient = np.zeros_like(self._weights)
+        self._solvers = list(
+            map(Soap, *map(network.architecture.matrices, (self._weights, self._gradient)))
+        )
         self._usual_length, self._num_batches = 0.0, 1.0
-        self._encoded = lru_cache(1)(self._encode)
 
     def network(self, variants: bool = False) -> Network:
         """The fit so far. Its variants come from Laplace's approximation in the solver's axes."""
@@ -55,28 +57,21 @@ class Training:
         return replace(self._start, weights=torch.from_numpy(weights).to(self._start.weights))
 
     def _encode(self, rows: Tensor) -> tuple[Floats, Floats]:
-        encoded = self._start.encoding(self._read(rows), spread=True)
+        encoded = self._start.encoding(self._read(rows))
         return as_array(encoded), as_array(THETA_UNIT * self._theta[rows].float())
 
-    def _update(self, work: Work, slots: int, rate: float) -> None:
-        plan, gradients = self._start.architecture.plan, []
-        rows, slopes = (each.reshape(len(each), -1)[:, : slots * LANES] for each in work[:2])
-        theta = rows[plan.state : plan.state + 1 + plan.dim].T
-        for k, (_, start, inputs, first, outputs) in enumerate(plan.layers.tolist()):
-            gradient = slopes[first : first + outputs] @ rows[start : start + inputs].T
-            if k % 2 or not k:
-                gradient = np.concatenate([rows[first : first + outputs] @ theta, gradient], 1)
-            gradients.append(gradient)
-        length = math.sqrt(sum(float(np.vdot(each, each)) for each in gradients))
+    def _update(self, rate: float) -> None:
+        length = float(np.linalg.norm(self._gradient))
         if not 0 < length < math.inf:
             return
         usual = self._usual_length or length
         kept = min(length, MAX_SURGE * usual)
         self._usual_length = usual + (kept - usual) / WARM_UP
-        for solver, gradient in zip(self._solvers, gradients, strict=True):
-            if gradient.size:
-                solver.step(gradient * f32(kept / length), rate)
+        self._gradient *= f32(kept / length)
+        for solver in self._solvers:
+            solver.step(rate)
 
+    @np.errstate(all="ignore")  # An update that overflows is left out.
     def improve(self, rows: Tensor, passes: float, rate: float = RATE) -> None:
         """Go through these simulations so many times."""
         architecture, encoding = self._start.architecture, self._start.encoding
@@ -85,18 +80,18 @@ class Training:
         window = min(MAX_WINDOW, max(window, MIN_WINDOW if encoding.ordered else MIN_WINDOW // 2))
         work, done, updates = architecture.work(window), 0, 0
         size = max(LANES, MAX_ENCODED // (encoding.width * (encoding.num_steps + 1)))
-        chunks = rows[:total].split(size)
+        chunks, encode = rows[:total].split(size), lru_cache(1)(self._encode)
         while done < total:
             for chunk in chunks:
                 order = chance.randperm(len(chunk))[: total - done]
                 pairs, cursor = as_array(order[:, None].repeat(1, 2)), np.zeros(3, np.int64)
-                work.held[:] = -1
+                work.held[:], data = -1, encode(chunk)
                 while cursor[0] < len(pairs):
                     share = 1 - (done + cursor[0]) / total
-                    data = self._encoded(chunk)
-                    slots = advance(architecture.plan, self._weights, work, *data, pairs, cursor)
+                    advance(
+                        architecture.plan, self._weights, work, *data, pairs, cursor, self._gradient
+                    )
                     updates += 1
-                    with np.errstate(all="ignore"):  # An update that overflows is left out.
-                        self._update(work, slots, rate * min(share, updates / WARM_UP))
+                    self._update(rate * min(share, updates / WARM_UP))
                 done += len(pairs)
         self._num_batches = updates / max(1.0, passes)

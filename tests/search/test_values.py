@@ -10,7 +10,6 @@ from torch import distributions as d
 from problems import assert_moments
 from sbi_semple import SeMPLE, SeMPLEPosterior, infer, plots
 from sbi_semple.likelihood import neighbours, offsets
-from sbi_semple.methods.readings import Series, Spectrum
 from scoreboard.problems.laws import Steps, box
 from scoreboard.problems.signals import Periodic
 from seeds import SEED
@@ -125,29 +124,8 @@ def test_a_field_needs_two_axes():
         SeMPLE(PRIOR, structure="field").append_simulations(GRID[:50], torch.randn(50, 100))
 
 
-def test_a_step_knows_nothing_of_its_future():
-    x = torch.randn(300, 80).double().cumsum(1)
-    reading, later = Series.fit(x, torch.arange(80).view(40, 2), 0), x.clone()
-    later[:, 50:] = torch.randn(300, 30)
-    before, after = (reading.at(rows, torch.arange(40)) for rows in (x, later))
-    assert torch.equal(before[:25], after[:25])
-    assert torch.equal(before[25, :, 2:], after[25, :, 2:])
-    assert not torch.equal(before[26, :, 2:], after[26, :, 2:])
-
-
 @pytest.mark.parametrize("wraps", [False, True])
 def test_a_place_knows_only_earlier_places(wraps):
     index = neighbours((5, 7), torch.cat([offsets(2, 6), -offsets(2, 2)]), wraps)
     assert ((index < torch.arange(35)[:, None]) | (index == 35)).all()
     assert set(index[17, :2].tolist()) == {10, 16}
-
-
-@pytest.mark.parametrize("shape", [(18, 1), (4, 5, 1), (9, 2)])
-def test_the_spectrum_keeps_volumes(shape):
-    size = math.prod(shape)
-    x = torch.randn(200, size).double().cumsum(1)
-    reading = Spectrum.fit(x, torch.arange(size).view(shape), 0)
-    jacobian = torch.autograd.functional.jacobian(
-        lambda row: reading(row[None])[:, : shape[-1]].flatten(), x[0]
-    )
-    assert float(jacobian.slogdet()[1]) == pytest.approx(0, abs=1e-6)
