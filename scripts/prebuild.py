@@ -41,7 +41,7 @@ SIGNATURES = {
         "evaluate Plan f1 Work f2 f2 i2 d2 f2",
         "advance Plan f1 Work f2 f2 i2 i1 f1",
     ],
-    "likelihood.network.soap": ["_step f2 f2 float f3 f3 f3"],
+    "likelihood.network.soap": ["_adam f1 f1 f1 float"],
     "sampling.metropolis": ["_accept_in_turn d1 d1 float b1"],
     "summaries.context": ["fill_context f4 f3 f2 i2 f2 f3"],
     "summaries.pooling": ["_pool f2 f3 f2 f3"],

@@ -53,11 +53,6 @@ class Factorisation(ABC):
         return self.items
 
     @property
-    def num_context(self) -> int:
-        """The columns before the conditions that are known, and not modelled."""
-        return 0
-
-    @property
     def discards_data(self) -> bool:
         """Whether the table's likelihood is not that of the values that were read."""
         return False

@@ -12,8 +12,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from sbi_semple.kernels.compiler import inlined
 
@@ -44,44 +43,47 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     return builder.shuffle_vector(first, first, _WHOLES(None))
 
 
-def _instruction(build: Callable[..., Any]) -> Any:
-    """A function of lanes or numbers, from one that builds its code."""
+def _lowering(build: Callable[..., Any]) -> Callable[..., Any]:
+    """The code of a function of lanes or numbers, from one that builds it for lanes."""
 
-    def typed(_context: Any, arguments: Any) -> Any:
-        def lower(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-            pairs = zip(cgutils.unpack_tuple(builder, values[0]), arguments, strict=True)
-            return build(builder, *(_spread(context, builder, *pair) for pair in pairs))
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return build(builder, *(_spread(context, builder, *pair) for pair in pairs))
 
-        return _LANES(arguments), lower
-
-    return intrinsic(typed)
+    return lower
 
 
-def _overload(name: Any, build: Callable[..., Any]) -> None:
-    instruction = _instruction(build)
-
-    def apply(a: Any, b: Any) -> Any:
-        return instruction((a, b))
-
-    @overload(name, jit_options={"forceinline": True})
-    def _(a: Any, b: Any) -> Any:
-        return apply if _LANES in (a, b) else None
+def _define(function: Any, instruction: str) -> None:
+    """An operator, where either side is lanes."""
+    type_callable(function)(lambda _: lambda a, b: _LANES if _LANES in (a, b) else None)
+    lower = _lowering(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_CONTRACT))
+    for kinds in ((LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)):
+        lower_builtin(function, *kinds)(lower)
 
 
 for _name, _code in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
-    for _form in (_name, f"i{_name}"):
-        _overload(
-            getattr(operator, _form),
-            lambda builder, a, b, code=_code: getattr(builder, code)(a, b, flags=_CONTRACT),
-        )
+    _define(getattr(operator, _name), _code)
+    _define(getattr(operator, f"i{_name}"), _code)
 
-_same = _instruction(lambda _, value: value)
-_choose = _instruction(lambda b, x, y, yes, no: b.select(b.fcmp_ordered("<", x, y), yes, no))
-_floor = _instruction(lambda b, x: b.sitofp(b.fptosi(x, _WHOLES), _FLOATS))
-_from_bits = _instruction(lambda b, x: b.bitcast(b.fptosi(x, _WHOLES), _FLOATS))
-_exponent = _instruction(
+
+def _unary(build: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, value: (_LANES(value), _lowering(build)))
+
+
+# A number in every lane.
+lanes = _unary(lambda _, value: value)
+_floor = _unary(lambda b, x: b.sitofp(b.fptosi(x, _WHOLES), _FLOATS))
+_from_bits = _unary(lambda b, x: b.bitcast(b.fptosi(x, _WHOLES), _FLOATS))
+_exponent = _unary(
     lambda b, x: b.sitofp(b.ashr(b.bitcast(x, _WHOLES), _WHOLES([23] * LANES)), _FLOATS)
 )
+
+
+@intrinsic
+def if_less(_context: Any, first: Any, second: Any, yes: Any, no: Any) -> Any:
+    """`yes` in the lanes where `first < second`, and `no` in the others."""
+    lower = _lowering(lambda b, x, y, one, other: b.select(b.fcmp_ordered("<", x, y), one, other))
+    return _LANES(first, second, yes, no), lower
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -127,18 +129,6 @@ def summed(_context: Any, _value: Any) -> Any:
 
 
 @inlined
-def lanes(value: Any) -> Any:
-    """A number in every lane."""
-    return _same((value,))
-
-
-@inlined
-def if_less(first: Any, second: Any, yes: Any, no: Any) -> Any:
-    """`yes` in the lanes where `first < second`, and `no` in the others."""
-    return _choose((first, second, yes, no))
-
-
-@inlined
 def clamp(value: Any, low: Any, high: Any) -> Any:
     """`value` within the bounds. NaN stays NaN."""
     return if_less(value, low, low, if_less(high, value, high, value))
@@ -148,17 +138,17 @@ def clamp(value: Any, low: Any, high: Any) -> Any:
 def exp(value: Any) -> Any:
     """To a relative error of 10⁻⁵, for arguments clipped to ±80."""
     power = clamp(value, -80, 80) * (1 / math.log(2))
-    biased = _floor((power + 127.5,))
+    biased = _floor(power + 127.5)
     r = (power - (biased - 127)) * math.log(2)
     series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120)))))
-    return series * _from_bits((biased * 2.0**23,))
+    return series * _from_bits(biased * 2.0**23)
 
 
 @inlined
 def log(value: Any) -> Any:
     """Of positive normal numbers, to float32's rounding."""
-    biased = _exponent((value * math.sqrt(2),))
-    factor = value * _from_bits(((254 - biased) * 2.0**23,))  # It lies within √2 of 1.
+    biased = _exponent(value * math.sqrt(2))
+    factor = value * _from_bits((254 - biased) * 2.0**23)  # It lies within √2 of 1.
     s = (factor - 1) / (factor + 1)
     t = s * s
     return s * (2 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7)))) + (biased - 127) * math.log(2)

@@ -22,8 +22,26 @@ def with_labels(table: Tensor, levels: Sequence[Levels]) -> Tensor:
     return torch.cat([table, *labels], 1) if labels else table
 
 
+class Weighted(Factor):
+    """A dataclass whose `weights` hold the fit, and then draws of its uncertainty."""
+
+    weights: Tensor
+
+    @property
+    def variant_weight(self) -> float:
+        return 1 / max(1, len(self.weights) - 1)
+
+    @property
+    def variant_step(self) -> float:
+        return VARIANT_STEP
+
+    def variants(self) -> list[Factor]:
+        steps = self.weights[:1].lerp(self.weights[1:], VARIANT_STEP)
+        return [replace(self, weights=weights[None]) for weights in steps]  # type: ignore[type-var]
+
+
 @dataclass(frozen=True)
-class Law(Factor):
+class Law(Weighted):
     """The family's outputs are linear in `polynomials(θ) ⊗ covariates(table)`.
 
     Attributes:
@@ -44,20 +62,6 @@ class Law(Factor):
     @property
     def num_parameters(self) -> int:
         return int(self.weights[0].count_nonzero())
-
-    @property
-    def variant_weight(self) -> float:
-        return 1 / max(1, len(self.weights) - 1)
-
-    @property
-    def variant_step(self) -> float:
-        return VARIANT_STEP
-
-    def variants(self) -> list[Factor]:
-        return [
-            replace(self, weights=weights[None])
-            for weights in self.weights[:1].lerp(self.weights[1:], VARIANT_STEP)
-        ]
 
     def accept(self, table: Tensor) -> None:
         self.family.accept(table)

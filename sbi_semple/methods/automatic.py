@@ -19,7 +19,7 @@ from sbi_semple.likelihood import Region, Table, Validity, grouped, subsample
 from sbi_semple.methods.fitted import AutomaticSurrogate
 from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
 from sbi_semple.models import MODELS, effort_for, regressions_afforded
-from sbi_semple.search import MANY_TRIALS, Fit, Previous, Settings, Simulations, choose, entries_of
+from sbi_semple.search import MANY_TRIALS, Fit, Options, Previous, Simulations, choose, entries_of
 
 # What each effort multiplies all counted work by.
 EFFORTS = {"quick": 0.5, "default": 1.0, "thorough": 4.0}
@@ -65,7 +65,7 @@ def blurred(data: TrainingData, prior: Prior) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Automatic(Settings):
+class Automatic(Options):
     """The default method, under the user's settings."""
 
     @property
@@ -86,7 +86,9 @@ class Automatic(Settings):
         blocks, loose = structure_of(table, data, "vector" if unread else self.structure)
         longest = max((block.columns.numel() for block in blocks), default=1)
         # For a proposal the last winner will do, unless the posterior has since moved far.
-        open_again = previous is None or not occasion.interim or (occasion.moved and previous.local)
+        is_open = not occasion.interim or (
+            occasion.moved and previous is not None and previous.local
+        )
         work, hidden = EFFORTS[self.effort], not occasion.show_progress
         with tqdm(desc="Fitting", unit=" models", disable=hidden, delay=1, leave=False) as bar:
             simulations = Simulations(
@@ -94,7 +96,8 @@ class Automatic(Settings):
                 num_trials=occasion.num_trials,
                 final=not occasion.interim,
                 work=work,
-                budget=open_again * work * (BUDGET[0] + BUDGET[1] * len(table.train)),
+                budget=work * (BUDGET[0] + BUDGET[1] * len(table.train)),
+                is_open=is_open,
                 previous=previous,
                 models=MODELS,
                 on_fit=bar.update,
@@ -102,8 +105,9 @@ class Automatic(Settings):
             choice = choose(entries_of(simulations), simulations, simulations.num_rows)
             if choice is None:
                 raise ImpossibleError(
-                    "No model can read these simulations. Check that they vary, or leave structure "
-                    "and reduce_x at their defaults."
+                    "No model can be fitted to these simulations: too few of them hold any items, "
+                    "or structure and reduce_x rule every model out. Simulate more, or leave those "
+                    "two at their defaults."
                 )
             return choice.finish()
 

@@ -124,7 +124,7 @@ class AutomaticSurrogate(Surrogate):
         # That many values share one law must be learned too.
         if self.summaries or any(part.factorisation.cost > 1 for part in self.parts):
             return min(x.shape[1], MAX_SHARED_VALUES)
-        return sum(len(part.coverage.low) - part.factorisation.num_context for part in self.parts)
+        return sum(len(part.coverage.low) for part in self.parts)
 
     def accept(self, x: Tensor) -> None:
         if len(self.parts) == 1 and self.parts[0].factorisation.is_whole:

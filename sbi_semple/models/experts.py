@@ -57,7 +57,7 @@ def effort_for(name: str, final: bool, first: bool) -> Effort:
 
 def effort_of(simulations: Simulations) -> Effort:
     first = simulations.previous is None
-    return effort_for(simulations.settings.effort, simulations.final, first)
+    return effort_for(simulations.options.effort, simulations.final, first)
 
 
 def _peak(tried: dict[int, Probe], size: int) -> float:
@@ -101,10 +101,10 @@ class ExpertFit:
 
     def __init__(self, view: View, table: Table, given: list[int], may_smooth: bool) -> None:
         simulations, previous = view.simulations, view.simulations.previous
-        self._settings = settings = simulations.settings
-        self._may_smooth = may_smooth and not settings.fixes_experts
+        self._options = options = simulations.options
+        self._may_smooth = may_smooth and not options.fixes_experts
         fitter = Fitter(
-            table, given, settings.covariance, effort_of(simulations), simulations.on_fit
+            table, given, options.covariance, effort_of(simulations), simulations.on_fit
         )
         self._search, like = Search(fitter), None
         last = min(
@@ -117,10 +117,10 @@ class ExpertFit:
         if previous and previous.local and experts and not simulations.final:
             same = torch.equal(experts.representation.columns, fitter.columns)
             like = experts.representation if same else None
-        size = settings.num_components or self._usual
-        self._probe = probe = self._search.representation(size, settings.reduce_x, like)
+        size = options.num_components or self._usual
+        self._probe = probe = self._search.representation(size, options.reduce_x, like)
         favoured = experts is not None and any(member.is_additive for member in experts.members)
-        self._additive = None if settings.fixes_experts else self._search.additive(probe, favoured)
+        self._additive = None if options.fixes_experts else self._search.additive(probe, favoured)
         self.representation = probe.representation
 
     def factor(self) -> ExpertFactor:
@@ -137,14 +137,14 @@ class ExpertFit:
             best = self._search.trend(best) or best
         factor = replace(fitter.factor(best), members=self._members(best, tried))
         curve = [(float(size), fit.score) for size, fit in tried.items()]
-        description = _describe(factor, self._settings.covariance)
+        description = _describe(factor, self._options.covariance)
         return Finished(factor, description, best.size, best.joint, best.score, curve)
 
     def _sized(self) -> tuple[Probe, dict[int, Probe]]:
         """The best noise and size for the probe's representation, and all sizes tried."""
         search, judged = self._search, bool(self._probe.experts.varying_parts)
         probe = search.noise(self._probe) if judged else self._probe
-        if (size := self._settings.num_components) is None:
+        if (size := self._options.num_components) is None:
             tried = search.sizes(probe, self._usual)
         else:
             tried = {size: search.resize(probe, size)}
@@ -161,7 +161,7 @@ class ExpertFit:
         if best.finish is not None:
             return (best.finish(),)
         count = effort.members if size > 1 else 1
-        if self._settings.num_components is None and size > 2:
+        if self._options.num_components is None and size > 2:
             # The search may have seen fewer rows; more of them carry more experts.
             growth = len(order) / (len(fitter.train) + len(fitter.table.held))
             most = min(2 * SIZES[-1], max(SIZES[-1], len(order) // ROWS_PER_EXTRA_EXPERT))

@@ -122,7 +122,7 @@ class Learner(Candidate):
 def of_block(simulations: Simulations) -> Iterator[Entry]:
     """For a series, a session, a grid or a sample."""
     block, table = simulations.block, simulations.table
-    if block is None or (simulations.settings.fixes_experts and block.length is None):
+    if block is None or (simulations.options.fixes_experts and block.length is None):
         return
     known, columns = table.num_conditions, block.columns
     if block.length is not None:
@@ -143,7 +143,7 @@ def of_block(simulations: Simulations) -> Iterator[Entry]:
 def of_trials(simulations: Simulations) -> Iterator[Entry]:
     """For the outcomes of a trial, as the channels of one step."""
     columns, many = simulations.loose[None], simulations.num_trials >= MANY_TRIALS
-    plain = not simulations.blocks and not simulations.settings.fixes_experts
+    plain = not simulations.blocks and not simulations.options.fixes_experts
     if many and plain and columns.shape[1] <= MAX_CHANNELS:
         sequence = Sequence(simulations.table.num_conditions, columns, "trial")
         yield Entry((), Learner(simulations, sequence, ordered=False))

@@ -80,7 +80,7 @@ def of_parts(simulations: Simulations) -> Iterator[Entry]:
 def of_repeats(simulations: Simulations) -> Iterator[Entry]:
     """Like columns that lie anywhere in `x` as a sample, and the others that tell anything."""
     table, data, width = simulations.table, simulations.data, len(simulations.table.modelled)
-    unnamed = simulations.settings.structure in ("auto", "vector") and data.num_given is None
+    unnamed = simulations.options.structure in ("auto", "vector") and data.num_given is None
     if not (simulations.whole and unnamed and 1 < width <= MAX_FULL_DIM):
         return
     rows = subsample(data.valid.nonzero()[:, 0], SCANNED_ROWS)

@@ -148,7 +148,7 @@ class Surfaces(Candidate):
 def of_block(simulations: Simulations) -> Iterator[Entry]:
     """For a curve or an image."""
     block = simulations.block
-    if block is None or block.length is not None or simulations.settings.fixes_experts:
+    if block is None or block.length is not None or simulations.options.fixes_experts:
         return
     columns = block.columns if block.grid is None else block.grid
     if columns.shape[-1] <= MAX_CHANNELS and block.placed and block.ordered:

@@ -84,5 +84,5 @@ class Summarised(Candidate):
 
 def of_blocks(simulations: Simulations) -> Iterator[Entry]:
     fixed = simulations.data.num_given is None
-    if simulations.whole and simulations.blocks and fixed and simulations.settings.may_summarise:
+    if simulations.whole and simulations.blocks and fixed and simulations.options.may_summarise:
         yield Entry((), Summarised(simulations))

@@ -54,7 +54,7 @@ class Kinds:
         table, trials = view.table, view.simulations.num_trials * view.factorisation.items
         values = table.values[table.order[:MAX_RANKED]]
         varying = (values != values[0]).any(0)[table.modelled].nonzero()[:, 0].tolist()
-        if view.simulations.settings.fixes_experts or not varying:
+        if view.simulations.options.fixes_experts or not varying:
             return cls([], [], [])
         levels = find_levels(table, varying, trials >= MANY_TRIALS)
         # Where some columns need regressions, it costs little more to go on.
@@ -195,10 +195,10 @@ def _of_columns(
 
     Where the user allows no summaries, they are the model of last resort.
     """
-    settings, blocks = simulations.settings, simulations.blocks
+    options, blocks = simulations.options, simulations.blocks
     fits = simulations.whole and len(simulations.table.modelled) <= MAX_DATA_VALUES
-    fits &= settings.structure == "auto" and simulations.data.num_given is None
-    if not blocks or (fits and (not settings.may_summarise or any(b.placed for b in blocks))):
+    fits &= options.structure == "auto" and simulations.data.num_given is None
+    if not blocks or (fits and (not options.may_summarise or any(b.placed for b in blocks))):
         view = View.of_columns(simulations)
         yield from offer(view, Kinds.of(view))
 
@@ -215,7 +215,7 @@ def of_items(simulations: Simulations) -> Iterator[Entry]:
     """Any of these, shared by all items of a sample."""
     if (block := simulations.block) is None or block.ordered:
         return
-    if len(block.columns) <= MAX_ITEMS or simulations.settings.fixes_experts:
+    if len(block.columns) <= MAX_ITEMS or simulations.options.fixes_experts:
         known = simulations.table.num_conditions
         view = View(Items(known, block.columns, simulations.skips_columns), simulations)
         kinds = Kinds.of(view)

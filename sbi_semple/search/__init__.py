@@ -7,8 +7,8 @@ from sbi_semple.search.interface import (
     Entry,
     Fit,
     Model,
+    Options,
     Previous,
-    Settings,
     Simulations,
 )
 
@@ -20,7 +20,7 @@ __all__ = [
     "Fit",
     "Model",
     "Previous",
-    "Settings",
+    "Options",
     "Simulations",
     "choose",
     "entries_of",

@@ -22,7 +22,7 @@ def _defends(names: tuple[str, ...], simulations: Simulations) -> bool:
 
 
 def entries_of(simulations: Simulations) -> list[Entry]:
-    """The models' candidates in their order. Without a budget, only the last winner, if it can."""
+    """The models' candidates in their order. Unless the choice is open, the last winner alone."""
 
     def offered(only_winners: bool) -> list[Entry]:
         entries = [
@@ -33,7 +33,7 @@ def entries_of(simulations: Simulations) -> list[Entry]:
         ]
         return [each for each in entries if not only_winners or _defends(each.names, simulations)]
 
-    return ([] if simulations.budget else offered(True)[:1]) or offered(False)
+    return ([] if simulations.is_open else offered(True)[:1]) or offered(False)
 
 
 def _rows_for(entry: Entry, work: float, most: int) -> int:
@@ -92,9 +92,11 @@ def choose(entries: list[Entry], simulations: Simulations, most: int) -> Choice 
 
     The last winner, or else the first, is fitted in full. The others share the budget.
     """
+    if not entries:
+        return None
     favourite, *others = sorted(entries, key=lambda each: not _defends(each.names, simulations))
     if not favourite.candidate.fit(most):
-        return choose(others, simulations, most) if others else None
+        return choose(others, simulations, most)
     left, work = simulations.budget, SHARE_EACH * simulations.budget
     if not (rung := _first_rung(others, left, most)):
         return Choice(simulations, favourite, most)

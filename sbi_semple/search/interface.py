@@ -18,7 +18,7 @@ MANY_TRIALS = 8
 
 
 @dataclass(frozen=True)
-class Settings:
+class Options:
     """The user's; None leaves a choice to the held-out simulations."""
 
     num_components: int | None
@@ -68,7 +68,8 @@ class Simulations:
         num_trials: How many an observation has.
         final: Whether the fit is a result, and not only a proposal for another round.
         work: What `effort` multiplies all counted work by.
-        budget: The work for comparing candidates. With none, the last winner goes on alone.
+        budget: The work for comparing candidates.
+        is_open: Whether they are compared even if the last winner can go on.
         models: All that are registered, for those that hand a share of `x` on.
         whole: Whether the share is all of `x`.
         skips_columns: Whether some columns tell nothing, and so are in no share.
@@ -80,11 +81,12 @@ class Simulations:
     blocks: list[Block]
     loose: Tensor
     judged: Tensor
-    settings: Settings
+    options: Options
     num_trials: int
     final: bool
     work: float
     budget: float
+    is_open: bool
     previous: Previous | None
     models: Mapping[str, "Model"]
     on_fit: Callable[[], object]

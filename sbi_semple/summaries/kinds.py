@@ -26,11 +26,9 @@ class Featuriser(Protocol):
 
     Attributes:
         name: The value of `structure=` that asks for this kind.
-        num_positional: How many leading groups are linear in the values.
     """
 
     name: str
-    num_positional: int
 
     @classmethod
     def fit(cls, x: Tensor, broad: Tensor, theta: Tensor, most: int = ...) -> "Featuriser": ...

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from sbi_semple.gllim import cholesky, invert
 from sbi_semple.kernels import chance, in_threads
-from sbi_semple.summaries.kinds import KINDS, Axes, Featuriser, order_matters
+from sbi_semple.summaries.kinds import KINDS, Axes, Featuriser
 from sbi_semple.summaries.linear import LeastSquares, residuals
 from sbi_semple.summaries.pooling import BLOCK_POSITIONS, MAX_CHANNELS, Groups
 from sbi_semple.summaries.ranks import soft_clip
@@ -148,7 +148,7 @@ class Lesson:
     """Features of simulations, regressed on their parameters.
 
     Args:
-        structure: The kind of features, or `"auto"`.
+        structure: The kind of features.
         axes: Where rows hold their structured values.
         theta: The parameters of all simulations.
         x: Their flat data.
@@ -172,41 +172,17 @@ class Lesson:
             axes.split(x[rows[: min(most, PILOT_ROWS)]])[0],
             broad[: min(most, BROAD_ROWS)],
         )
-        if structure == "auto":
-            structure = (
-                "series" if order_matters(pilot, whitened(theta[rows[: len(pilot)]])) else "sample"
-            )
         self.featuriser = KINDS[structure].fit(
             pilot, axes.split(x[broad])[0], whitened(theta[broad]), 1 if quick else MAX_CHANNELS
         )
         self.axes, self.x, self.rows, self.theta = axes, x, rows, theta
-        self._features = torch.empty(0, device=x.device)
         self._origin = axes.split(x[rows[:PILOT_ROWS]])[1].median(0).values
-
-    def _ridge(self, count: int) -> tuple[Ridge, Tensor]:
-        """A regression on the first `count` rows, whose features are computed once."""
-        rows = self.rows[:count]
-        if len(fresh := rows[len(self._features) :]):
-            features, self._groups = features_of(
-                self.featuriser, self.axes, self.x, fresh, self._origin
-            )
-            self._features = torch.cat([self._features.to(features), features])
-        return Ridge(self._features[:count], self._groups), whitened(self.theta[rows])
-
-    def gain(self, count: int) -> float:
-        """The nats that pooled features add to linear ones, on `count` held-out simulations."""
-        ridge, theta = self._ridge(count)
-        targets = torch.cat([theta, whitened(theta.abs())], 1)  # The second tell mirrored modes.
-        linear, pooled = (
-            (targets - ridge.fit(targets, allowed, steps=3)[1]).square().mean(0).clamp(1e-6, 1)
-            for allowed in (ridge.groups < self.featuriser.num_positional, None)
-        )
-        means, sizes = (0.5 * (linear / pooled).log()).clamp_min(0).chunk(2)
-        return float((means + sizes * pooled[: len(means)] ** 2).sum())
 
     def learn(self) -> tuple[Learned, Tensor]:
         """The summaries, and their held-out values for all of `rows`."""
-        ridge, theta = self._ridge(MAX_REGRESSED_ROWS)
+        rows = self.rows[:MAX_REGRESSED_ROWS]
+        ridge = Ridge(*features_of(self.featuriser, self.axes, self.x, rows, self._origin))
+        theta = whitened(self.theta[rows])
         first, predicted, penalties = ridge.fit(theta)
         noise = ridge.leverage
         axes = _telling(predicted, theta, MIN_EXPLAINED)

@@ -52,7 +52,6 @@ class SampleFeatures:
     pilots: tuple[Tensor, ...]
 
     name = "sample"
-    num_positional = 0
 
     @classmethod
     def fit(

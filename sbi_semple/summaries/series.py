@@ -114,7 +114,6 @@ class SeriesFeatures:
     positions: Tensor
 
     name = "series"
-    num_positional = 3
 
     @classmethod
     def fit(

@@ -23,7 +23,7 @@ from sbi_semple.gllim.em import run_em
 from sbi_semple.gllim.features import Features
 from sbi_semple.likelihood.coverage import WIDENING
 from sbi_semple.likelihood.experts.corrections import Corrections, Noise
-from sbi_semple.likelihood.experts.fitting import Candidate
+from sbi_semple.likelihood.experts.fitting import Probe
 from sbi_semple.likelihood.experts.model import Columns, augment
 from sbi_semple.likelihood.experts.objective import Objective
 from sbi_semple.likelihood.experts.refine import refine
@@ -132,7 +132,7 @@ def test_a_rough_start_is_as_good_as_an_exact_one():
 def test_only_clear_evidence_shrinks_the_model(count, loss, usual, chosen):
     scores, scatter = torch.randn(2, count)
     held_out = {8: scores, 16: scores + scatter - scatter.mean() - loss}
-    tried = {k: Candidate(None, k, None, None, None, 0, rows) for k, rows in held_out.items()}
+    tried = {k: Probe(None, k, None, None, None, 0, rows) for k, rows in held_out.items()}
     assert Search.best_size(tried, usual).size == chosen
 
 

@@ -40,11 +40,11 @@ class Given(Candidate):
         return Fit((), self.description, 0.0)
 
 
-def searched(candidates, budget=1.0, last=None, final=True):
+def searched(candidates, budget=1.0, last=None, is_open=True):
     simulations = SimpleNamespace(
         models={name: lambda _, own=own: [Entry((), own)] for name, own in candidates.items()},
         previous=last and SimpleNamespace(winners=frozenset([last])),
-        **{"budget": budget, "final": final, "num_rows": ROWS, "judged": None},
+        **{"budget": budget, "is_open": is_open, "num_rows": ROWS, "judged": None},
     )
     choice = choose(entries_of(simulations), simulations, ROWS)
     return choice and choice.finish().winners[0]
@@ -86,11 +86,12 @@ def test_rivals_keep_to_the_budget(budget):
     assert budget / 8 < spent <= budget
 
 
-def test_without_a_budget_the_last_winner_goes_on_alone():
+def test_the_last_winner_goes_on_alone_unless_the_choice_is_open_or_it_is_gone():
     candidates = {"better": Given(9), "last": Given()}
-    assert searched(candidates, 0.0, "last", final=False) == "last"
+    assert searched(candidates, 1.0, "last", is_open=False) == "last"
     assert (candidates["better"].fits, candidates["last"].fits) == ([], [ROWS])
     assert searched(candidates, 1.0, "last") == "better"
+    assert searched({"first": Given(), "better": Given(9)}, 1.0, "gone", is_open=False) == "better"
 
 
 def test_a_candidate_that_finds_nothing_gives_way_even_to_one_beyond_the_budget():

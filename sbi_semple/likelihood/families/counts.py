@@ -31,7 +31,7 @@ class Counts(Family):
 
     @property
     def name(self) -> str:
-        return "count laws"
+        return "negative binomial regressions"
 
     @property
     def outputs(self) -> list[Output]:

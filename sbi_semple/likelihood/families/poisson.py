@@ -22,7 +22,7 @@ class Poisson(Counts):
 
     @property
     def name(self) -> str:
-        return "Poisson laws"
+        return "Poisson regressions"
 
     @property
     def outputs(self) -> list[Output]:

@@ -112,7 +112,7 @@ class Encoding:
             live=(values != values[:, :1]).any(1) | (varies or not ordered),
             conditions=torch.stack(robust_location_scale(known)) if known.numel() else known[:2],
         )
-        return replace(draft, forecast=draft._forecast(values, present))  # noqa: SLF001
+        return replace(draft, forecast=draft._forecast(values, present).float())  # noqa: SLF001
 
     def _forecast(self, values: Tensor, present: Tensor) -> Tensor:
         w, counts = self._warped(values)[0], present.sum(0).clamp_min(1)

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from sbi_semple.kernels import as_array, f32, in_threads
 from sbi_semple.kernels.lanes import LANES
-from sbi_semple.likelihood.factors import BLOCK_PAIRS, Factor
-from sbi_semple.likelihood.law import VARIANT_STEP
+from sbi_semple.likelihood.factors import BLOCK_PAIRS
+from sbi_semple.likelihood.law import Weighted
 from sbi_semple.likelihood.network.architecture import Architecture, Size
 from sbi_semple.likelihood.network.encoding import Encoding
 from sbi_semple.likelihood.network.passes import evaluate
@@ -36,7 +36,7 @@ class _Differentiable(torch.autograd.Function):
 
 
 @dataclass(frozen=True)
-class Network(Factor):
+class Network(Weighted):
     """`q(x | θ) = Πₜ q(xₜ | earlier values, θ)`, with one row for all values of a simulation.
 
     Attributes:
@@ -67,18 +67,6 @@ class Network(Factor):
     @property
     def num_parameters(self) -> int:
         return self.weights.shape[1]
-
-    @property
-    def variant_weight(self) -> float:
-        return 1 / max(1, len(self.weights) - 1)
-
-    @property
-    def variant_step(self) -> float:
-        return VARIANT_STEP
-
-    def variants(self) -> list[Factor]:
-        steps = self.weights[:1].lerp(self.weights[1:], VARIANT_STEP)
-        return [replace(self, weights=weights[None]) for weights in steps]
 
     def rescaled(self, shift: Tensor, scale: Tensor) -> "Network":
         """The same likelihood of `(θ − shift) / scale`."""

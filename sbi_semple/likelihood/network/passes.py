@@ -236,7 +236,7 @@ def _set_gains(plan: Any, weights: Any, theta: Any, gains: Any) -> None:
             )
 
 
-@compiled
+@inlined
 def _run(plan: Any, weights: Any, work: Any, start: int, stop: int, slot: int, depth: int) -> None:
     """Take these steps, from the state at a `slot` of the rows, and note their log probabilities.
 

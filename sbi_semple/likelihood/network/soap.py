@@ -20,25 +20,15 @@ MAX_AGE, KEPT = 60, 0.6
 
 
 @compiled
-def _step(
-    weights: Floats,
-    gradient: Floats,
-    rate: float,
-    left: Floats,
-    right: Floats,
-    moments: Floats,
-) -> None:
-    """`left` and `right` each hold the gradients' summed products, and then the axes of those."""
-    left[0] += np.dot(gradient, gradient.T)
-    right[0] += np.dot(gradient.T, gradient)
-    rotated = np.dot(np.dot(left[1].T, gradient), right[1])
-    step, mean, square = rotated.ravel(), moments[0].ravel(), moments[1].ravel()
-    floor = f32(FLOOR * square.mean() + 1e-12)
+def _adam(step: Floats, mean: Floats, square: Floats, rate: float) -> None:
+    """Turn a flat gradient into its step."""
+    floor = f32(1e-12)
     for i in range(len(step)):
         mean[i] += f32(1 - MOMENTUM) * (step[i] - mean[i])
         square[i] += f32(1 - MEMORY) * (step[i] * step[i] - square[i])
+        floor += f32(FLOOR / len(step)) * square[i]
+    for i in range(len(step)):
         step[i] = f32(rate) * mean[i] / np.sqrt(square[i] + floor)
-    weights += np.dot(np.dot(left[1], rotated), right[1].T)
 
 
 class Soap:
@@ -46,7 +36,8 @@ class Soap:
 
     def __init__(self, weights: Floats, gradient: Floats) -> None:
         self._weights, self._gradient, self._count, self._renewal = weights, gradient, 0, 2
-        self._sides = [np.stack([np.zeros((n, n)), np.eye(n)]).astype(f32) for n in weights.shape]
+        # For its rows and for its columns: the gradients' summed products, and the axes of those.
+        self._sides = [(np.zeros((n, n), f32), np.eye(n, dtype=f32)) for n in weights.shape]
         self._moments = np.zeros((2, *weights.shape), f32)
 
     def _renew_axes(self) -> None:
@@ -66,7 +57,13 @@ class Soap:
             self._renewal += 1 + min(self._count // 2, MAX_AGE)
             self._renew_axes()
         rate *= math.sqrt(1 - MEMORY**self._count) / (1 - MOMENTUM**self._count)
-        _step(self._weights, self._gradient, rate, *self._sides, self._moments)
+        gradient, ((by_row, left), (by_column, right)) = self._gradient, self._sides
+        if self._count % 2:  # The axes need only a sample.
+            by_row += gradient.dot(gradient.T)
+            by_column += gradient.T.dot(gradient)
+        step = left.T.dot(gradient).dot(right)
+        _adam(step.ravel(), *self._moments.reshape(2, -1), rate)
+        self._weights += left.dot(step).dot(right.T)
 
     def error(self, noise: Floats, num_batches: float, precision: float) -> Floats:
         """From standard `noise`, a draw of the weights' error after so many distinct batches.

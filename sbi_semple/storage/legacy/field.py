@@ -49,7 +49,3 @@ class Field(Places):
     @property
     def description(self) -> str:
         return f"each place of a field in {place_of(self.columns)}, given its neighbours"
-
-    @property
-    def num_context(self) -> int:
-        return (self.neighbourhoods.shape[1] + 3) * self.columns.shape[2] + self.profile.shape[1]

@@ -94,8 +94,3 @@ class Series(Places):
     @property
     def description(self) -> str:
         return f"each step of a series in {place_of(self.columns)}, given its past"
-
-    @property
-    def num_context(self) -> int:
-        learned = sum(memory.size for memory in self.memories)
-        return len(self.rules) + learned + len(self.walks) + self.profile.shape[1] + self.given

@@ -40,7 +40,3 @@ class Spectrum(Places):
     @property
     def places(self) -> None:
         return None
-
-    @property
-    def num_context(self) -> int:
-        return self.profile.shape[1]

@@ -43,9 +43,5 @@ class Steps(Factorisation):
         return self.series.places
 
     @property
-    def num_context(self) -> int:
-        return self.series.num_context + 3
-
-    @property
     def num_given(self) -> int:
         return self.series.given
