@@ -23,7 +23,7 @@ from sbi_semple.summaries import MAX_RANKED, distinct_columns, outlier_rows
 # Each regression costs about as much as a probe of experts, and is worth more the more trials its
 # error is multiplied by. So a table affords some for each further trial, up to a bound.
 REGRESSIONS_PER_TRIAL, MAX_REGRESSIONS = 6, 48
-# A longer sample shows a network so many values that it has always done better, in less time.
+# A longer sample shows a network so many values that it does as well, in less time.
 MAX_ITEMS = 32
 # The work of one regression and of a probe of experts: at least, and for each row and value.
 REGRESSION_WORK, EXPERT_WORK = (0.1, 2e-5), (0.05, 3e-6)

@@ -129,7 +129,7 @@ SWITCHES = {
         {f"{EXPERTS}.corrections.find_dependence": lambda *_: ({}, None)},
     ),
     "unchecked-noise": Switch(
-        "Noise depends on θ without the contrast's consent",
+        "Noise depends on θ whatever the score says",
         "bernoulli_glm",
         MANY,
         {f"{SEARCH}.noise": lambda _, fit: fit},

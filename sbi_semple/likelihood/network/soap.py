@@ -1,7 +1,7 @@
 """Adam in the eigenbases of a matrix's gradients: SOAP, after Vyas et al. (2024).
 
-It needs several times fewer steps than Adam. For matrices this small, the rotations cost less than
-the gradient does.
+A network's inputs are strongly correlated, and the rotations undo that. For matrices this small
+they cost less than the gradient does.
 """
 
 import math
