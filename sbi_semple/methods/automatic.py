@@ -19,12 +19,14 @@ from sbi_semple.likelihood import Region, Table, Validity, grouped, subsample
 from sbi_semple.methods.fitted import AutomaticSurrogate
 from sbi_semple.methods.surrogate import Occasion, Selection, Surrogate
 from sbi_semple.models import MODELS, effort_for, regressions_afforded
-from sbi_semple.search import MANY_TRIALS, Fit, Options, Previous, Simulations, choose, entries_of
+from sbi_semple.search import MANY_TRIALS, Fit, Options, Previous, Simulations, search
 
 # What each effort multiplies all counted work by.
 EFFORTS = {"quick": 0.5, "default": 1.0, "thorough": 4.0}
 # The work for comparing candidates: at least, and for each simulation.
 BUDGET = (1.9, 6e-5)
+# With more parameters than this, every fit needs more simulations, and the budget grows alike.
+FEW_PARAMETERS = 15
 # The latest rounds that hold this many simulations per parameter say where the posterior is. In a
 # small study, one part in so many of all is enough, though never fewer than the second number.
 LATEST_ROWS, MIN_LATEST_ROWS, LATEST_PARTS = 30, 4, 6
@@ -86,8 +88,9 @@ class Automatic(Options):
         blocks, loose = structure_of(table, data, "vector" if unread else self.structure)
         longest = max((block.columns.numel() for block in blocks), default=1)
         # For a proposal the last winner will do, unless the posterior has since moved far.
-        is_open = not occasion.interim or (
-            occasion.moved and previous is not None and previous.local
+        is_open = previous is None or not occasion.interim or (occasion.moved and previous.local)
+        budget = (BUDGET[0] + BUDGET[1] * len(table.train)) * max(
+            1, table.theta.shape[1] / FEW_PARAMETERS
         )
         work, hidden = EFFORTS[self.effort], not occasion.show_progress
         with tqdm(desc="Fitting", unit=" models", disable=hidden, delay=1, leave=False) as bar:
@@ -96,20 +99,19 @@ class Automatic(Options):
                 num_trials=occasion.num_trials,
                 final=not occasion.interim,
                 work=work,
-                budget=work * (BUDGET[0] + BUDGET[1] * len(table.train)),
+                budget=work * budget,
                 is_open=is_open,
                 previous=previous,
                 models=MODELS,
                 on_fit=bar.update,
             )
-            choice = choose(entries_of(simulations), simulations, simulations.num_rows)
-            if choice is None:
+            if (fit := search(simulations)) is None:
                 raise ImpossibleError(
                     "No model can be fitted to these simulations: too few of them hold any items, "
                     "or structure and reduce_x rule every model out. Simulate more, or leave those "
                     "two at their defaults."
                 )
-            return choice.finish()
+            return fit
 
     def fit(
         self, data: TrainingData, previous: Surrogate | None, prior: Prior, occasion: Occasion

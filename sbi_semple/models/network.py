@@ -17,20 +17,24 @@ from sbi_semple.search import MANY_TRIALS, Candidate, Entry, Fit, Simulations
 # series repeats itself, and a short one needs many passes.
 VALUES_EACH = (100, 250)
 # With fewer values than this in all, it trains longer by the root of the ratio. It learns little
-# from fewer than the second number, and the simulations' noise from more passes than the third.
-PLENTY, MIN_VALUES, MAX_PASSES = 1_450_000, 450_000, 22
+# from fewer than the second a channel, and the simulations' noise from more passes than the third.
+PLENTY, MIN_VALUES, MAX_PASSES = 1_450_000, 450_000, 12
 # A proposal gets this share of that, and so does a fit that is to be judged. The work is not lost,
 # since later fits go on from it.
 ROUGH_SHARE = 0.35
 # The state has this many units, and half as many more for each tripling of the training beyond
 # this many values. Each such step also adds to the Gaussians of a value's density.
 STATE, GROWTH_FROM, NUM_GAUSSIANS = 16, 2_000_000, 4
+# With fewer values in all, so many units would learn their noise, and it has half of them.
+FEW_VALUES = 80_000
 # The work of setting up, of training on a value and of evaluating one. A state doubles both.
 NETWORK_WORK = (0.06, 2.5e-7, 4e-8)
 # The simulations that fix an encoding: at least so many, or those that hold so many values.
 ENCODED_ROWS, ENCODED_VALUES = 200, 60_000
 # Items of fewer simulations than this teach nothing.
 MIN_FILLED = 5
+# Each feature of an item has layers of its own, which read all features before it.
+MAX_FEATURES = 32
 
 
 class Learner(Candidate):
@@ -54,7 +58,8 @@ class Learner(Candidate):
     def _due(self, rows: int, final: bool) -> float:
         """The number of values to train on, for so many simulations."""
         count = rows * min(max(self._values, VALUES_EACH[0]), VALUES_EACH[1])
-        due = self._view.simulations.work * max(count, math.sqrt(PLENTY * count), MIN_VALUES)
+        least = MIN_VALUES * min(self._sequence.columns.shape[-1] - self._given, MAX_CHANNELS // 2)
+        due = self._view.simulations.work * max(count, math.sqrt(PLENTY * count), least)
         most = MAX_PASSES * rows * self._values
         return min(due, most) if final else min(ROUGH_SHARE * due, 2 * ROUGH_SHARE * most)
 
@@ -78,13 +83,13 @@ class Learner(Candidate):
     def _start(self) -> Network:
         sequence, table = self._sequence, self._view.simulations.table
         growth = int(math.log(max(1.0, self._due(len(table.order), True) / GROWTH_FROM), 3))
-        width = STATE + STATE // 2 * growth
+        width = STATE + STATE // 2 * (growth - (len(table.order) * self._values < FEW_VALUES))
         size = Size(width * self._ordered, width // (1 + self._ordered), NUM_GAUSSIANS + growth)
         rows = table.train
         if sequence.length is not None:
             rows = rows[table.values[rows, sequence.length] > 0]
         values = self._view.at(rows := rows[: max(ENCODED_ROWS, ENCODED_VALUES // self._values)])
-        if (last := self._last()) and last.size == size and last.encoding.suits(values):
+        if (last := self._last()) and last.size >= size and last.encoding.suits(values):
             return last
         form = tuple(sequence.columns.shape), self._given, self._ordered
         encoding = Encoding.fit(table.theta[rows], values, *form, sequence.length is not None)
@@ -131,12 +136,15 @@ def of_block(simulations: Simulations) -> Iterator[Entry]:
             kind = "trial of a session" if block.given else "item, given their number"
             sequence = Sequence(known, columns, kind, block.length)
             yield Entry((), Learner(simulations, sequence, block.given))
-    elif not block.ordered:
+        return
+    if not block.ordered and columns.shape[1] <= MAX_FEATURES:
         sequence = Sequence(known, columns, "item of a sample", None, simulations.skips_columns)
-        yield Entry((), Learner(simulations, sequence, ordered=False))
-    elif block.grid is not None:
-        yield Entry((), Learner(simulations, Sequence(known, block.grid, "place of a field")))
-    elif columns.shape[1] <= MAX_CHANNELS:
+        yield Entry(("sample",), Learner(simulations, sequence, ordered=False))
+    if block.grid is not None:  # Its rows may be in no order, and its places still be alike.
+        yield Entry(
+            ("field",), Learner(simulations, Sequence(known, block.grid, "place of a field"))
+        )
+    elif block.ordered and columns.shape[1] <= MAX_CHANNELS:
         yield Entry((), Learner(simulations, Sequence(known, columns, "step of a series")))
 
 

@@ -54,7 +54,9 @@ class Surfaces(Candidate):
 
     def cost(self, rows: int) -> float:
         (by_parameter, by_row, by_value), judged = SIGNAL_WORK, self._simulations.judged
-        work = by_parameter * (self._simulations.table.theta.shape[1] + 3 * self._shape[-1])
+        # Each parameter needs a few trials of its bumps' width, and many make every trial dearer.
+        dim = self._simulations.dim
+        work = by_parameter * (dim * max(1, dim / 8) + 3 * self._shape[-1])
         count = rows + judged.numel() * judged.shape[1] / 8
         return (
             work

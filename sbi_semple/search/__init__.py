@@ -1,6 +1,6 @@
 """Choosing among models of `x`: one loop, one score and one budget. It knows no model by name."""
 
-from sbi_semple.search.halving import Choice, choose, entries_of
+from sbi_semple.search.halving import Choice, choose, entries_of, search
 from sbi_semple.search.interface import (
     MANY_TRIALS,
     Candidate,
@@ -24,4 +24,5 @@ __all__ = [
     "Simulations",
     "choose",
     "entries_of",
+    "search",
 ]

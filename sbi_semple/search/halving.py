@@ -8,13 +8,13 @@ from torch import Tensor
 from sbi_semple.likelihood import contrast, missed, winner
 from sbi_semple.search.interface import Entry, Fit, Simulations
 
-# Fewer simulations tell a model's promise too poorly.
-MIN_ROWS = 300
+# Fewer simulations than this, or than so many for each parameter, tell a promise too poorly.
+MIN_ROWS, ROWS_PER_PARAMETER = 300, 50
 # The share of the budget for the rivals' first fits, and for any one of them. Each later rung gives
 # a rival this many times the work of the one before.
 FIRST_SHARE, SHARE_EACH, GROWTH = 0.5, 0.1, 4
-# A fit to n simulations loses about this many nats over n: half a nat for each weight that matters.
-HANDICAP = 40.0
+# A fit to the fewest loses about this many nats, and one to more loses less in proportion.
+HANDICAP = 0.13
 
 
 def _defends(names: tuple[str, ...], simulations: Simulations) -> bool:
@@ -36,21 +36,21 @@ def entries_of(simulations: Simulations) -> list[Entry]:
     return ([] if simulations.is_open else offered(True)[:1]) or offered(False)
 
 
-def _rows_for(entry: Entry, work: float, most: int) -> int:
+def _rows_for(entry: Entry, work: float, fewest: int, most: int) -> int:
     """The most simulations, in steps of √2, that this work pays for; at least the fewest."""
     rows = most
-    while rows > MIN_ROWS and entry.candidate.cost(rows) > work:
-        rows = max(MIN_ROWS, round(rows / math.sqrt(2)))
+    while rows > fewest and entry.candidate.cost(rows) > work:
+        rows = max(fewest, round(rows / math.sqrt(2)))
     return rows
 
 
-def _first_rung(entries: list[Entry], budget: float, most: int) -> dict[Entry, int]:
+def _first_rung(entries: list[Entry], budget: float, fewest: int, most: int) -> dict[Entry, int]:
     """The rivals that the budget admits, the cheapest first, with the simulations for each."""
-    costs = {each: each.candidate.cost(min(MIN_ROWS, most)) for each in entries}
+    costs = {each: each.candidate.cost(min(fewest, most)) for each in entries}
     left, rows = FIRST_SHARE * budget, dict[Entry, int]()
     for each in sorted(entries, key=costs.__getitem__):
         if costs[each] <= left:
-            rows[each] = _rows_for(each, min(left, SHARE_EACH * budget), most)
+            rows[each] = _rows_for(each, min(left, SHARE_EACH * budget), fewest, most)
             left -= each.candidate.cost(rows[each])
     return rows
 
@@ -98,7 +98,8 @@ def choose(entries: list[Entry], simulations: Simulations, most: int) -> Choice 
     if not favourite.candidate.fit(most):
         return choose(others, simulations, most)
     left, work = simulations.budget, SHARE_EACH * simulations.budget
-    if not (rung := _first_rung(others, left, most)):
+    fewest = max(MIN_ROWS, ROWS_PER_PARAMETER * simulations.dim)
+    if not (rung := _first_rung(others, left, fewest, most)):
         return Choice(simulations, favourite, most)
     rows, scores = {favourite: most}, {favourite: favourite.candidate.crossed(simulations.judged)}
     while rung:
@@ -109,14 +110,22 @@ def choose(entries: list[Entry], simulations: Simulations, most: int) -> Choice 
                 scores[each] = each.candidate.crossed(simulations.judged)
         ranked, work = _ranked(scores, entries), GROWTH * work
         hopes = {
-            each: float(contrast(own).mean()) + HANDICAP * (1 / rows[each] - 1 / most)
+            each: float(contrast(own).mean()) + HANDICAP * fewest * (1 / rows[each] - 1 / most)
             for each, own in scores.items()
         }
         # The better half go on, if all simulations could put them ahead. The leader will get those.
         best = sorted((each for each in rung if each in scores), key=hopes.__getitem__)[::-1]
         best = [each for each in best[: math.ceil(len(rung) / 2)] if hopes[each] > hopes[ranked[0]]]
-        more = {each: _rows_for(each, min(work, left / len(best)), most) for each in best}
+        more = {each: _rows_for(each, min(work, left / len(best)), fewest, most) for each in best}
         rung = {each: count for each, count in more.items() if count >= 2 * rows[each]}
     second = (ranked[1].candidate.description, scores[ranked[1]]) if ranked[1:] else None
     choice = Choice(simulations, ranked[0], rows[ranked[0]], second)
     return choice if choice.fit(most) else Choice(simulations, favourite, most)
+
+
+def search(simulations: Simulations) -> Fit | None:
+    """The best model's fit. If the last winner finds none, the choice opens again."""
+    choice = choose(entries_of(simulations), simulations, simulations.num_rows)
+    if choice is None and not simulations.is_open:
+        return search(replace(simulations, is_open=True))
+    return None if choice is None else choice.finish()

@@ -99,6 +99,11 @@ class Simulations:
         return len(self.table.train)
 
     @property
+    def dim(self) -> int:
+        """The number of parameters."""
+        return self.table.theta.shape[1]
+
+    @property
     def block(self) -> Block | None:
         """The share, if it is one long part and nothing else."""
         alone = len(self.blocks) == 1 and not len(self.loose) and not len(self.blocks[0].beside)

@@ -77,7 +77,8 @@ class Channels:
 
 def fit_pilot(target: Tensor, context: Tensor) -> Tensor:
     """Weights `(2, B)` on a context `(n, B, T)`, for the mean and log scale of `target`."""
-    design, target = context.transpose(0, 1).flatten(1), target.flatten()
+    # The context of an exploding series can overflow.
+    design, target = context.transpose(0, 1).flatten(1).nan_to_num(0.0, 0.0, 0.0), target.flatten()
     regress = LeastSquares(design.T, PILOT_RIDGE * design.square().sum(1) + 1e-6)
     size = (target - regress(target) @ design).abs()
     log_scale = design.new_zeros(len(design))

@@ -1,11 +1,12 @@
 """The search, on candidates whose scores and costs are given."""
 
+from dataclasses import make_dataclass
 from types import SimpleNamespace
 
 import pytest
 import torch
 
-from sbi_semple.search import Candidate, Entry, Fit, choose, entries_of
+from sbi_semple.search import Candidate, Entry, Fit, search
 
 ROWS = 8_000
 # Differences in the log odds of picking one's own parameters. Their mean has an error of 0.005.
@@ -40,14 +41,15 @@ class Given(Candidate):
         return Fit((), self.description, 0.0)
 
 
+Stand = make_dataclass("Stand", ["models", "previous", "budget", "is_open", "num_rows", "dim"])
+Stand.judged, Stand.final = None, True
+
+
 def searched(candidates, budget=1.0, last=None, is_open=True):
-    simulations = SimpleNamespace(
-        models={name: lambda _, own=own: [Entry((), own)] for name, own in candidates.items()},
-        previous=last and SimpleNamespace(winners=frozenset([last])),
-        **{"budget": budget, "is_open": is_open, "num_rows": ROWS, "judged": None},
-    )
-    choice = choose(entries_of(simulations), simulations, ROWS)
-    return choice and choice.finish().winners[0]
+    models = {name: lambda _, own=own: [Entry((), own)] for name, own in candidates.items()}
+    previous = last and SimpleNamespace(winners=frozenset([last]))
+    fit = search(Stand(models, previous, budget, is_open, ROWS, 2))
+    return fit and fit.winners[0]
 
 
 @pytest.mark.parametrize(
@@ -97,4 +99,5 @@ def test_the_last_winner_goes_on_alone_unless_the_choice_is_open_or_it_is_gone()
 def test_a_candidate_that_finds_nothing_gives_way_even_to_one_beyond_the_budget():
     assert searched({"none": Given(finds=False), "dear": Given(work=1.0)}) == "dear"
     assert searched({"first": Given(), "none": Given(9, finds=False)}) == "first"
+    assert searched({"first": Given(), "none": Given(finds=False)}, 1.0, "none", False) == "first"
     assert searched({"none": Given(finds=False)}) is None

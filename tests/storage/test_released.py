@@ -115,6 +115,7 @@ KINDS = {
     "v3": ["additive", "trend", "mixed"],
     "v4": ["series", "curve", "field", "lengths", "text", "session", "discrete"],
     "v5": ["undefined", "durations"],
+    "v6": ["series", "sample", "field", "lengths", "session"],
 }
 
 

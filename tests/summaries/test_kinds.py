@@ -14,6 +14,7 @@ from sbi_semple.inputs.seeds import seeded
 from sbi_semple.models import MODELS
 from sbi_semple.summaries.kinds import KINDS, Axes, order_matters
 from sbi_semple.summaries.learned import Lesson, whitened
+from sbi_semple.summaries.pooling import fit_pilot
 from sbi_semple.summaries.repeats import find_repeats
 from seeds import SEED
 
@@ -95,6 +96,13 @@ def test_summaries_are_saved_and_survive_failed_and_exploding_runs(kind, monkeyp
     assert posteriors[1].sample_batched((7,), x[5:8]).shape == (7, 3, 2)
     with pytest.warns(SeMPLEWarning, match="not comparable"):
         posteriors[1].log_evidence(x[5])
+
+
+def test_a_pilot_survives_a_context_that_overflowed():
+    context = torch.cat([torch.ones(30, 1, 50), torch.randn(30, 2, 50)], 1)
+    target = 2 * context[:, 1] + 0.1 * torch.randn(30, 50)
+    context[0, 2] = math.inf
+    assert fit_pilot(target, context)[0].tolist() == pytest.approx([0, 2, 0], abs=0.1)
 
 
 def regression(theta):
