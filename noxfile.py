@@ -59,15 +59,15 @@ QUICK = (
 )
 
 
-def install(session: nox.Session, *arguments: str) -> None:
+def install(session: nox.Session, *arguments: str, pins: tuple[str, ...] = (TORCH,)) -> None:
     """With uv if it is there, which unpacks many times as fast as pip."""
     # Most modules are never imported, so the rest are compiled on first use.
     session.env["PYTHONDONTWRITEBYTECODE"] = ""
     if find_spec("uv"):
         uv = (sys.executable, "-m", "uv", "pip", "install", "--python", session.virtualenv.location)
-        session.run_install(*uv, TORCH, *arguments, external=True, silent=True)
+        session.run_install(*uv, *pins, *arguments, external=True, silent=True)
     else:
-        session.install("--no-compile", TORCH, *arguments)
+        session.install("--no-compile", *pins, *arguments)
 
 
 def install_torch(session: nox.Session) -> None:
@@ -104,6 +104,9 @@ def current(session: nox.Session) -> None:
 @nox.session
 def sbibm(session: nox.Session) -> None:
     """The sbi 0.21 that sbibm pins."""
+    # While the other session installs and lints, this one compiles the loops for all processes.
+    install(session, "numba", "scipy", pins=())
+    session.run("python", "scripts/prebuild.py", "sbi_semple/kernels/prebuilt")
     install_torch(session)
     install(session, "-e", ".[sbibm]", "pytest", "hypothesis")
     run_tests(session, *WITH_SBI)

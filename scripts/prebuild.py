@@ -1,4 +1,4 @@
-"""Compile the package's loops into a folder, for the wheel to carry.
+"""Compile the package's loops into a folder, for the wheel to carry or the tests to share.
 
 A build's environment holds only numba and SciPy, so stand-ins take the other libraries' places.
 No loop uses them.
@@ -110,15 +110,17 @@ def main() -> None:
     args = parser.parse_args()
     sys.meta_path.insert(0, _StandIns())
     sys.path.insert(0, str(Path(__file__).parents[1]))
-    from sbi_semple.kernels.caches import packed, prebuilt_name
+    from sbi_semple.kernels import caches
 
+    args.folder.mkdir(exist_ok=True)
     # Code that came from a cache cannot be written again.
     with TemporaryDirectory() as numba.config.CACHE_DIR:
+        caches.PREBUILT = args.folder
         for loop, signature in loops():
-            if args.only in (None, loop.__name__):
+            path = args.folder / caches.prebuilt_name(loop.py_func, signature, loop.targetctx)
+            if args.only in (None, loop.__name__) and not path.exists():
                 loop.compile(signature)
-                name = prebuilt_name(loop.py_func, signature, loop.targetctx)
-                (args.folder / name).write_bytes(packed(loop.overloads[signature]))
+                path.write_bytes(caches.packed(loop.overloads[signature]))
 
 
 if __name__ == "__main__":

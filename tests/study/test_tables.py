@@ -217,7 +217,7 @@ def test_a_long_table_holds_sessions_of_unequal_lengths():
     )
     prior = Population({"gain": stats.norm(0, 0.01)}, {"gain": stats.uniform(0.99, 0.02)})
     options = {"individual": "id", "conditions": ["push"], "structure": "session", **QUIET}
-    infer_population(carrying, prior, table, 4000, check=False, **options).save("file")
+    infer_population(carrying, prior, table, 12_000, check=False, **options).save("file")
     posterior = PopulationPosterior.load("file")
     assert posterior.individuals == sorted(people)
     precision, pull = torch.tensor([evidence(people[name]) for name in sorted(people)]).T
