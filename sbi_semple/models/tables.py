@@ -27,7 +27,9 @@ REGRESSIONS_PER_TRIAL, MAX_REGRESSIONS = 6, 48
 MAX_ITEMS = 32
 # The work of one regression and of a probe of experts: at least, and for each row and value.
 REGRESSION_WORK, EXPERT_WORK = (0.1, 2e-5), (0.05, 3e-6)
-LEVEL_WORK = 2e-7
+# That of a discrete column, for each row and its levels to the power 1.5. Choosing its family costs
+# as much as so many more rows.
+LEVEL_WORK, LEVEL_ROWS = 2e-7, 1_500
 
 
 def regressions_afforded(num_trials: int) -> int:
@@ -112,7 +114,7 @@ class Tabular(Candidate):
         work = own * (REGRESSION_WORK[0] + REGRESSION_WORK[1] * rows)
         # Discrete columns share one fit, whose time grows with their levels.
         levels = sum(len(each) ** 1.5 for each in kinds.discrete)
-        work += bool(levels) * REGRESSION_WORK[0] + LEVEL_WORK * levels * (rows + 1_500)
+        work += bool(levels) * REGRESSION_WORK[0] + LEVEL_WORK * levels * (rows + LEVEL_ROWS)
         # A wide table tries more reductions, and fewer experts for each.
         experts = EXPERT_WORK[0] * width**0.25 + EXPERT_WORK[1] * rows * min(width, MAX_FULL_DIM)
         return work + self._with_experts * experts

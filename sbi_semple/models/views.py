@@ -21,7 +21,8 @@ from sbi_semple.likelihood import (
 from sbi_semple.search import Simulations
 
 # With this many rows for each item of an observation, their shared regression errs by about 0.1 SD.
-# A proposal is wider than that needs, and gets no more rows than a draft sees.
+# A proposal is wider than that needs, and gets no more rows than a draft sees, nor than the
+# last number for each simulation. A result gets ten times as many for each.
 ROWS_PER_ITEM, INTERIM_ROWS, ROWS_PER_SIMULATION = 500, 10_000, 10
 # A regression that needs more weights than this is not the law behind the items. A proposal gets a
 # third.

@@ -31,6 +31,8 @@ NUM_NEIGHBOURS = (2, 6)
 MAX_LABELS = 8
 # News beyond this many errors grows only logarithmically, so that no value takes over a gradient.
 NEWS_RANGE = 6.0
+# A variance acts through its logarithm. This keeps that of a single small square from being noise.
+SIZE_FLOOR = 0.3
 # The values that choose a warp. They know its gain to some 0.02 nats.
 WARPED_VALUES = 2_000
 # Simulations whose news has changed in size by less than this factor keep an encoding.
@@ -255,7 +257,7 @@ class Encoding:
             if each is not None:
                 label = each.labels(values.flatten(1).T).view_as(label).to(w)
             columns += [w[c], *(label == k for k in range(1, own))]
-            columns += [news[c], (news[c].square() + 0.3).log()] if size > own else []
+            columns += [news[c], (news[c].square() + SIZE_FLOOR).log()] if size > own else []
             if c < self.num_modelled:
                 used = present & self.live[c]
                 targets += [y[c], cell[c], label.masked_fill_(~used, -1)]
