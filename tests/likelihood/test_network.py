@@ -55,11 +55,12 @@ def test_the_density_of_two_steps_integrates_to_one_through_its_warp():
 
 def test_a_point_mass_and_a_density_share_one_total():
     values = torch.randn(2000, 1).exp() * (torch.rand(2000, 1) < 0.7)
-    network, grid = network_of(values, (1, 1), ordered=False), torch.linspace(-9, 12, 40_000).sinh()
-    density = log_prob(network, (grid / 100)[:, None]).exp()
-    mass = float(log_prob(network, torch.zeros(1, 1)).exp())
+    # The warp may magnify values next to zero by a factor of 10⁵.
+    grid = 1e-9 * torch.linspace(-30, 40, 40_000, dtype=torch.float64).sinh()
+    network = network_of(values, (1, 1), ordered=False)
+    density, mass = (log_prob(network, at[:, None]).exp() for at in (grid, torch.zeros(1)))
     assert 0.05 < mass < 0.95
-    assert float(torch.trapezoid(density, grid / 100)) + mass == pytest.approx(1, abs=0.01)
+    assert float(torch.trapezoid(density, grid) + mass) == pytest.approx(1, abs=0.01)
 
 
 def test_a_step_knows_its_past_and_nothing_of_its_future():
