@@ -146,8 +146,7 @@ class Tabular(Candidate):
 
     @property
     def loses(self) -> bool:
-        mixes = self._experts is not None and self._experts.representation.mixes_columns
-        return mixes or getattr(self._all.factorisation, "summaries", ()) != ()
+        return self._experts is not None and self._experts.representation.mixes_columns
 
     @property
     def description(self) -> str:

@@ -33,6 +33,8 @@ MAX_LABELS = 8
 NEWS_RANGE = 6.0
 # A variance acts through its logarithm. This keeps that of a single small square from being noise.
 SIZE_FLOOR = 0.3
+# So few simulations know a place's error only to a fifth.
+MIN_PLACE_ROWS = 16
 # The values that choose a warp. They know its gain to some 0.02 nats.
 WARPED_VALUES = 2_000
 # Simulations whose news has changed in size by less than this factor keep an encoding.
@@ -131,7 +133,7 @@ class Encoding:
         carry = _shrunk(carry, (error / last).clamp(max=1) / counts)
         error = average((now - carry[:, None] * _before(now)).square()) + 1e-6
         # A place that is fixed, or that few simulations reach, has the usual error.
-        sure = self.live & (counts > 2 * MAX_LABELS)
+        sure = self.live & (counts > MIN_PLACE_ROWS)
         usual = error.masked_fill(~sure, math.nan).nanmedian(1, keepdim=True).values.nan_to_num(1.0)
         log_error = torch.where(sure, error, usual).log() / 2
         return torch.stack([mean, carry, _shrunk(log_error, 1 / counts.expand_as(error))])
@@ -233,24 +235,23 @@ class Encoding:
         return out.nan_to_num_(0.0, 1e30, -1e30)
 
     def _targets(self, values: Tensor, w: Tensor, log_slope: Tensor) -> tuple[Tensor, ...]:
-        """Each value's news, its cell's variance, and what turns that density into its own."""
-        y = self._news(w, w)
+        """The news, its cells' middles and variances, and what makes their density the values'."""
+        news = soft_clip(y := self._news(w, w), NEWS_RANGE)
         log_slope = log_slope - self.forecast[2, :, None] - (y.abs() - NEWS_RANGE).relu().log1p()
         if not self.spacing.any():
-            return soft_clip(y, NEWS_RANGE), torch.zeros_like(y), log_slope
+            return news, news, torch.zeros_like(y), log_slope
         half = self.spacing[:, None, None] / 2
         low, high = (
             soft_clip(self._news(self._warped(end)[0], w), NEWS_RANGE)
             for end in (values - half, values + half)
         )
         log_width = torch.where(half > 0, (high - low).abs().clamp_min(1e-30).log(), log_slope)
-        return (low + high) / 2, (high - low).square() / 12, log_width
+        return news, (low + high) / 2, (high - low).square() / 12, log_width
 
     def _fill(self, table: Tensor, out: Tensor) -> None:
         values, present, rest = self._split(table)
         w, log_slope = self._warped(values)
-        y, cell, log_slope = self._targets(values, w, log_slope)
-        news = soft_clip(self._news(w, w), NEWS_RANGE)
+        news, y, cell, log_slope = self._targets(values, w, log_slope)
         columns, targets = list[Tensor](), list[Tensor]()
         for c, (each, (own, size)) in enumerate(zip(self.levels, self.features, strict=True)):
             label = torch.zeros_like(w[c])

@@ -72,7 +72,7 @@ class Training:
             solver.step(rate)
 
     @np.errstate(all="ignore")  # An update that overflows is left out.
-    def improve(self, rows: Tensor, passes: float, rate: float = RATE) -> None:
+    def improve(self, rows: Tensor, passes: float) -> None:
         """Go through these simulations so many times."""
         architecture, encoding = self._start.architecture, self._start.encoding
         total = math.ceil(passes * len(rows))
@@ -92,6 +92,6 @@ class Training:
                         architecture.plan, self._weights, work, *data, pairs, cursor, self._gradient
                     )
                     updates += 1
-                    self._update(rate * min(share, updates / WARM_UP))
+                    self._update(RATE * min(share, updates / WARM_UP))
                 done += len(pairs)
         self._num_batches = updates / max(1.0, passes)
