@@ -33,7 +33,7 @@ from sbi_semple.likelihood.network.architecture import Size
 from sbi_semple.likelihood.network.encoding import Encoding
 from sbi_semple.likelihood.network.model import Network
 from sbi_semple.likelihood.network.training import Training
-from sbi_semple.likelihood.selection import contrast, crossed, grouped, missed, winner
+from sbi_semple.likelihood.selection import contrast, crossed, grouped, missed, passes, winner
 from sbi_semple.likelihood.signal import Backdrop, SignalLaw
 from sbi_semple.likelihood.solver import NUM_VARIANTS
 from sbi_semple.likelihood.surface import Surface, SurfaceFit
@@ -96,6 +96,7 @@ __all__ = [
     "neighbours",
     "offsets",
     "paired_log_prob",
+    "passes",
     "subsample",
     "summed_log_prob",
     "winner",

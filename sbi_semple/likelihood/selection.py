@@ -13,6 +13,9 @@ MAX_CONTRAST_ROWS = 1_500
 # A lead of this many standard errors is not noise, and one of this many nats a row is no tie.
 CLEAR = 2.0
 MAX_TIE = 0.05
+# The standard errors that the likelihood may add to a lead in contrast. So a rival with the worse
+# likelihood needs a lead of three, and one with the better may be one behind.
+LIKELIHOOD_SAY = (-1.0, 3.0)
 
 
 def advantage(first: Tensor, second: Tensor) -> float:
@@ -31,6 +34,19 @@ def winner(scores: Sequence[Tensor], margin: float = CLEAR) -> int:
         if (rival - scores[best]).mean() > MAX_TIE or advantage(rival, scores[best]) > margin:
             best = index
     return best
+
+
+def passes(rival: Tensor, leader: Tensor, same_values: bool) -> bool:
+    """From `crossed` scores, whether a model is better than one that is preferred to it.
+
+    Few simulations leave the contrast noisy. Between models of the same values, the likelihood is
+    far surer, though it also rewards what cannot move a posterior. So it counts only so much.
+    """
+    lead = advantage(contrast(rival), contrast(leader))
+    if not same_values:
+        return lead > CLEAR
+    own = (scores.diagonal(dim1=1, dim2=2).flatten() for scores in (rival, leader))
+    return lead + min(max(advantage(*own), LIKELIHOOD_SAY[0]), LIKELIHOOD_SAY[1]) > CLEAR
 
 
 def missed(own: Tensor, rival: Tensor) -> float:

@@ -25,6 +25,8 @@ from sbi_semple.search import MANY_TRIALS, Fit, Options, Previous, Simulations, 
 EFFORTS = {"quick": 0.5, "default": 1.0, "thorough": 4.0}
 # The work for comparing candidates: at least, and for each simulation.
 BUDGET = (1.9, 6e-5)
+# A study under a vague prior compares them again in many small rounds, each with this share.
+REOPENED_SHARE = 0.5
 # With more parameters than this, every fit needs more simulations, and the budget grows alike.
 FEW_PARAMETERS = 15
 # The latest rounds that hold this many simulations per parameter say where the posterior is. In a
@@ -92,6 +94,8 @@ class Automatic(Options):
         budget = (BUDGET[0] + BUDGET[1] * len(table.train)) * max(
             1, table.theta.shape[1] / FEW_PARAMETERS
         )
+        if previous is not None and occasion.interim:
+            budget *= REOPENED_SHARE
         work, hidden = EFFORTS[self.effort], not occasion.show_progress
         with tqdm(desc="Fitting", unit=" models", disable=hidden, delay=1, leave=False) as bar:
             simulations = Simulations(

@@ -90,10 +90,13 @@ class Tabular(Candidate):
         view: The table of all simulations.
         kinds: None for no regressions.
         with_experts: Whether any columns are left.
+        blurs: Whether the experts get discrete columns, and so model them spread over their cells.
     """
 
-    def __init__(self, view: View, kinds: Kinds | None, with_experts: bool) -> None:
-        self._all, self._kinds, self._with_experts = view, kinds, with_experts
+    def __init__(
+        self, view: View, kinds: Kinds | None, with_experts: bool, blurs: bool = False
+    ) -> None:
+        self._all, self._kinds, self._with_experts, self._blurs = view, kinds, with_experts, blurs
         self._view, self._table = view, view.simulations.table
         self._regressions, self._factors = list[LawFit](), list[Factor]()
         self._experts: ExpertFit | None = None
@@ -146,7 +149,7 @@ class Tabular(Candidate):
 
     @property
     def loses(self) -> bool:
-        return self._experts is not None and self._experts.representation.mixes_columns
+        return self._blurs or bool(self._experts and self._experts.representation.mixes_columns)
 
     @property
     def description(self) -> str:
@@ -186,7 +189,7 @@ def _regressions(view: View, kinds: Kinds) -> Iterator[Entry]:
 def _experts(view: View, kinds: Kinds) -> Iterator[Entry]:
     """Experts alone, unless they would put spikes on atoms, or only repeat a model with both."""
     if not kinds.atoms and not (kinds.discrete and 0 < len(kinds.continuous) <= kinds.afforded):
-        yield Entry(("none",), Tabular(view, None, True))
+        yield Entry(("none",), Tabular(view, None, True, bool(kinds.discrete)))
 
 
 def _of_columns(

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
 
 from torch import Tensor
 
-from sbi_semple.likelihood import contrast, missed, winner
+from sbi_semple.likelihood import contrast, missed, passes
 from sbi_semple.search.interface import Entry, Fit, Simulations
 
 # Fewer simulations than this, or than so many for each parameter, tell a promise too poorly.
@@ -15,6 +16,8 @@ MIN_ROWS, ROWS_PER_PARAMETER = 300, 50
 FIRST_SHARE, SHARE_EACH, GROWTH = 0.5, 0.1, 4
 # A fit to the fewest loses about this many nats, and one to more loses less in proportion.
 HANDICAP = 0.13
+# A contrast this near to zero cannot be passed, and nothing else could speak for summaries.
+NO_ROOM = 0.005
 
 
 def _defends(names: tuple[str, ...], simulations: Simulations) -> bool:
@@ -84,7 +87,12 @@ class Choice:
 def _ranked(scores: dict[Entry, Tensor], entries: list[Entry]) -> list[Entry]:
     """The best first. Models of the values lead, in their order; passing one takes the margin."""
     left = sorted(scores, key=lambda each: (each.candidate.loses, entries.index(each)))
-    return [left.pop(winner([contrast(scores[each]) for each in left])) for _ in scores]
+
+    def better(leader: Entry, rival: Entry) -> Entry:
+        same_values = not (leader.candidate.loses or rival.candidate.loses)
+        return rival if passes(scores[rival], scores[leader], same_values) else leader
+
+    return [left.pop(left.index(reduce(better, left))) for _ in scores]
 
 
 def choose(entries: list[Entry], simulations: Simulations, most: int) -> Choice | None:
@@ -99,25 +107,29 @@ def choose(entries: list[Entry], simulations: Simulations, most: int) -> Choice 
         return choose(others, simulations, most)
     left, work = simulations.budget, SHARE_EACH * simulations.budget
     fewest = max(MIN_ROWS, ROWS_PER_PARAMETER * simulations.dim)
+    fewest = most if most < 3 * fewest else fewest  # Two fits would cost more than one to all.
     if not (rung := _first_rung(others, left, fewest, most)):
         return Choice(simulations, favourite, most)
     rows, scores = {favourite: most}, {favourite: favourite.candidate.crossed(simulations.judged)}
+    if contrast(scores[favourite]).mean() > -NO_ROOM:
+        rung = {each: count for each, count in rung.items() if not each.candidate.loses}
     while rung:
         for each, count in rung.items():
             rows[each], left = count, left - each.candidate.cost(count)
             scores.pop(each, None)
             if each.candidate.fit(count):
                 scores[each] = each.candidate.crossed(simulations.judged)
-        ranked, work = _ranked(scores, entries), GROWTH * work
+        leader, work = _ranked(scores, entries)[0], GROWTH * work
         hopes = {
             each: float(contrast(own).mean()) + HANDICAP * fewest * (1 / rows[each] - 1 / most)
             for each, own in scores.items()
         }
         # The better half go on, if all simulations could put them ahead. The leader will get those.
         best = sorted((each for each in rung if each in scores), key=hopes.__getitem__)[::-1]
-        best = [each for each in best[: math.ceil(len(rung) / 2)] if hopes[each] > hopes[ranked[0]]]
+        best = [each for each in best[: math.ceil(len(rung) / 2)] if hopes[each] > hopes[leader]]
         more = {each: _rows_for(each, min(work, left / len(best)), fewest, most) for each in best}
         rung = {each: count for each, count in more.items() if count >= 2 * rows[each]}
+    ranked = _ranked(scores, entries)
     second = (ranked[1].candidate.description, scores[ranked[1]]) if ranked[1:] else None
     choice = Choice(simulations, ranked[0], rows[ranked[0]], second)
     return choice if choice.fit(most) else Choice(simulations, favourite, most)

@@ -1,10 +1,17 @@
 """Which problems run, at which budgets, and how often."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from statistics import fmean
 from typing import NamedTuple
 
+from scoreboard import records
 from scoreboard.problems import KINDS, REGISTRY
 from scoreboard.problems.tasks import SBIBM
+from scoreboard.records import ACCURACY, DEFAULT
+
+# The release whose records of all problems are stored.
+BASE = "1b85491"
 
 # The repeats at each budget.
 Plan = dict[int, int]
@@ -18,11 +25,26 @@ SHORT = (
     *("count_regression", "growth", "curved_10x15", "beside_a_series_2"),
     *("switches", "nested", "seizures"),
 )
+# How many of the problems on which the base does worst make the suite of the hardest.
+NUM_HARDEST = 8
 USUAL: Plan = {1_000: 3, 10_000: 3}
+
+
+def _hardest() -> list[str]:
+    """Among the problems with ordinary priors, at 10,000 simulations."""
+    scores = defaultdict(list)
+    for record in records.stored():
+        of_base = (record.commit, record.method, record.suite) == (BASE, DEFAULT, ACCURACY)
+        if of_base and record.budget == 10_000 and REGISTRY[record.problem].kind != "vague":
+            scores[record.problem].append(record.scores["c2st"])
+    return sorted(scores, key=lambda name: -fmean(scores[name]))[:NUM_HARDEST]
+
+
 SUITES: dict[str, tuple[Sequence[str], Plan]] = {
     "short": (SHORT, {1_000: 2, 10_000: 3}),
     "full": (list(REGISTRY), USUAL),
     "budgets": (SBIBM, {100: 10, 1_000: 10, 10_000: 3}),
+    "hardest": (_hardest(), {10_000: 1, 80_000: 1}),
     "developed": ([name for name, entry in REGISTRY.items() if not entry.held_back], USUAL),
     "held-back": ([name for name, entry in REGISTRY.items() if entry.held_back], USUAL),
     **{kind: ([n for n, e in REGISTRY.items() if e.kind == kind], USUAL) for kind in KINDS},
