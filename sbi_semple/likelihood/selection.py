@@ -14,7 +14,7 @@ MAX_CONTRAST_ROWS = 1_500
 CLEAR = 2.0
 MAX_TIE = 0.05
 # The standard errors that the likelihood may add to a lead in contrast. So a rival with the worse
-# likelihood needs a lead of three, and one with the better may be one behind.
+# likelihood needs one more, and one with the better may be one behind.
 LIKELIHOOD_SAY = (-1.0, 3.0)
 
 
@@ -42,11 +42,12 @@ def passes(rival: Tensor, leader: Tensor, same_values: bool) -> bool:
     Few simulations leave the contrast noisy. Between models of the same values, the likelihood is
     far surer, though it also rewards what cannot move a posterior. So it counts only so much.
     """
-    lead = advantage(contrast(rival), contrast(leader))
-    if not same_values:
-        return lead > CLEAR
-    own = (scores.diagonal(dim1=1, dim2=2).flatten() for scores in (rival, leader))
-    return lead + min(max(advantage(*own), LIKELIHOOD_SAY[0]), LIKELIHOOD_SAY[1]) > CLEAR
+    scores = contrast(rival), contrast(leader)
+    lead = advantage(*scores) + CLEAR / 2 * (float((scores[0] - scores[1]).mean()) > MAX_TIE)
+    if same_values:
+        own = (each.diagonal(dim1=1, dim2=2).flatten() for each in (rival, leader))
+        lead += min(max(advantage(*own), LIKELIHOOD_SAY[0]), LIKELIHOOD_SAY[1])
+    return lead > CLEAR
 
 
 def missed(own: Tensor, rival: Tensor) -> float:

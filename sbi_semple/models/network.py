@@ -120,6 +120,10 @@ class Learner(Candidate):
         return Fit((view.part(view.table, [network]),), self.description, score)
 
     @property
+    def loses(self) -> bool:
+        return self._view.simulations.skips_columns
+
+    @property
     def description(self) -> str:
         return f"{self._training.network().description} for {self._sequence.description}"
 

@@ -149,7 +149,8 @@ class Tabular(Candidate):
 
     @property
     def loses(self) -> bool:
-        return self._blurs or bool(self._experts and self._experts.representation.mixes_columns)
+        mixes = self._experts is not None and self._experts.representation.mixes_columns
+        return mixes or self._blurs or self._all.simulations.skips_columns
 
     @property
     def description(self) -> str:

@@ -16,8 +16,9 @@ MIN_ROWS, ROWS_PER_PARAMETER = 300, 50
 FIRST_SHARE, SHARE_EACH, GROWTH = 0.5, 0.1, 4
 # A fit to the fewest loses about this many nats, and one to more loses less in proportion.
 HANDICAP = 0.13
-# A contrast this near to zero cannot be passed, and nothing else could speak for summaries.
-NO_ROOM = 0.005
+# A contrast this near to zero cannot be passed, and nothing else could speak for summaries. The
+# second is enough for a proposal, which summaries that are learned on a wide region would not narrow.
+NO_ROOM, PROPOSES_WELL = 0.005, 0.7
 
 
 def _defends(names: tuple[str, ...], simulations: Simulations) -> bool:
@@ -107,11 +108,11 @@ def choose(entries: list[Entry], simulations: Simulations, most: int) -> Choice 
         return choose(others, simulations, most)
     left, work = simulations.budget, SHARE_EACH * simulations.budget
     fewest = max(MIN_ROWS, ROWS_PER_PARAMETER * simulations.dim)
-    fewest = most if most < 3 * fewest else fewest  # Two fits would cost more than one to all.
+    fewest = most if most < 2 * fewest else fewest  # Two fits would cost more than one to all.
     if not (rung := _first_rung(others, left, fewest, most)):
         return Choice(simulations, favourite, most)
     rows, scores = {favourite: most}, {favourite: favourite.candidate.crossed(simulations.judged)}
-    if contrast(scores[favourite]).mean() > -NO_ROOM:
+    if contrast(scores[favourite]).mean() > -(NO_ROOM if simulations.final else PROPOSES_WELL):
         rung = {each: count for each, count in rung.items() if not each.candidate.loses}
     while rung:
         for each, count in rung.items():

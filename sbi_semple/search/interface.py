@@ -173,7 +173,7 @@ class Candidate(ABC):
 
     @property
     def loses(self) -> bool:
-        """Whether it models summaries, projections or blurred values in the place of the values."""
+        """Whether it models summaries, blurred values or only some, in the place of the values."""
         return False
 
 
