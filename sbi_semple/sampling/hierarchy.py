@@ -91,7 +91,12 @@ class PopulationChains:
         prior: The population.
         effects: Where the effects start.
         shared: Where the shared parameters start, shape `(chains, S)`.
+
+    Attributes:
+        memory: After warm-up, the largest autocorrelation over one sweep.
     """
+
+    memory = 1.0
 
     def __init__(
         self, likelihoods: Likelihoods, prior: Hierarchy, effects: Tensor, shared: Tensor
@@ -252,6 +257,8 @@ class PopulationChains:
                 self._rescue_chains()
                 self._rescue_individuals()
         self.rates.clear()
+        u = torch.stack(history[-4 * SWEEPS_PER_STAGE :])
+        self.memory = float((1 - u.diff(dim=0).square().mean((0, 1)) / (2 * u.var((0, 1)))).max())
 
     def _rescue_chains(self) -> None:
         """Replace a chain that fits all data far worse than others by a copy of one of those.

@@ -32,9 +32,11 @@ from sbi_semple.study.saving import load_state, save_state
 from sbi_semple.study.state import PopulationState
 
 START_CANDIDATES = 512
-# Stages of warm-up, and sweeps a draw: for a result, and for another round's parameters.
+# Stages of warm-up: for a result, and for another round's parameters.
 WARM_STAGES, ROUGH_WARM_STAGES = 12, 5
-SWEEPS_PER_DRAW = 3
+# Chains are thinned until the slowest parameter has this autocorrelation, which leaves it an
+# effective half of the draws, or by at most so many sweeps.
+MAX_MEMORY, SWEEPS_PER_DRAW = 1 / 3, 3
 ROUGH_SWEEPS = 24
 # R-hat cannot judge shorter chains.
 MIN_POPULATION_STEPS = 40
@@ -135,7 +137,9 @@ class PopulationDraws:
         steps = max(MIN_POPULATION_STEPS, math.ceil(count / NUM_POPULATION_CHAINS))
         shown = self.state.show_progress_bars if bars is None else bars
         with self._own_stream():
-            draws = self._run(copy.copy(self._warmed), steps, SWEEPS_PER_DRAW, shown)
+            chains = copy.copy(self._warmed)
+            enough = (k for k in range(1, SWEEPS_PER_DRAW) if chains.memory**k <= MAX_MEMORY)
+            draws = self._run(chains, steps, next(enough, SWEEPS_PER_DRAW), shown)
         assert self.state.diagnostics is not None
         if self.state.diagnostics.r_hat > MAX_POPULATION_R_HAT:
             warn(
