@@ -65,10 +65,10 @@ class Semple:
 
     def propose(self, num_samples: int) -> Tensor:
         draws = self.learner.propose(num_samples)
-        return draws if self.learner.taming.wild else self._noted(draws)
+        return draws if self.learner.abc.wild else self._noted(draws)
 
     def draw(self, num_samples: int) -> Tensor:
-        if self.learner.taming.wild and self.learner.goes_on:  # That round has no fit.
+        if self.learner.abc.wild and self.learner.goes_on:  # That round has no fit.
             return self.learner.propose(num_samples)
         return self._noted(self.learner.posterior.sample(num_samples))
 

@@ -15,7 +15,6 @@ from sbi_semple.inputs.data import Batch, TrainingData, fewest_valid
 from sbi_semple.inputs.design import Design, Sessions
 from sbi_semple.inputs.fixed import PLACEHOLDER, has_no_free_parameter, is_plain_number
 from sbi_semple.inputs.gaps import Gaps, count_undefined, rows_with_gaps
-from sbi_semple.inputs.horizon import Horizon
 from sbi_semple.inputs.labels import (
     Labelled,
     Ragged,
@@ -55,6 +54,7 @@ from sbi_semple.inputs.tables import (
     without,
 )
 from sbi_semple.inputs.text import Vocabulary, token, with_words
+from sbi_semple.inputs.threshold import Threshold
 from sbi_semple.inputs.undefined import holds_outcome, matching, num_sharing, usual_pattern
 from sbi_semple.inputs.warning import ImpossibleError, SeMPLEWarning, printable, warn
 
@@ -71,7 +71,7 @@ __all__ = [
     "FreeSpace",
     "Gaps",
     "Hierarchy",
-    "Horizon",
+    "Threshold",
     "ImpossibleError",
     "Labelled",
     "Layout",

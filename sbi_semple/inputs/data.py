@@ -38,7 +38,7 @@ class TrainingData:
         num_given: If those values are steps, followed by their number: how many of their channels,
             the last ones, are a session's conditions. Otherwise None.
         undefined: A mask of the columns that were NaN in the valid rows, and now hold zero.
-        within: A mask of the rows within any horizon.
+        within: A mask of the rows within any threshold.
     """
 
     theta: Tensor
@@ -57,8 +57,8 @@ class TrainingData:
         rounds = torch.cat([torch.full((len(b.x),), b.round, device=x.device) for b in batches])
         shape = layout.modelled or (layout.shape if layout.example is None else (x.shape[1],))
         within = None
-        if layout.horizon is not None:
-            within = layout.horizon.distances(x) <= layout.horizon.limit
+        if layout.threshold is not None:
+            within = layout.threshold.distances(x) <= layout.threshold.limit
         given = layout.num_given if layout.packed else None
         if layout.packed:
             shape = (shape[0] - 1, math.prod(shape[1:]) + layout.num_given)

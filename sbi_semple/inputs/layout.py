@@ -10,11 +10,11 @@ from torch import Tensor
 
 from sbi_semple.inputs.arrays import as_tensor, check_finite, check_observed
 from sbi_semple.inputs.coding import Coding
-from sbi_semple.inputs.horizon import Horizon
 from sbi_semple.inputs.labels import Index, Labelled, Ragged, read_beside, unit_of
 from sbi_semple.inputs.packing import is_packed, lengths_of, pack, unpack
 from sbi_semple.inputs.tables import only
 from sbi_semple.inputs.text import Vocabulary
+from sbi_semple.inputs.threshold import Threshold
 from sbi_semple.inputs.times import Units
 from sbi_semple.inputs.warning import warn
 
@@ -51,7 +51,7 @@ class Layout:
         conditions: The layout of a simulation's conditions.
         coding: For those, their types. Files before version 4 have only integers or floats.
         index: The labels of a simulation's other axes.
-        horizon: In a study whose simulations explode, what tells those from the rest.
+        threshold: In a study whose simulations explode, what tells those from the rest.
         packed: Whether lengths may differ, so that `shape` is that of a packed array.
         vocabulary: The words that simulations have given, if any.
         units: Those of the simulations' durations and dates; None in files before version 5.
@@ -67,7 +67,7 @@ class Layout:
     conditions: "Layout | None" = None
     coding: Coding | None = None
     index: Index | None = None
-    horizon: Horizon | None = None
+    threshold: Threshold | None = None
     packed: bool = False
     vocabulary: Vocabulary | None = None
     units: Units | None = None

@@ -1,4 +1,4 @@
-"""Densities of a table's columns given parameters: laws, experts, and the choice among them."""
+"""Densities of a table's columns given parameters, and the scores that compare them."""
 
 from sbi_semple.likelihood.bases import (
     BASES,
@@ -11,7 +11,7 @@ from sbi_semple.likelihood.bases import (
     Terms,
     by_relevance,
 )
-from sbi_semple.likelihood.chain import DRAFT_ROWS, Chain, LawFit
+from sbi_semple.likelihood.chain import DRAFT_ROWS, Chain, GamlssFit
 from sbi_semple.likelihood.coverage import CONSTANT, FAR, Coverage, Region, subsample
 from sbi_semple.likelihood.experts.factor import ExpertFactor
 from sbi_semple.likelihood.experts.fitting import Effort, Fitter, Probe
@@ -27,14 +27,14 @@ from sbi_semple.likelihood.factors import (
 )
 from sbi_semple.likelihood.families import FAMILIES, Categorical, Family, Levels, Transformed
 from sbi_semple.likelihood.families.categorical import contrasts_of
+from sbi_semple.likelihood.gamlss import Gamlss
 from sbi_semple.likelihood.lattice import neighbours, offsets
-from sbi_semple.likelihood.law import Law
 from sbi_semple.likelihood.network.architecture import Size
 from sbi_semple.likelihood.network.encoding import Encoding
 from sbi_semple.likelihood.network.model import Network
 from sbi_semple.likelihood.network.training import Training
 from sbi_semple.likelihood.selection import contrast, crossed, grouped, missed, passes, winner
-from sbi_semple.likelihood.signal import Backdrop, SignalLaw
+from sbi_semple.likelihood.signal import LocationScale, SignalModel
 from sbi_semple.likelihood.solver import NUM_VARIANTS
 from sbi_semple.likelihood.surface import Surface, SurfaceFit
 from sbi_semple.likelihood.table import Table
@@ -56,7 +56,7 @@ __all__ = [
     "Size",
     "Training",
     "SIZES",
-    "Backdrop",
+    "LocationScale",
     "Basis",
     "Bumps",
     "Categorical",
@@ -71,15 +71,15 @@ __all__ = [
     "Family",
     "Fitter",
     "Gates",
-    "Law",
-    "LawFit",
+    "Gamlss",
+    "GamlssFit",
     "Levels",
     "Lines",
     "Polynomials",
     "Probe",
     "Region",
     "Search",
-    "SignalLaw",
+    "SignalModel",
     "Surface",
     "SurfaceFit",
     "Table",

@@ -1,4 +1,4 @@
-"""A table's columns as a chain of laws, each given the conditions and the columns before it."""
+"""A chain of regressions: each column given the conditions and the columns before it."""
 
 import copy
 import math
@@ -13,7 +13,7 @@ from torch import Tensor
 from sbi_semple.kernels import chance
 from sbi_semple.likelihood.bases import Basis, Covariates, Polynomials, Terms, by_relevance
 from sbi_semple.likelihood.families import FAMILIES, Family, Levels, Sample
-from sbi_semple.likelihood.law import Law, with_labels
+from sbi_semple.likelihood.gamlss import Gamlss, with_labels
 from sbi_semple.likelihood.selection import CLEAR, winner
 from sbi_semple.likelihood.solver import ROWS_PER_WEIGHT, Rows, Solver
 from sbi_semple.likelihood.table import Table
@@ -26,13 +26,13 @@ DRAFT_ROWS = DRAFT[0]
 # The search for terms costs in proportion to the known columns, of which few ever enter.
 MAX_KNOWN = 24
 
-# From a table's rows, the columns that need a law and those that have one.
+# From a table's rows, the columns that need a regression and those that have one.
 BasisMaker = Callable[[Tensor, list[int], list[int]], tuple[Basis, Terms]]
 
 
 @dataclass(frozen=True)
 class Bases:
-    """The functions that the rival laws of some columns share."""
+    """The functions that the rival regressions of some columns share."""
 
     table: Table
     levels: tuple[Levels, ...]
@@ -69,8 +69,8 @@ class Bases:
         return f.new_zeros(len(f), len(g)).index_put_((i, j), fitted.float()), float(scale)
 
 
-class LawFit:
-    """One law while it is fitted.
+class GamlssFit:
+    """One regression while it is fitted.
 
     Attributes:
         distant: The rows beyond the table's own from which it learns.
@@ -94,25 +94,27 @@ class LawFit:
             parts = parts if applies.all() else [part[:, applies] for part in parts]
             self.solver.improve(Rows(parts[0], parts[1], parts[2], present), growths)
 
-    def law(self, variants: bool = False) -> Law:
+    def regression(self, variants: bool = False) -> Gamlss:
         (f, g), bases = self.solver.used(), self.bases
         polynomials, covariates = bases.polynomials.restricted(f), bases.covariates.restricted(g)
-        return Law(
+        return Gamlss(
             self.family, bases.levels, polynomials, covariates, self.solver.weights(variants)
         )
 
     def held_out(self) -> Tensor:
         """The log probability of each held-out row, which can lose only so much."""
-        law, table = self.law(), self.table
+        regression, table = self.regression(), self.table
         with chance.stream(0):  # Every rival is judged with the same spread of counts.
-            rows = law.encode(table.values[table.held], spread=True)
-        scores = law.log_prob(table.theta[table.held].float()[:, None], rows[:, None]).flatten()
+            rows = regression.encode(table.values[table.held], spread=True)
+        scores = regression.log_prob(
+            table.theta[table.held].float()[:, None], rows[:, None]
+        ).flatten()
         return scores.nan_to_num(-1e9, -1e9, -1e9).clamp_min(
             scores.nanmedian().nan_to_num(0, 0, 0) - 20
         )
 
-    def widened(self) -> "LawFit":
-        """This law or, if that is no worse, one that also learns from the distant simulations."""
+    def widened(self) -> "GamlssFit":
+        """This fit or, if that is no worse, one that also learns from the distant simulations."""
         if not len(self.table.distant):
             return self
         wide = copy.copy(self)
@@ -120,20 +122,22 @@ class LawFit:
         wide.improve(self.table.widened().train[: DRAFT[0]], 1)
         return (wide, self)[winner([wide.held_out(), self.held_out()], CLEAR / 2)]
 
-    def finish(self, thorough: bool) -> Law:
-        """The law of all rows, with its variants. Unless `thorough`, no further term is sought."""
+    def finish(self, thorough: bool) -> Gamlss:
+        """The fit to all rows, with its variants. Unless `thorough`, no further term is sought."""
         rows = torch.cat([self.table.order, self.distant])
         if thorough and len(self.table.train) > DRAFT[0]:
             self.improve(rows[: FINAL[0]], FINAL[1])
         self.improve(rows if thorough else rows[: FINAL[0]], 0)
-        return self.law(variants=True)
+        return self.regression(variants=True)
 
     def at(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The natural parameters `(D, K, n)` and the values `(D, n)` at those rows that apply."""
-        encoded = (law := self.law()).encode(self.table.values[rows], spread=True)
+        encoded = (regression := self.regression()).encode(self.table.values[rows], spread=True)
         rows, encoded = rows[applies := encoded[:, -1] > 0], encoded[applies]
-        g, y = encoded[:, :-2].tensor_split([law.weights.shape[4]], 1)
-        return law.natural(self.table.theta[rows].float()[:, None], g[:, None]).flatten(2), y.T
+        g, y = encoded[:, :-2].tensor_split([regression.weights.shape[4]], 1)
+        return regression.natural(self.table.theta[rows].float()[:, None], g[:, None]).flatten(
+            2
+        ), y.T
 
     def surprises(self) -> tuple[Tensor, Tensor]:
         """At the rows of a trial, each column's gradient by its first output, and its variance."""
@@ -143,19 +147,19 @@ class LawFit:
 
 
 class Chain:
-    """Fits a table's laws in turn.
+    """Fits a table's regressions in turn.
 
     Args:
         table: The simulations.
         basis: Makes the functions of what is known; by default, `Covariates` of all that tells.
 
     Attributes:
-        fits: The laws so far.
+        fits: The regressions so far.
         done: The columns that they model.
     """
 
     def __init__(self, table: Table, basis: BasisMaker | None = None) -> None:
-        self.table, self.fits, self.done = table, list[LawFit](), list[int]()
+        self.table, self.fits, self.done = table, list[GamlssFit](), list[int]()
         self._basis = basis or self._covariates
         self._polynomials = Polynomials.fit(table.theta[table.order[: DRAFT[0]]])
         self._labelled = list[Levels]()
@@ -180,17 +184,17 @@ class Chain:
         return Covariates.fit(values, given)
 
     def bases(self, columns: list[int]) -> Bases:
-        """The functions for the laws of these columns."""
+        """The functions for the regressions of these columns."""
         table, levels = self.table, tuple(self._labelled)
         values = with_labels(table.values[table.train[: DRAFT[0]]], levels)
         return Bases(table, levels, self._polynomials, *self._basis(values, columns, self.done))
 
-    def _best(self, columns: list[int], levels: list[Levels]) -> list[LawFit]:
-        """The best laws that cover these columns: one, or those of their labels and of the rest."""
+    def _best(self, columns: list[int], levels: list[Levels]) -> list[GamlssFit]:
+        """The best fits that cover these columns: one, or those of their labels and of the rest."""
         bases, train = self.bases(columns), self.table.train
         shape = (len(bases.polynomials.degrees), len(bases.terms.orders))
         sample = Sample(self.table.values[train[: TRIAL[0]]], columns, levels, shape, bases.regress)
-        fits = list[LawFit]()
+        fits = list[GamlssFit]()
         count = max(TRIAL[0] // 8, round(TRIAL[0] * min(1, 8 / len(columns))))
         first = bases.first[0][:, :count], bases.first[1][:, :count]
         for offer in (offer for kind in FAMILIES for offer in kind.offers(sample)):
@@ -198,18 +202,24 @@ class Chain:
                 fit.family.covers in ("all", offer[0].covers) for fit in fits
             ):
                 continue
-            fits.append(fit := LawFit(*offer, bases))
+            fits.append(fit := GamlssFit(*offer, bases))
             fit.improve(train[:count], TRIAL[1], first)
             if fit.family.suffices(*fit.at(train[:count])):
                 break
         scores = {fit: fit.held_out() for fit in fits}
 
-        def best(covers: str) -> list[LawFit]:
+        def best(covers: str) -> list[GamlssFit]:
             rivals = [fit for fit in fits if fit.family.covers == covers]
             return [rivals[winner([scores[fit] for fit in rivals], CLEAR / 2)]] if rivals else []
 
-        options = [laws for laws in (best("all"), best("labels") + best("rest")) if laws]
-        totals = [torch.stack([scores[fit] for fit in laws]).sum(0) for laws in options]
+        options = [
+            regressions
+            for regressions in (best("all"), best("labels") + best("rest"))
+            if regressions
+        ]
+        totals = [
+            torch.stack([scores[fit] for fit in regressions]).sum(0) for regressions in options
+        ]
         chosen, known = (
             options[winner(totals, CLEAR / 2)],
             bases.first if len(train) <= TRIAL[0] else bases.at(train[: DRAFT[0]]),
@@ -219,14 +229,14 @@ class Chain:
         return chosen
 
     def add(self, column: int, levels: Levels | None = None) -> None:
-        """Add the law of one column, given all before it."""
+        """Add the regression of one column, given all before it."""
         self.fits += self._best([column], [] if levels is None else [levels])
         self.done.append(column)
         if levels is not None and (levels.continuous or levels.tie is not None):
             self._labelled.append(levels)
 
     def add_discrete(self, levels: Sequence[Levels], most: int, widen: bool) -> None:
-        """Add one law for columns that are independent, and up to `most` for those that are not."""
+        """Add one regression for independent columns, and up to `most` for the others."""
         if len(levels) < 2:
             return self.add(levels[0].column, levels[0]) if levels else None
         (fit,) = self._best([each.column for each in levels], list(levels))

@@ -1,4 +1,4 @@
-"""A signal in noise: each value has a law, given its level at `θ` and the noise nearby.
+"""A signal in noise: each value has a regression, given its level at `θ` and the noise nearby.
 
 What is known at a value then depends on `θ`, so it is computed for each pair of `θ` and `x`.
 """
@@ -15,11 +15,11 @@ from torch.nn.functional import pad
 from sbi_semple.likelihood.bases import Lines
 from sbi_semple.likelihood.factors import BLOCK_PAIRS, Factor
 from sbi_semple.likelihood.families import Family
+from sbi_semple.likelihood.gamlss import VARIANT_STEP, Gamlss
 from sbi_semple.likelihood.lattice import neighbours, offsets
-from sbi_semple.likelihood.law import VARIANT_STEP, Law
 from sbi_semple.likelihood.surface import Surface
 
-# The earlier residuals that a law may use: on a line, and on a grid.
+# The earlier residuals that a regression may use: on a line, and on a grid.
 NUM_NEIGHBOURS = (8, 12)
 # Logarithms stop at this share of the values' spread, below which a fitted level is mostly error.
 LOG_FLOOR = 0.01
@@ -28,7 +28,7 @@ Feature = Callable[[], Tensor]
 
 
 @dataclass(frozen=True)
-class Backdrop:
+class LocationScale:
     """The surfaces of values that hold `(*grid, channels)`, and what they make known.
 
     Attributes:
@@ -59,7 +59,7 @@ class Backdrop:
         return ((table - scaling[0]) / scaling[1]).clamp_(-1e15, 1e15).float()
 
     def features(self, theta: Tensor, rows: Tensor) -> list[list[Feature]]:
-        """What each channel's law may use, for `θ` `(M, n, L)` and scaled rows `(M, T, ·)`.
+        """What each channel's regression may use, for `θ` `(M, n, L)` and scaled rows `(M, T, ·)`.
 
         Each feature is computed when it is called, and broadcasts to `(P, M, T, n)`.
         """
@@ -96,68 +96,74 @@ class Backdrop:
 
 
 @dataclass(frozen=True)
-class SignalLaw(Factor):
-    """A factor for all values. Its laws see the channels, and then the features of their own.
+class SignalModel(Factor):
+    """A factor for all values. Its regressions see the channels, and then their own features.
 
     Attributes:
-        others: The backdrops of the variants.
+        others: The location_scales of the variants.
     """
 
-    backdrop: Backdrop
-    laws: tuple[Law, ...]
+    location_scale: LocationScale
+    regressions: tuple[Gamlss, ...]
     others: tuple[tuple[Surface, Surface], ...]
 
     @property
     def families(self) -> list[Family]:
-        return [law.family for law in self.laws]
+        return [regression.family for regression in self.regressions]
 
     @property
     def num_parameters(self) -> int:
-        surfaces = self.backdrop.level, self.backdrop.spread
+        surfaces = self.location_scale.level, self.location_scale.spread
         count = sum(each.weights.numel() + each.patterns.numel() for each in surfaces)
-        return count + sum(law.num_parameters for law in self.laws)
+        return count + sum(regression.num_parameters for regression in self.regressions)
 
     @property
     def variant_weight(self) -> float:
-        return self.laws[0].variant_weight
+        return self.regressions[0].variant_weight
 
     @property
     def variant_step(self) -> float:
         return VARIANT_STEP
 
     def variants(self) -> list[Factor]:
-        own, variants = self.backdrop, list[Factor]()
-        for (level, spread), *laws in zip(
-            self.others, *(law.variants() for law in self.laws), strict=True
+        own, variants = self.location_scale, list[Factor]()
+        for (level, spread), *regressions in zip(
+            self.others, *(regression.variants() for regression in self.regressions), strict=True
         ):
             level, spread = (
                 own.level.toward(level, VARIANT_STEP),
                 own.spread.toward(spread, VARIANT_STEP),
             )
-            variants.append(SignalLaw(replace(own, level=level, spread=spread), tuple(laws), ()))
+            variants.append(
+                SignalModel(replace(own, level=level, spread=spread), tuple(regressions), ())
+            )
         return variants
 
     def encode(self, table: Tensor) -> Tensor:
-        """Each law's values and their mask, then the sum of their offsets, then the scaled rows."""
-        live, parts, total = self.backdrop.live, list[Tensor](), table.new_zeros(len(table), 1)
+        """Each regression's values and mask, the sum of their offsets, and the scaled rows."""
+        live, parts, total = (
+            self.location_scale.live,
+            list[Tensor](),
+            table.new_zeros(len(table), 1),
+        )
         places = table[:, : live.numel()].reshape(-1, live.shape[1])
-        for law in self.laws:
-            y, offset, applies = (v.view(len(table), -1) for v in law.family.encode(places))
-            applies = applies & live[:, law.family.columns[0]]
+        for regression in self.regressions:
+            y, offset, applies = (v.view(len(table), -1) for v in regression.family.encode(places))
+            applies = applies & live[:, regression.family.columns[0]]
             parts, total = (
                 [*parts, y * applies, applies.to(y)],
                 total + (offset * applies).sum(1, True),
             )
-        return torch.cat([*parts, total.float(), self.backdrop.scaled(table)], 1)
+        return torch.cat([*parts, total.float(), self.location_scale.scaled(table)], 1)
 
     @cached_property
     def _weights(self) -> list[tuple[Tensor, list[list[tuple[int, int]]]]]:
-        """Each law's weights `(K, 1 + features, F)`, and the features that each of `K` needs."""
+        """Each regression's weights `(K, 1 + features, F)`, and the features that each needs."""
         result = []
-        for law in self.laws:
-            assert isinstance(law.covariates, Lines)
-            weights = law.covariates.mixing @ law.natural_weights[0]
-            features = (law.covariates.columns - self.backdrop.shape[-1]).tolist()
+        for regression in self.regressions:
+            assert isinstance(regression.covariates, Lines)
+            weights = regression.covariates.mixing @ regression.natural_weights[0]
+            features = (regression.covariates.columns - self.location_scale.shape[-1]).tolist()
             used = weights[:, 1:].any(2).tolist()
             needs = [[(j + 1, f) for j, f in enumerate(features) if own[j]] for own in used]
             result.append((weights, needs))
@@ -165,16 +171,18 @@ class SignalLaw(Factor):
 
     def by_place(self, theta: Tensor, rows: Tensor) -> Tensor:
         """The terms `(P, M, T, n)` of `log_prob`, without those that `θ` does not enter."""
-        size, count = len(self.backdrop.live), len(self.laws)
+        size, count = len(self.location_scale.live), len(self.regressions)
         *parts, _, scaled = rows.tensor_split(
             [size * k for k in range(1, 2 * count + 1)] + [2 * count * size + 1], 2
         )
-        features, total = self.backdrop.features(theta, scaled), torch.zeros(())
-        for k, (law, (weights, needs)) in enumerate(zip(self.laws, self._weights, strict=True)):
+        features, total = self.location_scale.features(theta, scaled), torch.zeros(())
+        for k, (regression, (weights, needs)) in enumerate(
+            zip(self.regressions, self._weights, strict=True)
+        ):
             y, applies = (part.permute(2, 0, 1)[..., None] for part in parts[2 * k : 2 * k + 2])
-            own = features[law.family.columns[0]]
+            own = features[regression.family.columns[0]]
             known = {f: own[f]() for f in {f for each in needs for _, f in each}}
-            by_theta = torch.einsum("kgf,mnf->kgmn", weights, law.polynomials(theta))[
+            by_theta = torch.einsum("kgf,mnf->kgmn", weights, regression.polynomials(theta))[
                 :, :, None, :, None
             ]
             natural = []
@@ -183,7 +191,7 @@ class SignalLaw(Factor):
                 for j, f in each:
                     natural[-1] = torch.addcmul(natural[-1], by_feature[j], known[f])
             stacked = torch.stack(torch.broadcast_tensors(*natural))[None]
-            total = total + law.family.log_prob(stacked, y[None])[0] * applies
+            total = total + regression.family.log_prob(stacked, y[None])[0] * applies
         return total
 
     def terms(self, theta: Tensor, rows: Tensor) -> Tensor:
@@ -191,9 +199,9 @@ class SignalLaw(Factor):
 
     def log_prob(self, theta: Tensor, rows: Tensor) -> Tensor:
         sizes = (*rows.shape[:2], theta.shape[1])
-        parts = math.ceil(math.prod(sizes) * len(self.backdrop.live) / (4 * BLOCK_PAIRS))
+        parts = math.ceil(math.prod(sizes) * len(self.location_scale.live) / (4 * BLOCK_PAIRS))
         if parts == 1 or max(sizes) == 1:
-            offsets = rows[..., 2 * len(self.laws) * len(self.backdrop.live), None]
+            offsets = rows[..., 2 * len(self.regressions) * len(self.location_scale.live), None]
             return offsets + self.by_place(theta, rows).sum(0)
         if sizes[0] > 1:
             pairs = zip(theta.chunk(parts), rows.chunk(parts), strict=True)

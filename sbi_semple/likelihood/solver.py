@@ -152,10 +152,10 @@ def _entrants(
 
 
 class Solver:
-    """The weights of one law, as they are being fitted.
+    """The weights of one regression, as they are being fitted.
 
     Args:
-        family: The law.
+        family: The regression.
         theta: The basis of `θ`.
         context: The basis of what else is known.
         start: Weights `(D, O, F, G)`. Their groups are in from the start, like the constants.

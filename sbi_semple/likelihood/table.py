@@ -30,7 +30,7 @@ class Table:
         train: The others.
         num_context: How many of the conditions, from the first, are features that a model has made.
         distant: Valid rows that are left out because they are far from the posterior.
-        most_weights: How many a law of it is worth.
+        most_weights: How many a regression of it is worth.
         rough: Whether the simple families will do.
     """
 

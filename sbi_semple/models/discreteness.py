@@ -41,6 +41,6 @@ def find_levels(table: Table, columns: list[int], many_trials: bool) -> list[Lev
         return every
     if many_trials:
         return find(MAX_LEVELS // 2, False)
-    # In a single row of counts, those that happen to be small are not worth a law each.
+    # In a single row of counts, those that happen to be small are not worth a regression each.
     counts = torch.equal(values[:, columns], values[:, columns].round())
     return [] if counts else find(FEW_LEVELS, False)

@@ -16,12 +16,12 @@ from sbi_semple.factorisations import MAX_CHANNELS, Signal
 from sbi_semple.inputs import robust_location_scale
 from sbi_semple.likelihood import (
     NUM_VARIANTS,
-    Backdrop,
     Basis,
     Chain,
-    LawFit,
+    GamlssFit,
     Lines,
-    SignalLaw,
+    LocationScale,
+    SignalModel,
     Surface,
     SurfaceFit,
     Terms,
@@ -43,14 +43,14 @@ def _lines(features: list[int], values: Tensor, *_: list[int]) -> tuple[Basis, T
 
 
 class Surfaces(Candidate):
-    """A `SignalLaw` while it is fitted."""
+    """A `SignalModel` while it is fitted."""
 
-    _law: SignalLaw
+    _model: SignalModel
 
     def __init__(self, simulations: Simulations, columns: Tensor) -> None:
         self._simulations, self._shape = simulations, tuple(columns.shape)
         self._view = View(Signal(simulations.table.num_conditions, columns), simulations)
-        self._fits = list[LawFit]()
+        self._fits = list[GamlssFit]()
 
     def cost(self, rows: int) -> float:
         (by_parameter, by_row, by_value), judged = SIGNAL_WORK, self._simulations.judged
@@ -64,7 +64,7 @@ class Surfaces(Candidate):
             + by_value * count * self._view.factorisation.cost
         )
 
-    def _fit_surfaces(self) -> Backdrop:
+    def _fit_surfaces(self) -> LocationScale:
         view, shape, size = self._view, self._shape, self._view.factorisation.cost
         table, judges = view.simulations.table, view.simulations.judged.numel()
         rows = torch.cat([table.train, table.held[judges:]])[: MAX_FITTED_VALUES // size]
@@ -75,23 +75,27 @@ class Surfaces(Candidate):
         bounds = (torch.stack([low.clamp(max=0), places.amax(0)]) - scaling[0]) / scaling[1]
         live = (values != values[0]).any(0).view(-1, shape[-1])
         known = torch.stack(robust_location_scale(given)) if given.numel() else given[:2]
-        backdrop = Backdrop(
+        location_scale = LocationScale(
             shape, scaling, bounds.float(), live, known, *[Surface.flat(values[0])] * 2
         )
 
-        scaled = torch.cat([backdrop.scaled(view.at(some)) for some in rows.split(SCALED_ROWS)])
+        scaled = torch.cat(
+            [location_scale.scaled(view.at(some)) for some in rows.split(SCALED_ROWS)]
+        )
         inputs = torch.cat([table.theta[rows].float(), scaled[:, size:]], 1)
         rough = not view.simulations.final
         level = SurfaceFit(inputs, sizes := scaled[:, :size], shape, rough)
         sizes.sub_(level.surface(inputs).T).abs_()
         spread = SurfaceFit(inputs, sizes.div_(sizes.mean(1, keepdim=True) + 1e-30), shape, rough)
         self._surfaces = level, spread
-        return replace(backdrop, level=level.surface, spread=spread.surface)
+        return replace(location_scale, level=level.surface, spread=spread.surface)
 
-    def _reader(self, backdrop: Backdrop, channel: int) -> Callable[[Tensor, Tensor], Tensor]:
+    def _reader(
+        self, location_scale: LocationScale, channel: int
+    ) -> Callable[[Tensor, Tensor], Tensor]:
         """What gives all channels and then this one's features, at some of its places."""
-        view, count = self._view, backdrop.shape[-1]
-        live = backdrop.live[:, channel].nonzero()[:, 0]
+        view, count = self._view, location_scale.shape[-1]
+        live = location_scale.live[:, channel].nonzero()[:, 0]
 
         def read(rows: Tensor, places: Tensor) -> Tensor:
             x, theta, places = (
@@ -99,52 +103,56 @@ class Surfaces(Candidate):
                 view.simulations.table.theta[rows].float(),
                 live[places],
             )
-            features = backdrop.features(theta[:, None], backdrop.scaled(x)[:, None])[channel]
-            size = (len(backdrop.live), len(x), 1, 1)
+            features = location_scale.features(theta[:, None], location_scale.scaled(x)[:, None])[
+                channel
+            ]
+            size = (len(location_scale.live), len(x), 1, 1)
             known = torch.cat([each().expand(size)[places, :, 0] for each in features], 2)
-            values = x[:, : backdrop.live.numel()].view(len(x), -1, count)[:, places]
+            values = x[:, : location_scale.live.numel()].view(len(x), -1, count)[:, places]
             return torch.cat([values.transpose(0, 1), known.to(x)], 2).flatten(0, 1)
 
         return read
 
     def fit(self, rows: int) -> bool:
         self._view = replace(self._view, simulations=self._simulations.first(rows))
-        backdrop, self._fits = self._fit_surfaces(), []
+        location_scale, self._fits = self._fit_surfaces(), []
         if not any(len(each.surface.patterns) for each in self._surfaces):
             return False
-        for channel in backdrop.live.any(0).nonzero()[:, 0].tolist():
-            items = int(backdrop.live[:, channel].sum())
-            table = self._view.itemised(self._reader(backdrop, channel), items)
-            width = table.values.shape[1] - backdrop.shape[-1]
+        for channel in location_scale.live.any(0).nonzero()[:, 0].tolist():
+            items = int(location_scale.live[:, channel].sum())
+            table = self._view.itemised(self._reader(location_scale, channel), items)
+            width = table.values.shape[1] - location_scale.shape[-1]
             table = replace(table, num_conditions=width, num_context=width)
             chain = Chain(table, partial(_lines, table.conditions))
             chain.add(channel, *find_levels(table, [channel], many_trials=True))
             self._fits += chain.fits
-        self._law = SignalLaw(backdrop, tuple(fit.law() for fit in self._fits), ())
+        self._model = SignalModel(location_scale, tuple(fit.regression() for fit in self._fits), ())
         return True
 
     def crossed(self, rows: Tensor) -> Tensor:
-        return self._view.crossed([self._law], rows)
+        return self._view.crossed([self._model], rows)
 
     @property
     def description(self) -> str:
-        return self._view.described(self._law.families)
+        return self._view.described(self._model.families)
 
     def finish(self) -> Fit:
-        final, (level, spread), backdrop = (
+        final, (level, spread), location_scale = (
             self._simulations.final,
             self._surfaces,
-            self._law.backdrop,
+            self._model.location_scale,
         )
-        counts = backdrop.live.sum(0)
+        counts = location_scale.live.sum(0)
         score = sum(float(f.held_out().mean() * counts[f.family.columns[0]]) for f in self._fits)
         # Only a result is checked, so a proposal needs no other surfaces.
         others = [
             (level.variant(), spread.variant()) if final else (level.surface, spread.surface)
             for _ in range(NUM_VARIANTS)
         ]
-        self._law = SignalLaw(backdrop, tuple(f.finish(final) for f in self._fits), tuple(others))
-        return Fit((self._view.part(self._view.table, [self._law]),), self.description, score)
+        self._model = SignalModel(
+            location_scale, tuple(f.finish(final) for f in self._fits), tuple(others)
+        )
+        return Fit((self._view.part(self._view.table, [self._model]),), self.description, score)
 
 
 def of_block(simulations: Simulations) -> Iterator[Entry]:

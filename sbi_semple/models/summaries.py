@@ -13,7 +13,7 @@ from sbi_semple.likelihood import subsample
 from sbi_semple.models.tables import EXPERT_WORK, Tabular
 from sbi_semple.models.views import View
 from sbi_semple.search import Candidate, Entry, Fit, Simulations
-from sbi_semple.summaries import MAX_CHANNELS, Axes, Learned, Lesson
+from sbi_semple.summaries import MAX_CHANNELS, Axes, Learned, SummaryFit
 
 # The work of learning a block's summaries: at least, for each row, and for each of its values.
 SUMMARY_WORK = (0.1, 5e-5, 3e-7)
@@ -26,7 +26,7 @@ def _learned(block: Block, simulations: Simulations) -> tuple[Tensor | None, Lea
         [block.columns.flatten(), block.beside, block.beside.new_tensor(table.conditions)]
     )
     whole = taken.tolist() == list(range(table.values.shape[1]))
-    learned, values = Lesson(
+    learned, values = SummaryFit(
         "series" if block.ordered else "sample",
         Axes(*block.columns.shape),
         table.theta,

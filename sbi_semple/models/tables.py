@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sbi_semple.factorisations import Items
 from sbi_semple.inputs import MAX_DATA_VALUES
-from sbi_semple.likelihood import DRAFT_ROWS, MAX_FULL_DIM, Chain, Factor, LawFit, Levels, Table
+from sbi_semple.likelihood import DRAFT_ROWS, MAX_FULL_DIM, Chain, Factor, GamlssFit, Levels, Table
 from sbi_semple.models.discreteness import find_levels
 from sbi_semple.models.experts import ExpertFit, effort_of
 from sbi_semple.models.views import ROWS_PER_SIMULATION, View
@@ -98,7 +98,7 @@ class Tabular(Candidate):
     ) -> None:
         self._all, self._kinds, self._with_experts, self._blurs = view, kinds, with_experts, blurs
         self._view, self._table = view, view.simulations.table
-        self._regressions, self._factors = list[LawFit](), list[Factor]()
+        self._regressions, self._factors = list[GamlssFit](), list[Factor]()
         self._experts: ExpertFit | None = None
         self._has_all = False
 
@@ -138,7 +138,7 @@ class Tabular(Candidate):
             dropped = torch.zeros_like(table.theta[:, 0], dtype=torch.bool)
             dropped[table.order] = outlier_rows(table.values[table.order])
             table = table.without(dropped)
-        self._table, self._factors = table, [each.law() for each in self._regressions]
+        self._table, self._factors = table, [each.regression() for each in self._regressions]
         if self._with_experts:
             self._experts = ExpertFit(view, table, given, may_smooth=not self._regressions)
             self._factors.append(self._experts.factor())

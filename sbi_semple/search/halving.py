@@ -17,7 +17,7 @@ FIRST_SHARE, SHARE_EACH, GROWTH = 0.5, 0.1, 4
 # A fit to the fewest loses about this many nats, and one to more loses less in proportion.
 HANDICAP = 0.13
 # A contrast this near to zero cannot be passed, and nothing else could speak for summaries. The
-# second is enough for a proposal, which summaries that are learned on a wide region would not narrow.
+# second is enough for a proposal, which summaries of a wide region would not narrow.
 NO_ROOM, PROPOSES_WELL = 0.005, 0.7
 
 

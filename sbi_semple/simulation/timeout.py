@@ -19,7 +19,7 @@ import psutil
 
 from sbi_semple.kernels import Settings
 from sbi_semple.simulation import child
-from sbi_semple.simulation.parcel import pack
+from sbi_semple.simulation.copies import pack
 
 # Until one call has succeeded, a process that is computing may overrun by this many seconds in
 # all, since it may be compiling. numba, JAX and Cython need some seconds for a simulator.
@@ -40,13 +40,13 @@ STOPPED = "stopped"
 
 
 class _Process:
-    """A child that serves a simulator: a fork, or a new interpreter for a `parcel`."""
+    """A child that serves a simulator: a fork, or a new interpreter for a `pickled`."""
 
-    def __init__(self, simulator: Any, parcel: bytes | None) -> None:
+    def __init__(self, simulator: Any, pickled: bytes | None) -> None:
         self.pipe, far = Pipe()
         child.flush(child.open_files(simulator))
         self._interpreter = None
-        if parcel is not None:
+        if pickled is not None:
             command = [sys.executable, "-c", AFRESH, str(far.fileno()), *sys.path]
             self._interpreter = subprocess.Popen(command, pass_fds=[far.fileno()])
             self.pid = self._interpreter.pid
@@ -63,9 +63,9 @@ class _Process:
             stderr=subprocess.DEVNULL,
             start_new_session=True,
         )
-        if parcel is not None:
+        if pickled is not None:
             with suppress(OSError):
-                self.pipe.send_bytes(parcel)
+                self.pipe.send_bytes(pickled)
 
     def _family(self) -> list[psutil.Process]:
         with suppress(psutil.Error):
@@ -145,10 +145,10 @@ class Supervisor:
     def _started(self) -> _Process | None:
         if self._process is None:
             try:
-                parcel = pack(self.simulator) if self._afresh else None
+                pickled = pack(self.simulator) if self._afresh else None
             except Exception:  # It cannot be copied, so only a fork can run it.
                 return None
-            self._process = _Process(self.simulator, parcel)
+            self._process = _Process(self.simulator, pickled)
             if self._process.receive(MAX_START_SECONDS) != (child.READY, None):
                 self.close()
         return self._process

@@ -14,31 +14,31 @@ from torch import Tensor
 from sbi_semple.inputs import Labelled, warn
 from sbi_semple.kernels import Settings, users_settings
 from sbi_semple.simulation.calling import Callee, Convention
-from sbi_semple.simulation.parcel import Parcel
+from sbi_semple.simulation.copies import Pickled
 from sbi_semple.simulation.timeout import Supervisor
 
 MAX_FRUITLESS_RESTARTS = 3
 _IMPORTED_BY = os.getpid()
 
 
-def simulate(job: Parcel, caller: int) -> Parcel:
+def simulate(job: Pickled, caller: int) -> Pickled:
     """What a worker does for the process `caller`."""
     index, convention, simulator, theta, seed, settings = job.value
     if os.getpid() not in (caller, _IMPORTED_BY):
         torch.set_num_threads(1)  # This is a fork, in which torch's thread pool would hang.
     timed = isinstance(simulator, Supervisor)
     with settings.numerics(), closing(simulator.copy()) if timed else nullcontext(simulator) as own:
-        return Parcel((index, convention.run(own, theta, seed)))
+        return Pickled((index, convention.run(own, theta, seed)))
 
 
 def job_for(
     index: int, convention: Convention, simulator: Callee, theta: Tensor, seed: int
-) -> tuple[Parcel, int]:
+) -> tuple[Pickled, int]:
     """The arguments of `simulate`."""
-    return Parcel((index, convention, simulator, theta.clone(), seed, Settings.now())), os.getpid()
+    return Pickled((index, convention, simulator, theta.clone(), seed, Settings.now())), os.getpid()
 
 
-def _as_finished(calls: Sequence[Any], num_workers: int | None) -> Iterator[Parcel]:
+def _as_finished(calls: Sequence[Any], num_workers: int | None) -> Iterator[Pickled]:
     if getattr(get_active_backend()[0], "supports_return_generator", False):
         yield from Parallel(num_workers, return_as="generator_unordered", batch_size=1)(calls)
         return

@@ -17,12 +17,12 @@ from sbi_semple.kernels import chance, own_settings
 from sbi_semple.likelihood import CONSTANT, FAR
 from sbi_semple.simulation import Simulator
 from sbi_semple.storage import STUDY, Checkpoint, read_file, write_file
+from sbi_semple.study.evidence import Scales, weigh
 from sbi_semple.study.planning import Plan, fewest_simulations
 from sbi_semple.study.posterior import Posterior
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.run import Study, keeping
 from sbi_semple.study.saving import BINDINGS, content_of, state_of
-from sbi_semple.study.weighing import Scales, weigh
 
 # Simulations that show a model's shape, and the share of its budget that goes to the classifier.
 NUM_EXAMPLES, CLASSIFIED_SHARE = 12, 0.2

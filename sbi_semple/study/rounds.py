@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sbi_semple.checks import unseen_values
 from sbi_semple.inputs import (
@@ -31,10 +32,10 @@ from sbi_semple.kernels import chance
 from sbi_semple.methods import Automatic, enough_rows
 from sbi_semple.sampling import Proposal
 from sbi_semple.simulation import OUTPUT, Callee, Conditioned, Simulator
+from sbi_semple.study.abc import AbcRounds
 from sbi_semple.study.posterior import MIN_DRAWS_TO_CHECK, Posterior, warn_of
 from sbi_semple.study.rarities import Rarities
 from sbi_semple.study.results import MIN_EQUAL_LENGTHS
-from sbi_semple.study.taming import Taming
 from sbi_semple.study.trainer import Trainer
 
 # A posterior has settled if it diverges from the last by under these nats, and so many for each
@@ -63,7 +64,7 @@ class Rounds:
 
     def __init__(self, trainer: Trainer, x_o: Any, conditions: Any = None) -> None:
         self.x_o, conditions = separate(x_o, conditions)
-        self.trainer, self.taming = trainer, Taming(trainer.prior)
+        self.trainer, self.abc = trainer, AbcRounds(trainer.prior)
         self._before: Proposal | None = trainer.prior
         self.design = trainer.design_of(paired(conditions, self.x_o, "conditions", "x_o"))
 
@@ -148,15 +149,11 @@ class Rounds:
         )
         assert (layout := state.layout) is not None
         observed = self._without_rarities(layout) if self.compared else self.observed(layout)
-        if isinstance(state.method, Automatic) and not layout.packed:
-            plain = replace(layout, conditions=None)
-            rows = rows_with_gaps(
-                plain, Observation(observed.to(trainer.prior.device)), trainer.summary_fn
-            )
-            if rows.isfinite().any():
-                self.taming.review(trainer.data(), rows)
-            state.layout = replace(layout, horizon=self.taming.horizon)
-        if self.taming.wild and self.goes_on:
+        if isinstance(state.method, Automatic):
+            if (rows := self._outcomes(layout, observed)).isfinite().any():
+                self.abc.review(trainer.data(), rows)
+            state.layout = replace(layout, threshold=self.abc.threshold)
+        if self.abc.wild and self.goes_on:
             self._before, self.change = None, math.inf
             return
         warn_of(failures)
@@ -170,13 +167,23 @@ class Rounds:
             )
             self._learn(index)
         except ImpossibleError:
-            if self.taming.horizon is None or not self.goes_on:
+            if self.abc.threshold is None or not self.goes_on:
                 raise
             # Simulations that still explode can pass for a few levels, none of them observed.
-            self.taming.wild, self._before, self.change = True, None, math.inf
+            self.abc.wild, self._before, self.change = True, None, math.inf
         if trainer.summary_fn is not None and not (self.goes_on or layout.listed) and state.check:
             # The check sees summaries, in which a code is lost.
             warn_of(unseen_values(layout.read(x, "x", "cpu"), observed, layout.columns))
+
+    def _outcomes(self, layout: Layout, observed: Tensor) -> Tensor:
+        """The observation's flat rows, with NaN for all that a simulation may lack or be told."""
+        values = observed.to(self.trainer.prior.device)
+        if not layout.packed:
+            plain = replace(layout, conditions=None)
+            return rows_with_gaps(plain, Observation(values), self.trainer.summary_fn)
+        shortest = int(lengths_of(values).min()) * bool(layout.num_given)
+        steps = values.reshape(*values.shape[:2], -1)[:, 1 : 1 + shortest]
+        return pad(steps, (0, layout.num_given), value=math.nan).flatten(1)
 
     def _without_rarities(self, layout: Layout) -> Tensor:
         """The observation with NaN for the levels that this model may give too seldom to show."""
@@ -214,17 +221,17 @@ class Rounds:
         )
         # Fits to the few tame simulations of a wild study agree because none can close in further.
         few = state.surrogate.selection.num_simulations < enough_rows(self.trainer.prior.dim)
-        if few and self.taming.horizon is not None and not self.goes_on:
+        if few and self.abc.threshold is not None and not self.goes_on:
             self.change = math.inf
         for history in (state.history, self.trainer.state.history):
             history[-1] = replace(history[-1], change=self.change)
 
     def propose(self, num_samples: int) -> Tensor:
-        count = self.taming.share_of(num_samples, self.goes_on)
+        count = self.abc.share_of(num_samples, self.goes_on)
         parts = [self._propose(num_samples - count)] if count < num_samples else []
         if count:
             with self._stream(4):
-                theta = torch.cat([*parts, self.taming.propose(count)])
+                theta = torch.cat([*parts, self.abc.propose(count)])
                 parts = [theta[chance.randperm(num_samples)]]
         return self.with_conditions(parts[0])
 

@@ -20,7 +20,7 @@ from sbi_semple.study.planning import BATCH_SIZE, Plan, first_budget, large_batc
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.schedule import Schedule
 from sbi_semple.study.simulating import Batches
-from sbi_semple.study.vetting import Vetted
+from sbi_semple.study.trial_calls import TrialCalls
 
 
 def _claim(store: Checkpoint, learner: Rounds, plan: Plan, code: str | None) -> dict[str, Any]:
@@ -80,8 +80,8 @@ class Study:
         if timeout is not None:
             callee = stack.enter_context(closing(Supervisor(callee, timeout)))
         budget = self._saved["num_simulations"] // 2
-        self._vetted = Vetted(callee, learner, plan, self._store, self._root, budget)
-        if (width := self._vetted.width) is not None:
+        self._trial_calls = TrialCalls(callee, learner, plan, self._store, self._root, budget)
+        if (width := self._trial_calls.width) is not None:
             self._saved[BATCH_SIZE] = size = large_batch_size(self._saved, width)
             self._store.put(STUDY, self._saved)
             count = math.ceil(self._saved["num_simulations"] / self._saved["num_rounds"] / size)
@@ -99,18 +99,18 @@ class Study:
 
     @contextmanager
     def _batches(self, total: int, inspect: Callable[[Labelled], None]) -> Iterator[Batches]:
-        vetted, hidden = self._vetted, not self.learner.trainer.state.show_progress_bars
+        trial_calls, hidden = self._trial_calls, not self.learner.trainer.state.show_progress_bars
         unit, varies = self._saved[BATCH_SIZE], self.learner.varies
         with tqdm(total=total, desc=self._label, disable=hidden, delay=1) as bar:
             self._used.append(
                 Batches(
-                    vetted.run,
+                    trial_calls.run,
                     self._store,
                     int(self._plan.simulation_batch_size or unit),
                     unit,
                     self._root,
                     inspect,
-                    vetted.review,
+                    trial_calls.review,
                     bar.update,
                     varies,
                     self.learner.trainer.state.allow_missing,
@@ -124,7 +124,7 @@ class Study:
 
     def run(self) -> None:
         """Run the rounds."""
-        learner, plan, spent = self.learner, self._plan, self._vetted.spent
+        learner, plan, spent = self.learner, self._plan, self._trial_calls.spent
         schedule = Schedule(learner, plan, self._store, self._saved, spent)
         with chance.stream(derive_seed(self._root, 1)):
             theta = learner.first(schedule.first).cpu()

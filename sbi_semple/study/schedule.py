@@ -12,7 +12,7 @@ from sbi_semple.study.rounds import Rounds
 
 # Shares of the budget: of a round that needs no fit, of one after a posterior that has moved, and
 # what such rounds must leave for the last. So a study has at most some 20 rounds.
-TAMING_SHARE, CLOSING_SHARE, LAST_SHARE = 0.025, 0.07, 0.25
+ABC_SHARE, CLOSING_SHARE, LAST_SHARE = 0.025, 0.07, 0.25
 # A smaller round hardly changes a fit.
 MIN_ROUND = 10
 
@@ -27,7 +27,7 @@ def next_size(total: int, left: int, wild: bool, change: float, dim: int) -> int
     """That of the round after one that was `wild`, or whose fit led to this `change`."""
     # A fit rests mostly on the latest round, so that must hold enough for one if it can.
     enough = min(enough_rows(dim), total // (2 * DEFAULT_ROUNDS)) * (not wild)
-    small = max(MIN_ROUND + dim, enough, round(total * (TAMING_SHARE if wild else CLOSING_SHARE)))
+    small = max(MIN_ROUND + dim, enough, round(total * (ABC_SHARE if wild else CLOSING_SHARE)))
     # With fewer simulations than that in all, a posterior that stays put has not settled for good.
     early = total - left < enough_rows(dim)
     if (wild or early or change > 1) and left - small >= max(MIN_ROUND, LAST_SHARE * total):
@@ -70,8 +70,8 @@ class Schedule:
         learner = self._learner
         # After wild rounds, two fits can agree because both rest on a plateau beside a thin
         # posterior. Each small round is another chance to leave it, so they are not believed.
-        change = learner.change if learner.taming.horizon is None else math.inf
-        return next_size(self._total, left, learner.taming.wild, change, learner.trainer.prior.dim)
+        change = learner.change if learner.abc.threshold is None else math.inf
+        return next_size(self._total, left, learner.abc.wild, change, learner.trainer.prior.dim)
 
     def later(self) -> Iterator[int]:
         """Each further size, once the round before it is fitted."""

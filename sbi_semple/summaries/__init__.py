@@ -9,7 +9,7 @@ from sbi_semple.summaries.kinds import (
     Axes,
     order_matters,
 )
-from sbi_semple.summaries.learned import Learned, Lesson, features_of, whitened
+from sbi_semple.summaries.learned import Learned, SummaryFit, features_of, whitened
 from sbi_semple.summaries.linear import (
     LeastSquares,
     covariance_root,
@@ -48,7 +48,7 @@ __all__ = [
     "Groups",
     "Learned",
     "LeastSquares",
-    "Lesson",
+    "SummaryFit",
     "Profile",
     "Ranks",
     "Regression",

@@ -144,7 +144,7 @@ class Learned:
         )
 
 
-class Lesson:
+class SummaryFit:
     """Features of simulations, regressed on their parameters.
 
     Args:

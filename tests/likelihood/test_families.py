@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import distributions as d
 
-from sbi_semple.likelihood import FAMILIES, Chain, LawFit, Levels, Table
+from sbi_semple.likelihood import FAMILIES, Chain, GamlssFit, Levels, Table
 from sbi_semple.likelihood.bases import BASES
 from sbi_semple.likelihood.families import Family, Sample
 from sbi_semple.likelihood.solver import Rows, _Objective
@@ -58,7 +58,7 @@ def fits(request):
     levels = [each for each in [Levels.find(values, 0, [], 8)] if each is not None]
     shape = len(bases.polynomials.degrees), len(bases.terms.orders)
     sample = Sample(values[table.train[:4000]], [0], levels, shape, bases.regress)
-    offered = [LawFit(*offer, bases) for offer in kind.offers(sample)]
+    offered = [GamlssFit(*offer, bases) for offer in kind.offers(sample)]
     for fit in offered:
         fit.improve(table.train, 6)
     assert offered
@@ -78,7 +78,7 @@ def test_it_normalises(fits):
             widths = torch.ones_like(y)
         for row in range(3):
             values = torch.stack([y, table.values[row, 1].expand_as(y)], 1)
-            density = log_prob(fit.law(), table.theta[row].expand(len(y), -1), values).exp()
+            density = log_prob(fit.regression(), table.theta[row].expand(len(y), -1), values).exp()
             assert float(density.double() @ widths) == pytest.approx(1, abs=3e-3)
 
 
@@ -87,16 +87,16 @@ def test_it_recovers_the_law_behind_the_simulations(fits):
     table, losses = fits[0].table, []
     exact = truth(type(fits[0].family), table).log_prob(table.values[:, 0])[table.held]
     for fit in fits:
-        loss = exact - log_prob(fit.law(), table.theta[table.held], table.values[table.held])
-        expected = fit.law().num_parameters / (2 * len(table.train))
-        assert fit.law().num_parameters < 150
+        loss = exact - log_prob(fit.regression(), table.theta[table.held], table.values[table.held])
+        expected = fit.regression().num_parameters / (2 * len(table.train))
+        assert fit.regression().num_parameters < 150
         losses.append(loss.mean() - expected - 4 * loss.std() / len(loss) ** 0.5)
     assert min(losses) < 0
 
 
 def test_its_gradient_and_curvature_match_autograd(fits):
     for fit in fits:
-        law, table, family = fit.law(), fit.table, fit.family
+        law, table, family = fit.regression(), fit.table, fit.family
         rows = table.train[:500]
         (f, g), y = fit.bases.at(rows), family.encode(table.values[rows]).y
         places, weights = fit.solver.places, fit.solver._vector.clone()
@@ -131,7 +131,11 @@ def test_its_gradient_and_curvature_match_autograd(fits):
 
 def test_it_saves_and_loads(fits):
     for fit in fits:
-        law, theta, values = fit.law(variants=True), fit.table.theta[:50], fit.table.values[:50]
+        law, theta, values = (
+            fit.regression(variants=True),
+            fit.table.theta[:50],
+            fit.table.values[:50],
+        )
         write_file("file", "test", law, BINDINGS)
         loaded = read_file("file", "test", BINDINGS)
         assert torch.equal(log_prob(loaded, theta, values), log_prob(law, theta, values))

@@ -101,3 +101,37 @@ def test_a_candidate_that_finds_nothing_gives_way_even_to_one_beyond_the_budget(
     assert searched({"first": Given(), "none": Given(9, finds=False)}) == "first"
     assert searched({"first": Given(), "none": Given(finds=False)}, 1.0, "none", False) == "first"
     assert searched({"none": Given(finds=False)}) is None
+
+
+class Denser(Given):
+    """Its likelihood is higher by a constant, which no contrast sees."""
+
+    def __init__(self, lead, density, **options):
+        super().__init__(lead, **options)
+        self.density = density
+
+    def crossed(self, rows):
+        return super().crossed(rows) + self.density
+
+
+@pytest.mark.parametrize(
+    ("lead", "density", "loses", "displaced"),
+    [
+        (0, 1, False, True),
+        (0, 1, True, False),
+        (-3, 1, False, False),
+        (2.7, -1, False, False),
+        (5, -1, False, True),
+    ],
+)
+def test_the_likelihood_decides_between_models_of_the_same_values_unless_the_contrast_is_clear(
+    lead, density, loses, displaced
+):
+    winner = searched({"first": Given(), "second": Denser(lead, density, loses=loses)})
+    assert winner == ("second" if displaced else "first")
+
+
+def test_summaries_are_not_tried_where_the_contrast_leaves_no_room():
+    summaries = Given(loses=True)
+    assert searched({"sure": Given(3_000), "summaries": summaries}) == "sure"
+    assert not summaries.fits

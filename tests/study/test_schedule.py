@@ -10,7 +10,7 @@ from torch import distributions as d
 
 from problems import PRIOR, X_O, assert_moments, grid_moments, simulate
 from sbi_semple import SeMPLEPosterior, infer
-from sbi_semple.inputs import Horizon, ImpossibleError
+from sbi_semple.inputs import ImpossibleError, Threshold
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.schedule import LAST_SHARE, first_size, next_size
 from seeds import SEED
@@ -51,6 +51,20 @@ def test_an_easy_study_has_four_equal_rounds_and_a_given_number_is_obeyed():
     assert max(sizes) - min(sizes) <= 2
     narrowing = infer(lambda t: 1e3 * simulate(t), PRIOR, X_O, 900, num_rounds=3, **QUIET)
     assert len(sizes_of(narrowing)) == 3
+
+
+def test_a_session_that_explodes_closes_in_like_other_data():
+    def session(theta, times):
+        return (theta.double() * times.flatten()).exp() + torch.randn(len(theta), 6)
+
+    options = QUIET | {"conditions": TIMES[:, None], "structure": "session", "batched": True}
+    posterior = infer(session, VAGUE, SEEN, 4000, **options)
+    rates = torch.linspace(0, 0.2, 2001, dtype=torch.float64)
+    weights = log_posterior(rates).softmax(0)
+    sd = (weights @ rates**2 - (mean := weights @ rates) ** 2).sqrt()
+
+    assert posterior.engine.state.layout.threshold is not None
+    assert abs(posterior.sample((2000,)).median() - mean) < sd
 
 
 def test_outputs_that_overflow_spoil_nothing_also_in_a_file():
@@ -106,7 +120,7 @@ def test_distances_ignore_units_and_rank_overflows_last(unit, origin):
     x, everything = torch.randn(200, 4).double(), [torch.ones(200, dtype=torch.bool)]
     x[0, 1:], x[1], x[2, 1:] = math.inf, math.nan, math.nan
     plain, other = (
-        Horizon.around(rows[-1:], rows, everything).distances(rows)
+        Threshold.around(rows[-1:], rows, everything).distances(rows)
         for rows in (x, unit * (x + origin))
     )
     torch.testing.assert_close(plain, other, equal_nan=True, atol=1e-6, rtol=1e-6)
@@ -127,7 +141,7 @@ def test_a_study_that_ends_while_closing_in_says_so():
 def test_a_first_round_with_only_tame_and_wild_simulations_is_searched_between_them():
     theta = torch.cat([-20 * torch.rand(200, 1), 0.2 + 20 * torch.rand(200, 1)]).double()
     x = growing(theta)
-    horizon = Horizon.around(SEEN[None], x, [torch.ones(400, dtype=torch.bool)])
-    nearest = horizon.rank_gaps(x).topk(20, largest=False).indices
-    assert (theta[horizon.distances(x).topk(20, largest=False).indices] < 0).all()
+    threshold = Threshold.around(SEEN[None], x, [torch.ones(400, dtype=torch.bool)])
+    nearest = threshold.rank_gaps(x).topk(20, largest=False).indices
+    assert (theta[threshold.distances(x).topk(20, largest=False).indices] < 0).all()
     assert ((theta[nearest] > 0) & (theta[nearest] < 4)).any()

@@ -13,7 +13,7 @@ from sbi_semple import SeMPLE, SeMPLEPosterior, SeMPLEWarning
 from sbi_semple.inputs.seeds import seeded
 from sbi_semple.models import MODELS
 from sbi_semple.summaries.kinds import KINDS, Axes, order_matters
-from sbi_semple.summaries.learned import Lesson, whitened
+from sbi_semple.summaries.learned import SummaryFit, whitened
 from sbi_semple.summaries.pooling import fit_pilot
 from sbi_semple.summaries.repeats import find_repeats
 from seeds import SEED
@@ -38,7 +38,7 @@ SIMULATORS = {"series": autoregression, "sample": independent}
 def learn(kind, theta, x):
     rows = torch.arange(len(x))
     with seeded(SEED + 1):
-        return Lesson(
+        return SummaryFit(
             kind, Axes.of(x.shape[1:], True), theta.double(), x.double().flatten(1), rows, rows
         ).learn()
 

@@ -1,4 +1,4 @@
-"""Functions of `θ` and of what is known at a value. A law is linear in their products."""
+"""Functions of `θ` and of what is known at a value. A regression is linear in their products."""
 
 from sbi_semple.likelihood.bases.bumps import Bumps
 from sbi_semple.likelihood.bases.covariates import Covariates, by_relevance

@@ -19,7 +19,7 @@ class Lines:
 
     @classmethod
     def fit(cls, table: Tensor, columns: list[int], num_main: int = 1) -> tuple["Lines", Terms]:
-        """The first `num_main` columns are in a law from the start; others must earn a place."""
+        """The first `num_main` columns are in from the start; others must earn a place."""
         index = torch.tensor(columns, dtype=torch.long, device=table.device)
         mixing, kept = orthonormaliser(pad(table[:, index].double(), (1, 0), value=1.0))
         places = index.new_tensor(kept)

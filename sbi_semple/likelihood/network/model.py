@@ -12,7 +12,7 @@ from torch import Tensor
 from sbi_semple.kernels import as_array, f32, in_threads
 from sbi_semple.kernels.lanes import LANES
 from sbi_semple.likelihood.factors import BLOCK_PAIRS
-from sbi_semple.likelihood.law import Weighted
+from sbi_semple.likelihood.gamlss import Weighted
 from sbi_semple.likelihood.network.architecture import Architecture, Size
 from sbi_semple.likelihood.network.encoding import Encoding
 from sbi_semple.likelihood.network.passes import evaluate

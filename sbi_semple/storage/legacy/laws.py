@@ -9,7 +9,7 @@ from torch import Tensor
 from sbi_semple.likelihood import (
     Categorical,
     Covariates,
-    Law,
+    Gamlss,
     Levels,
     Polynomials,
     Transformed,
@@ -17,9 +17,11 @@ from sbi_semple.likelihood import (
 )
 
 
-def _mass_function(levels: tuple[Levels, ...], weights: Tensor, mixed: bool, **bases: Any) -> Law:
+def _mass_function(
+    levels: tuple[Levels, ...], weights: Tensor, mixed: bool, **bases: Any
+) -> Gamlss:
     family = Categorical(levels[-1:], contrasts_of(levels[-1], len(levels[-1]))[None], mixed)
-    return Law(family, levels, weights=weights[:, None], **bases)
+    return Gamlss(family, levels, weights=weights[:, None], **bases)
 
 
 def _density(
@@ -28,9 +30,11 @@ def _density(
     covariates: Covariates,
     weights: Tensor,
     **own: Any,
-) -> Law:
+) -> Gamlss:
     atoms = next((each for each in levels if each.column == own["column"]), None)
-    return Law(Transformed(levels=atoms, **own), levels, polynomials, covariates, weights[:, None])
+    return Gamlss(
+        Transformed(levels=atoms, **own), levels, polynomials, covariates, weights[:, None]
+    )
 
 
 def _separate(
@@ -40,7 +44,7 @@ def _separate(
     values: Tensor,
     polynomials: Polynomials,
     weights: Tensor,
-) -> Law:
+) -> Gamlss:
     """Its logits were `log_base + values · w·f(θ)`: two outputs, of which the second is one."""
     sizes, shares = atoms.isfinite().sum(1).tolist(), log_base.softmax(1)
     rows = zip(columns.tolist(), atoms, shares, sizes, strict=True)
@@ -51,7 +55,7 @@ def _separate(
     both = weights.new_zeros(*weights.shape[:2], 2, 1 + weights.shape[2], 1)
     both[:, :, 0, 1:, 0], both[:, :, 1, 0, 0] = weights, 1.0
     used = torch.arange(both.shape[3], device=both.device)
-    return Law(family, (), polynomials.restricted(used), Covariates.fit(atoms, [])[0], both)
+    return Gamlss(family, (), polynomials.restricted(used), Covariates.fit(atoms, [])[0], both)
 
 
 # Each record's fields, and what builds today's object from them.

@@ -16,7 +16,7 @@ MAX_LOG = math.log(torch.finfo(torch.float64).max)
 
 
 @dataclass(frozen=True)
-class Horizon:
+class Threshold:
     """The mean of `log(1 + |x − centre| / unit)` over some columns, and a limit on it.
 
     Simulations beyond the limit count as failures. That leaves the likelihood of anything within it
@@ -29,7 +29,7 @@ class Horizon:
     limit: float = math.inf
 
     @classmethod
-    def around(cls, observed: Tensor, x: Tensor, rounds: list[Tensor]) -> "Horizon":
+    def around(cls, observed: Tensor, x: Tensor, rounds: list[Tensor]) -> "Threshold":
         """From an observation's flat trials, flat simulations, and a mask of each round."""
         columns = observed.isfinite().any(0).nonzero()[:, 0]
         columns = columns[:: math.ceil(len(columns) / MAX_COLUMNS)]

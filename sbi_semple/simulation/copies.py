@@ -29,7 +29,7 @@ def pack(value: Any) -> bytes:
     return buffer.getvalue()
 
 
-class Parcel:
+class Pickled:
     """Holds a value that is packed by `pack`, whichever pickler a backend uses.
 
     joblib's own would hand large arrays over as read-only views of a file.
@@ -42,5 +42,5 @@ class Parcel:
         return _unpacked, (pack(self.value),)
 
 
-def _unpacked(packed: bytes) -> Parcel:
-    return Parcel(pickle.loads(packed))
+def _unpacked(packed: bytes) -> Pickled:
+    return Pickled(pickle.loads(packed))

@@ -30,7 +30,7 @@ from sbi_semple.study.simulating import Jobs
 PROBE = "probe"
 
 
-class Vetted:
+class TrialCalls:
     """A simulator that gets trial calls before its first batch, and again in a resumed study.
 
     Args:

@@ -1,4 +1,4 @@
-"""Rounds that close in on an observation without a fit, while most simulations explode.
+"""ABC initialisation: rounds that close in without a fit, while most simulations explode.
 
 No density can follow values that differ by hundreds of orders of magnitude, but their distances
 from the observation can be ranked. That says little once they are tame, so it then stops.
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.gllim import cholesky
-from sbi_semple.inputs import Horizon, Prior, TrainingData
+from sbi_semple.inputs import Prior, Threshold, TrainingData
 from sbi_semple.kernels import chance
 
 # A round is wild if a quarter of it is beyond this distance. Under priors of any width, that
@@ -37,47 +37,52 @@ FINEST_BLUR = 1e-3
 MAX_WIDTH_RATIO = 30
 
 
-class Taming:
+class AbcRounds:
     """Watches a study's rounds.
 
     Attributes:
         wild: Whether the next round should come from here.
-        horizon: What fits should ignore, once any round was wild.
+        threshold: What fits should ignore, once any round was wild.
     """
 
     def __init__(self, prior: Prior) -> None:
         self._prior, self.wild = prior, False
-        self.horizon: Horizon | None = None
+        self.threshold: Threshold | None = None
 
     def review(self, data: TrainingData, observed: Tensor) -> None:
         """Judge the latest round. `observed` holds flat trials without their conditions."""
         masks = [data.rounds == index for index in data.rounds.unique()]
         x = data.x[:, : observed.shape[1]]
-        horizon = Horizon.around(observed, x, masks)
-        distances, own = horizon.distances(x), float(horizon.distances(observed).nan_to_num().max())
+        threshold = Threshold.around(observed, x, masks)
+        distances, own = (
+            threshold.distances(x),
+            float(threshold.distances(observed).nan_to_num().max()),
+        )
         *earlier, now = (float(distances[mask].nanquantile(0.75)) for mask in masks)
         if self.wild:
             promising = now < earlier[-1] - MIN_PROGRESS
         else:  # A fit has taken a wrong turn if it does far worse than any round before it.
             promising = not earlier or now > min(earlier) + OWN_MARGIN
         self.wild = promising and now > max(WILD_DISTANCE, own + OWN_MARGIN)
-        if self.wild or self.horizon is not None:
+        if self.wild or self.threshold is not None:
             count = min(len(x) // 2, MIN_NEAREST + NEAREST_PER_PARAMETER * self._prior.space.dim)
             # The best tenth sets finer units, in which the nearest can be told apart.
             distances = distances.nan_to_num(math.inf)
             best = distances <= distances.kthvalue(max(count, len(x) // 10)).values
-            horizon = Horizon.around(observed, x, [*masks, best])
+            threshold = Threshold.around(observed, x, [*masks, best])
             # However wild they all are, a fit needs some.
-            distances = horizon.distances(x).nan_to_num(math.inf)
+            distances = threshold.distances(x).nan_to_num(math.inf)
             nearest, rows = distances.topk(count, largest=False)
-            own = float(horizon.distances(observed).nan_to_num().max())
-            usual = TAME_DISTANCE + TAME_SCATTER / math.sqrt(len(horizon.columns))
-            self.horizon = replace(horizon, limit=max(usual, own + OWN_MARGIN, float(nearest[-1])))
+            own = float(threshold.distances(observed).nan_to_num().max())
+            usual = TAME_DISTANCE + TAME_SCATTER / math.sqrt(len(threshold.columns))
+            self.threshold = replace(
+                threshold, limit=max(usual, own + OWN_MARGIN, float(nearest[-1]))
+            )
             if not self.wild:
                 # Where most outputs are alike, logarithms hide the few that lean the right way.
-                leaning = horizon.squares(x, best).topk(count, largest=False).indices
+                leaning = threshold.squares(x, best).topk(count, largest=False).indices
                 # If none leans, the observation may lie between the tame and the least wild.
-                between = horizon.rank_gaps(x).topk(count, largest=False).indices
+                between = threshold.rank_gaps(x).topk(count, largest=False).indices
                 rows = torch.stack([rows, leaning, between], 1).flatten()
             self._nearest = data.theta[rows]
             self.wild |= self._outrun(data.theta[masks[-1]])
@@ -91,7 +96,7 @@ class Taming:
         """How many of the next round's parameters should come from here."""
         if self.wild:
             return count
-        return math.floor(KEPT_SHARE * count) if goes_on and self.horizon is not None else 0
+        return math.floor(KEPT_SHARE * count) if goes_on and self.threshold is not None else 0
 
     def propose(self, count: int) -> Tensor:
         """Parameters around those of the nearest simulations."""

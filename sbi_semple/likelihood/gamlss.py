@@ -41,7 +41,7 @@ class Weighted(Factor):
 
 
 @dataclass(frozen=True)
-class Law(Weighted):
+class Gamlss(Weighted):
     """The family's outputs are linear in `polynomials(θ) ⊗ covariates(table)`.
 
     Attributes:
