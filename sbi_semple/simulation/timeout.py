@@ -40,7 +40,7 @@ STOPPED = "stopped"
 
 
 class _Process:
-    """A child that serves a simulator: a fork, or a new interpreter for a `pickled`."""
+    """A child that serves a simulator: a fork, or a new interpreter for a `pickled` one."""
 
     def __init__(self, simulator: Any, pickled: bytes | None) -> None:
         self.pipe, far = Pipe()
