@@ -135,9 +135,8 @@ class GamlssFit:
         encoded = (regression := self.regression()).encode(self.table.values[rows], spread=True)
         rows, encoded = rows[applies := encoded[:, -1] > 0], encoded[applies]
         g, y = encoded[:, :-2].tensor_split([regression.weights.shape[4]], 1)
-        return regression.natural(self.table.theta[rows].float()[:, None], g[:, None]).flatten(
-            2
-        ), y.T
+        theta = self.table.theta[rows].float()
+        return regression.natural(theta[:, None], g[:, None]).flatten(2), y.T
 
     def surprises(self) -> tuple[Tensor, Tensor]:
         """At the rows of a trial, each column's gradient by its first output, and its variance."""

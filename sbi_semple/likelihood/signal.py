@@ -100,7 +100,7 @@ class SignalModel(Factor):
     """A factor for all values. Its regressions see the channels, and then their own features.
 
     Attributes:
-        others: The location_scales of the variants.
+        others: The level and spread of each variant.
     """
 
     location_scale: LocationScale

@@ -155,7 +155,7 @@ class Solver:
     """The weights of one regression, as they are being fitted.
 
     Args:
-        family: The regression.
+        family: The distribution of its values.
         theta: The basis of `θ`.
         context: The basis of what else is known.
         start: Weights `(D, O, F, G)`. Their groups are in from the start, like the constants.
