@@ -41,6 +41,7 @@ _OWN_OPTIONS = (
     "reduce_x",
     "structure",
     "allow_missing",
+    "robust",
     "check",
     "seed",
     "show_progress_bars",
@@ -69,6 +70,8 @@ class SeMPLE:
             whose `conditions` have a row for each trial, and are the same in every simulation.
         allow_missing: Integrate out the NaN entries of an observation, as missing at random. Where
             simulations have the same ones, they are undefined features, and count as data.
+        robust: Let a few values or trials be gross errors that the simulator could never give.
+            They are found, left out, and told by `posterior.outliers`.
         check: Run `posterior.check()` on each observation that is sampled, and warn if it fails.
         device: Where to compute. Only the CPU is tested.
         seed: Fixes fits and posterior draws. By default they follow `torch.manual_seed`.
@@ -97,6 +100,7 @@ class SeMPLE:
         reduce_x: bool = True,
         structure: str = "auto",
         allow_missing: bool = False,
+        robust: bool = False,
         check: bool = True,
         device: torch.device | str = "cpu",
         seed: int | None = None,
@@ -124,6 +128,7 @@ class SeMPLE:
             bool(show_progress_bars),
             allow_missing=bool(allow_missing),
             check=bool(check),
+            robust=bool(robust),
         )
         self.engine = Trainer(state, Prior(prior, device), summary_fn)
 
@@ -331,7 +336,8 @@ def infer(
         simulator: Maps parameters to data, as torch tensors or NumPy arrays.
         prior: Any prior that `SeMPLE` takes.
         x_o: The observation. Several rows are independent trials.
-        num_simulations: The total, never exceeded. A few go to trial calls of the simulator.
+        num_simulations: The total, never exceeded. A few go to trial calls of the simulator, and
+            up to 4% test the result unless `num_rounds` is given.
         num_rounds: Of equal size. By default there are 4, and more while the posterior closes in.
         seed: Fixes the whole run. By default it follows `torch.manual_seed`.
         batched: Whether the simulator takes `(n, L)` or one `(L,)`. By default it is tested.
@@ -366,6 +372,7 @@ def infer(
         num_workers,
         checkpoint,
         simulation_timeout,
+        tested=True,
     )
     rounds = Rounds(SeMPLE(prior, seed=seed, **options).engine, x_o, conditions)
     run_study(simulator, rounds, plan)

@@ -81,6 +81,13 @@ class PopulationPosterior:
             raise RuntimeError("Diagnostics describe the latest draws. Call .sample(...) first.")
         return self.engine.state.diagnostics
 
+    @property
+    def outliers(self) -> list[Tensor] | None:
+        """With `robust=True`, each individual's `outliers` as in `SeMPLEPosterior`; else None."""
+        if not self.engine.state.robust:
+            return None
+        return [own.squeeze(0) for own in self.engine.single.outliers().split(self.engine.sizes)]
+
     def check(self) -> Report:
         """Test whether this posterior can be trusted, as `SeMPLEPosterior.check` does."""
         return copy.deepcopy(self.engine.report)

@@ -79,11 +79,27 @@ class SeMPLEPosterior(NeuralPosterior):
     def default_x(self, x: Any) -> None:
         self.set_default_x(x)
 
+    @property
+    def outliers(self) -> Tensor | None:
+        """With `robust=True`, the probability that each value of `x_o` is an error; else None.
+
+        It is shaped like `x_o`, or like its summaries under a `summary_fn`. In a table of trials,
+        a row's values share one.
+        """
+        if not self.engine.state.robust:
+            return None
+        chances, shape = self.engine.outliers(), self.engine.state.given_shape
+        return (
+            chances.reshape(shape)
+            if shape is not None and math.prod(shape) == chances.numel()
+            else chances.squeeze(0)
+        )
+
     def check(self, x: Any = None, *, conditions: Any = None) -> Report:
-        """Test whether this posterior can be trusted, on the simulations already made.
+        """Test whether this posterior can be trusted. The simulator is not called.
 
         Returns:
-            A report with `ok`, `findings`, `mean_errors` and `plot()`, which prints as text.
+            A report with `ok`, `findings`, `scope`, `mean_errors` and `plot()`. It prints as text.
         """
         return copy.deepcopy(self.engine.check(self.engine.read(x, conditions)))
 

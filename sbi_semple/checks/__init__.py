@@ -1,14 +1,31 @@
-"""Whether a posterior can be trusted, judged on the simulations already made."""
+"""Whether a posterior can be trusted."""
 
-from sbi_semple.checks.examine import examine
+from sbi_semple.checks.examine import Evidence, examine, suspects_by_latest, suspects_near
 from sbi_semple.checks.misfit import plain_features
 from sbi_semple.checks.odds import classified
+from sbi_semple.checks.outliers import (
+    Suspects,
+    outliers_verdict,
+    place_in,
+    screen,
+    without_suspects,
+)
 from sbi_semple.checks.population import examine_population
 from sbi_semple.checks.precision import evidence_variance
-from sbi_semple.checks.report import Finding, Report, Verdict
+from sbi_semple.checks.report import FAULTS, OF_THE_FIT, Finding, Report, Verdict
 from sbi_semple.checks.values import unseen_values, value_findings
 
 __all__ = [
+    "FAULTS",
+    "OF_THE_FIT",
+    "Evidence",
+    "Suspects",
+    "outliers_verdict",
+    "place_in",
+    "screen",
+    "suspects_by_latest",
+    "suspects_near",
+    "without_suspects",
     "evidence_variance",
     "Finding",
     "Verdict",

@@ -1,7 +1,7 @@
 """The simulations made near a posterior, on which its surrogate is tested."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -18,6 +18,20 @@ MIN_NEARBY = 150
 # A simulation is near if its parameters are as probable as all but this share of the draws.
 NEAR_QUANTILE = 0.02
 MAX_NEARBY_VALUES = 300_000
+
+
+def rows_near(
+    data: TrainingData, log_density: LogDensity, draws: Tensor
+) -> tuple[Tensor, int, float]:
+    """Valid rows: those under a posterior in random order, then the others from the nearest on.
+
+    Also returns how many the first are, and how many of all simulations they stand for.
+    """
+    rows = subsample(data.valid.nonzero()[:, 0], MAX_SEARCHED)
+    heights = log_density(data.theta[rows]).nan_to_num(-math.inf, -math.inf, -math.inf)
+    inside = heights >= (edge := log_density(draws).quantile(NEAR_QUANTILE))
+    order = heights.clamp(max=edge).argsort(descending=True, stable=True)
+    return rows[order], int(inside.sum()), float(inside.double().mean() * data.valid.sum())
 
 
 @dataclass(frozen=True)
@@ -38,25 +52,6 @@ class Nearby:
     num_inside: float
 
     @classmethod
-    def find(
-        cls,
-        fit: AutomaticSurrogate,
-        data: TrainingData,
-        log_density: LogDensity,
-        draws: Tensor,
-        most: int,
-        least: int = MIN_NEARBY,
-    ) -> "Nearby":
-        """Up to `most` of those under a posterior, or else the `least` nearest."""
-        rows = subsample(data.valid.nonzero()[:, 0], MAX_SEARCHED)
-        heights = log_density(data.theta[rows]).nan_to_num(-math.inf, -math.inf, -math.inf)
-        inside = heights >= log_density(draws).quantile(NEAR_QUANTILE)
-        near = inside | (heights >= heights.topk(min(least, len(rows))).values[-1])
-        return cls.at(
-            fit, data, rows[near][:most], float(inside.double().mean() * data.valid.sum())
-        )
-
-    @classmethod
     def at(
         cls, fit: AutomaticSurrogate, data: TrainingData, rows: Tensor, num_inside: float
     ) -> "Nearby":
@@ -66,6 +61,14 @@ class Nearby:
             fit, fit.standardised(fit.z(data.theta[rows])), data.x[rows], data.shape, num_inside
         )
 
+    def before(self, other: "Nearby") -> "Nearby":
+        """These simulations, and then as many of the others as leave their number unchanged."""
+        count = max(len(other.x), len(self.x) + MIN_NEARBY)
+        theta, x = (
+            torch.cat(pair)[:count] for pair in ((self.theta, other.theta), (self.x, other.x))
+        )
+        return replace(self, theta=theta, x=x)
+
     @cached_property
     def _encoded(self) -> list[Tensor]:
         return [_by_simulation(factor, self.x) for factor in self.fit.factors]
@@ -74,23 +77,6 @@ class Nearby:
         """Each simulation's log likelihood at its own sets of parameters `(n, m, L)`."""
         pairs = zip(self.fit.factors, self._encoded, strict=True)
         return torch.stack([crossed_log_prob(f, theta, r[:, None])[:, 0] for f, r in pairs]).sum(0)
-
-    def by_value(self, x: Tensor, centre: Tensor) -> list[tuple[Tensor | None, Tensor, Tensor]]:
-        """For each part: its `places`, and the log probabilities `(n, ·)` of the values there.
-
-        Those of the simulations are at their own parameters, and those of rows `x` at `centre`.
-        """
-        terms, at = dict[int, list[tuple[Tensor, Tensor]]](), centre.expand(len(x), -1)
-        for factor, rows in zip(self.fit.factors, self._encoded, strict=True):
-            pair = factor.terms(self.theta, rows), factor.terms(at, _by_simulation(factor, x))
-            terms.setdefault(id(factor.factorisation), []).append(pair)
-        return [
-            (
-                part.factorisation.places,
-                *(torch.stack(side).sum(0) for side in zip(*own, strict=True)),
-            )  # type: ignore[misc]
-            for part, own in zip(self.fit.parts, terms.values(), strict=True)
-        ]
 
     def crossed(self, theta: Tensor, count: int, x: Tensor) -> Tensor:
         """The log likelihood of `count` simulations, then of rows `x`, at parameters `(m, L)`."""

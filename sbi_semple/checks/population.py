@@ -16,7 +16,7 @@ from sbi_semple.checks.precision import (
     shared_variance,
     variant_changes,
 )
-from sbi_semple.checks.report import Report
+from sbi_semple.checks.report import Report, Verdict
 from sbi_semple.checks.shape import shape_verdict
 from sbi_semple.inputs import Hierarchy, TrainingData
 from sbi_semple.kernels import chance
@@ -57,8 +57,9 @@ def examine_population(
     hyper: Tensor,
     effects: Tensor,
     names: Sequence[str],
+    others: Sequence[Verdict],
 ) -> Report:
-    """The report on draws `hyper` `(n, 2 L + S)` and `effects` `(n, M, L)`."""
+    """The report on draws `hyper` `(n, 2 L + S)` and `effects` `(n, M, L)`, with `others`."""
     chosen = chance.randperm(len(hyper))[:NUM_POPULATION_DRAWS]
     hyper, (mean, _, shared) = hyper[chosen], prior.split(hyper[chosen])
     theta = torch.cat(
@@ -90,4 +91,4 @@ def examine_population(
         typical[:, prior.size :] = spread[:, prior.size :]
         verdicts.append(information_verdict(nearby, scores[: -len(rows)], typical, MAX_NATS_EACH))
         verdicts.append(misfit_verdict(nearby, rows, scores, ODD_SHARE))
-    return Report.of(concerns, verdicts, errors)
+    return Report.of(concerns, [*others, *verdicts], errors)

@@ -10,7 +10,7 @@ from sbi_semple.likelihood import Factor, summed_log_prob
 from sbi_semple.methods import AutomaticSurrogate
 
 # A mean is in doubt when its error exceeds this many posterior SDs.
-MAX_MEAN_ERROR = 0.35
+MAX_MEAN_ERROR = 0.32
 # The error at which the remedy aims.
 WANTED_MEAN_ERROR = 0.15
 # The coefficients that a mixture's mean at one place rests on, beside its slopes.
@@ -43,6 +43,10 @@ def shared_variance(fit: AutomaticSurrogate, num_inside: float, num_trials: int)
         # Slopes are the less certain, the more of the simulations crowd into the posterior.
         slopes = dim * min(1.0, num_inside / rows)
         total += (min(pieces, LOCAL_COEFFICIENTS) + slopes) * num_trials / rows
+        # Each expert also learns how the values vary together, and so how to weigh them.
+        total += (dim - 1) / max(
+            dim, fit.selection.num_simulations / min(pieces, LOCAL_COEFFICIENTS) - dim
+        )
     return total
 
 
@@ -58,15 +62,22 @@ def variance_of_means(
     return total * (draws != draws[0]).any(0)
 
 
-def precision_verdict(errors: dict[str, float], num_simulations: int, cause: str = "") -> Verdict:
+def precision_verdict(
+    errors: dict[str, float], num_simulations: int, cause: str = "", rare: bool = False
+) -> Verdict:
+    """If the observation is `rare` under the model, more simulations would seldom come near it."""
     name = max(errors, key=errors.__getitem__)
     wanted = float(
         f"{num_simulations * min(100, max(1, errors[name] / WANTED_MEAN_ERROR) ** 2):.1g}"
     )
+    remedy = (
+        f"Use some {wanted:,.0f} simulations; with a checkpoint, a study keeps those that it has."
+    )
+    if rare:
+        remedy = "Few are like these data, so more will help little. Mend the model or data first."
     text = (
         f"There are too few simulations: with another set, the mean of {name} would move by about "
-        f"{errors[name]:.2g} posterior SDs. Use some {wanted:,.0f} simulations; with a checkpoint, "
-        "a study keeps those that it has."
+        f"{errors[name]:.2g} posterior SDs. {remedy}"
     )
     return Verdict(
         "too few simulations", errors[name] / MAX_MEAN_ERROR, Finding(cause + text, "simulations")

@@ -7,6 +7,20 @@ from typing import Any, Self
 
 from sbi_semple.inputs import printable
 
+# Who is at fault, by the kind of finding.
+FAULTS = {
+    "simulations": "Simulations",
+    "coverage": "Simulations",
+    "bias": "Fit",
+    "information": "Fit",
+    "model": "Model or data",
+    "prior": "Prior",
+}
+OF_THE_FIT = {kind for kind, fault in FAULTS.items() if fault == "Fit"}
+# Of the runs without a finding, nine in ten have all means within this many of their stated errors,
+# or within the second number of SDs.
+HIDDEN_ERRORS, MIN_HIDDEN = 3.0, 0.3
+
 
 class Finding(str):
     """One reason for doubt and its remedy, as text.
@@ -42,21 +56,25 @@ class Report:
         mean_errors: By parameter, how far its posterior mean would move with another set of
             simulations, in posterior SDs. Empty where that could not be estimated.
         levels: By test, its statistic as a multiple of its limit.
+        num_fresh: How many new simulations at the posterior it was tested on.
     """
 
     findings: tuple[Finding, ...]
     mean_errors: dict[str, float]
     levels: dict[str, float]
     subject: str = "posterior"
+    num_fresh: int = 0
 
     @classmethod
     def of(
         cls, concerns: Sequence[str], verdicts: Sequence[Verdict], mean_errors: dict[str, float]
     ) -> "Report":
         """From tests that only speak up, and tests with a level."""
-        failed = [verdict.finding for verdict in verdicts if verdict.level > 1]
+        worst = {verdict.label: verdict for verdict in verdicts}
+        worst |= {each.label: each for each in sorted(verdicts, key=lambda each: each.level)}
+        failed = [verdict.finding for verdict in worst.values() if verdict.level > 1]
         known = [text if isinstance(text, Finding) else Finding(text) for text in concerns]
-        return cls((*known, *failed), mean_errors, {v.label: v.level for v in verdicts})
+        return cls((*known, *failed), mean_errors, {k: v.level for k, v in worst.items()})
 
     def after(self, findings: Sequence[Finding]) -> "Report":
         """This report with other findings first."""
@@ -67,18 +85,34 @@ class Report:
         """Whether nothing was found."""
         return not self.findings
 
+    @property
+    def scope(self) -> str:
+        """What was tested, and how large an error could still hide."""
+        if not self.levels:
+            return (
+                "Only coverage was tested: the rest needs the default method and its simulations."
+            )
+        text = f"Tested for: {', '.join(self.levels)}."
+        if self.num_fresh:
+            text += f" The tests had {self.num_fresh} new simulations at this posterior."
+        elif self.mean_errors:
+            text += " The tests had only the fit's own simulations, and so were weaker."
+        if self.ok and self.mean_errors:
+            hidden = max(MIN_HIDDEN, HIDDEN_ERRORS * max(self.mean_errors.values()))
+            text += f" A mean could still be off by about {hidden:.1f} posterior SDs."
+        return text
+
     def __repr__(self) -> str:
         lines = [
             "No reason for doubt was found." if self.ok else f"This {self.subject} is in doubt."
         ]
         lines += [
-            textwrap.fill(text, 96, initial_indent="- ", subsequent_indent="  ")
+            textwrap.fill(
+                f"[{FAULTS[text.kind]}] {text}", 96, initial_indent="- ", subsequent_indent="  "
+            )
             for text in self.findings
         ]
-        if not self.levels:
-            lines.append(
-                "Only coverage was tested: the rest needs the default method and its simulations."
-            )
+        lines.append(textwrap.fill(self.scope, 96))
         if self.mean_errors:
             errors = ", ".join(f"{name} ±{error:.2f}" for name, error in self.mean_errors.items())
             lines.append(textwrap.fill(f"Errors of the means, in posterior SDs: {errors}.", 96))

@@ -72,13 +72,16 @@ def unseen_values(
     text = (
         f"The observation holds values that the simulator never gives: {'; '.join(named)}{more}. "
         "If they are codes, write them as the simulator does, or mark what is missing at random by "
-        "NaN and pass allow_missing=True. If they are real, the model or prior cannot give them."
+        "NaN and pass allow_missing=True. If they are errors, pass robust=True. If they are real, "
+        "the model or prior cannot give them."
     )
     return [Finding(text, "model")]
 
 
-def value_findings(data: TrainingData, layout: Layout, observation: Observation) -> list[Finding]:
-    """Findings on an observation as the user gave it."""
+def value_findings(
+    data: TrainingData, layout: Layout, observation: Observation, robust: bool
+) -> list[Finding]:
+    """Findings on an observation as the user gave it. A `robust` fit has left odd values out."""
     found, values, latest = [], observation.values, latest_rows(data)
     failed = 1 - float(data.valid[latest].double().mean())
     at_random = int(values.isnan().sum())
@@ -92,6 +95,8 @@ def value_findings(data: TrainingData, layout: Layout, observation: Observation)
             "place of NaN, in the data and in the simulator, and leave allow_missing out."
         )
         found.append(Finding(text, "model"))
+    if robust:
+        return found
     if layout.packed:
         size, items = math.prod(data.shape), unpack(values)
         steps = data.x[latest, :size].unflatten(1, data.shape)[..., : math.prod(layout.shape[1:])]

@@ -121,7 +121,9 @@ def _by_table(
         folder.hold("the finished runs", digest(runs.x.values.numpy().tobytes()))
     _announce(runs.reading)
     options = {
-        k: v for k, v in study.options.items() if k in ("structure", "effort", "allow_missing")
+        k: v
+        for k, v in study.options.items()
+        if k in ("structure", "effort", "allow_missing", "robust")
     }
     inference = SeMPLE(
         study.models[""].prior,

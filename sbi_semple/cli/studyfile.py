@@ -22,6 +22,7 @@ OPTIONS: dict[str, Any] = {
     "structure": str,
     "effort": str,
     "allow_missing": bool,
+    "robust": bool,
 }
 MODEL_KEYS: dict[str, Any] = {"command": list, "prior": dict, "probability": int | float}
 POPULATION_KEYS: dict[str, Any] = {"mean": dict, "sd": dict, "correlation": int | float}

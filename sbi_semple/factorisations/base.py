@@ -43,11 +43,6 @@ class Factorisation(ABC):
         return 1
 
     @property
-    def places(self) -> Tensor | None:
-        """The column of `x` at which each value begins; None if they lie in no one place."""
-        return None
-
-    @property
     def cost(self) -> int:
         """How many times its factors are evaluated for each row of `x`."""
         return self.items

@@ -31,9 +31,5 @@ class Items(Factorisation):
         return len(self.repeats)
 
     @property
-    def places(self) -> Tensor:
-        return self.repeats[:, 0]
-
-    @property
     def discards_data(self) -> bool:
         return self.skips_columns

@@ -37,9 +37,6 @@ class Bound(Factor):
     def log_prob(self, theta: Tensor, rows: Tensor) -> Tensor:
         return self.factor.log_prob(theta, rows)
 
-    def terms(self, theta: Tensor, rows: Tensor) -> Tensor:
-        return self.factor.terms(theta, rows)
-
     def variants(self) -> list[Factor]:
         return [replace(self, factor=variant) for variant in self.factor.variants()]
 

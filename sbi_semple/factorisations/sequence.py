@@ -56,12 +56,8 @@ class Sequence(Factorisation):
         return first and self.cost == 1 and self.length is None
 
     @property
-    def places(self) -> Tensor:
-        return self.columns[..., 0].flatten()
-
-    @property
     def cost(self) -> int:
-        return len(self.places)
+        return self.columns[..., 0].numel()
 
     @property
     def discards_data(self) -> bool:

@@ -22,9 +22,5 @@ class Signal(Factorisation):
         return f"the noise around {kind} in {place_of(self.columns)}"
 
     @property
-    def places(self) -> Tensor:
-        return self.columns[..., 0].flatten()
-
-    @property
     def cost(self) -> int:
         return self.columns.numel()

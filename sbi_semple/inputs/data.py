@@ -56,9 +56,7 @@ class TrainingData:
         theta, x = torch.cat([b.theta for b in batches]), torch.cat([b.x for b in batches])
         rounds = torch.cat([torch.full((len(b.x),), b.round, device=x.device) for b in batches])
         shape = layout.modelled or (layout.shape if layout.example is None else (x.shape[1],))
-        within = None
-        if layout.threshold is not None:
-            within = layout.threshold.distances(x) <= layout.threshold.limit
+        within = None if layout.threshold is None else layout.threshold.within(x)
         given = layout.num_given if layout.packed else None
         if layout.packed:
             shape = (shape[0] - 1, math.prod(shape[1:]) + layout.num_given)

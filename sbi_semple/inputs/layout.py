@@ -51,7 +51,7 @@ class Layout:
         conditions: The layout of a simulation's conditions.
         coding: For those, their types. Files before version 4 have only integers or floats.
         index: The labels of a simulation's other axes.
-        threshold: In a study whose simulations explode, what tells those from the rest.
+        threshold: What tells the simulations that the fit has left out as far from the data.
         packed: Whether lengths may differ, so that `shape` is that of a packed array.
         vocabulary: The words that simulations have given, if any.
         units: Those of the simulations' durations and dates; None in files before version 5.

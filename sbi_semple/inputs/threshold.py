@@ -21,12 +21,17 @@ class Threshold:
 
     Simulations beyond the limit count as failures. That leaves the likelihood of anything within it
     as it is, since the chance of failing is modelled.
+
+    Attributes:
+        amounts: A mask of the columns that are never negative. A gap cannot show that such a value
+            has collapsed, so its unit shrinks with it. A hundredth is then as far as 100 times.
     """
 
     columns: Tensor
     centre: Tensor
     unit: Tensor
     limit: float = math.inf
+    amounts: Tensor | None = None
 
     @classmethod
     def around(cls, observed: Tensor, x: Tensor, rounds: list[Tensor]) -> "Threshold":
@@ -45,8 +50,15 @@ class Threshold:
 
     def distances(self, x: Tensor) -> Tensor:
         """Those of flat rows; NaN for a row that holds nothing else."""
-        gaps = (x[:, self.columns] - self.centre).abs() / self.unit
+        gaps = ((x := x[:, self.columns]) - self.centre).abs() / self.unit
+        if self.amounts is not None:
+            shrinkage = (self.centre.abs() + self.unit) / (x.abs() + self.unit)
+            gaps = gaps * (self.amounts * shrinkage).clamp_min(1)
         return gaps.log1p().clamp(max=MAX_LOG).nanmean(1)
+
+    def within(self, x: Tensor) -> Tensor:
+        """A mask of the flat rows that are no further than the limit."""
+        return self.distances(x) <= self.limit
 
     def squares(self, x: Tensor, among: Tensor) -> Tensor:
         """Mean squared gaps of flat rows, in units of the scatter `among` some; NaN is infinite."""

@@ -42,13 +42,6 @@ class Factor(ABC):
     def accept(self, table: Tensor) -> None:  # noqa: B027
         """Raise at a value that has no probability, if its row and column can be named."""
 
-    def terms(self, theta: Tensor, rows: Tensor) -> Tensor:
-        """Of `n` simulations' rows `(n, T, ·)` at their own parameters, `(n, ·)`.
-
-        There is one log density for each trial, item, step or place.
-        """
-        return self.log_prob(theta[:, None], rows)[..., 0]
-
     @abstractmethod
     def variants(self) -> list["Factor"]:
         """Other fits that the simulations would have allowed, or steps toward them."""

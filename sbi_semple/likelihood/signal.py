@@ -194,9 +194,6 @@ class SignalModel(Factor):
             total = total + regression.family.log_prob(stacked, y[None])[0] * applies
         return total
 
-    def terms(self, theta: Tensor, rows: Tensor) -> Tensor:
-        return self.by_place(theta[:, None], rows).flatten(1).T
-
     def log_prob(self, theta: Tensor, rows: Tensor) -> Tensor:
         sizes = (*rows.shape[:2], theta.shape[1])
         parts = math.ceil(math.prod(sizes) * len(self.location_scale.live) / (4 * BLOCK_PAIRS))

@@ -121,6 +121,9 @@ class Automatic(Options):
         self, data: TrainingData, previous: Surrogate | None, prior: Prior, occasion: Occasion
     ) -> AutomaticSurrogate:
         """Choose a model for the simulations near the latest ones, and average several fits."""
+        if occasion.harder:
+            harder = replace(self, effort="default" if self.effort == "quick" else "thorough")
+            return harder.fit(data, previous, prior, replace(occasion, harder=False))
         z = blurred(data, prior)
         # Regions are densities, and so need a discrete parameter's cells filled.
         cells = (

@@ -92,6 +92,7 @@ class Refits:
         prior: The prior.
         seed: Fixes every fit.
         undefined: The pattern of NaN in the rows of the first fit, if they are not complete.
+        interim: Whether the fits are only for a proposal.
     """
 
     def __init__(
@@ -102,7 +103,9 @@ class Refits:
         prior: Prior,
         seed: int,
         undefined: Tensor | None,
+        interim: bool = False,
     ) -> None:
+        self._interim = interim
         self._surrogate, self._method, self._simulations = surrogate, method, simulations
         self._prior, self._seed, self._undefined = prior, seed, undefined
         self._fits: dict[tuple[bytes, bool, Automatic], tuple[Gaps | None, AutomaticSurrogate]] = {}
@@ -119,7 +122,7 @@ class Refits:
             if method is not self._method:  # The errors of many such fits average out.
                 data = data.latest(QUICK_REFIT_ROWS)
             gaps = Gaps.of(missing, data) if (missing | usual).any() else None
-            fit, occasion = self._surrogate, Occasion(MANY_TRIALS if many else 1)
+            fit, occasion = self._surrogate, Occasion(MANY_TRIALS if many else 1, self._interim)
             if not serves:
                 with chance.stream(self._seed), torch.no_grad():
                     data = gaps.applied(data) if gaps else data

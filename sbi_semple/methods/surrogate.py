@@ -45,12 +45,14 @@ class Occasion:
 
     Attributes:
         moved: Whether the latest simulations are far from those on which the last fit was chosen.
+        harder: Whether a check has faulted the last fit, so that this one gets more work.
     """
 
     num_trials: int = 1
     interim: bool = False
     show_progress: bool = False
     moved: bool = False
+    harder: bool = False
 
 
 class Surrogate(ABC):

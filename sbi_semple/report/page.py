@@ -10,7 +10,7 @@ from os import PathLike
 
 import numpy as np
 
-from sbi_semple.checks import Report
+from sbi_semple.checks import FAULTS, Report
 from sbi_semple.inputs import HEADING, PLACEHOLDER, printable
 from sbi_semple.report.models import draw_probabilities
 from sbi_semple.report.pictures import draw_course, draw_marginal, draw_pairs, encoded, most_linked
@@ -42,17 +42,17 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Markup:
 
 def _verdict(report: Report) -> Markup:
     if report.ok:
-        text = (
-            "The checks held the fit against its own simulations, and the data against the model. "
-            "Look at the predictions below before you rely on it: no check can prove a model right."
-        )
+        text = f"{report.scope} Look at the predictions below: no check can prove a model right."
         return tag(
             "section",
             tag("h2", "No reason for doubt was found"),
             tag("p", text),
             class_="verdict ok",
         )
-    findings = tag("ul", *(tag("li", str(finding)) for finding in report.findings))
+    findings = tag(
+        "ul",
+        *(tag("li", tag("b", f"{FAULTS[each.kind]}: "), str(each)) for each in report.findings),
+    )
     return tag(
         "section", tag("h2", f"This {report.subject} is in doubt"), findings, class_="verdict doubt"
     )
@@ -109,6 +109,7 @@ def _sections(sheet: Sheet, heading: str) -> list[Markup]:
     predictions = []
     if sheet.predictions is not None:
         note = "The data are red. The rest are the study's own simulations near the posterior."
+        note += " Rings mark suspected errors." * bool(sheet.predictions.suspects.any())
         draw = partial(draw_predictions, predictions=sheet.predictions, per_row=3)
         predictions = [section("Data and predictions", note, picture("Predictions", draw, 6, 3))]
     if PLACEHOLDER in sheet.names:  # Such a model has nothing else to show.

@@ -56,6 +56,11 @@ _ADDED_IN_5: dict[str, dict[str, Any]] = {
     "PosteriorState": {"record": [], "doubts": []},
 }
 _ADDED_IN_6: dict[str, dict[str, Any]] = {"Selection": {"winners": {"tuple": []}}}
+_ADDED_IN_7: dict[str, dict[str, Any]] = {
+    "Horizon": {"amounts": None},
+    "PosteriorState": {"fresh": None, "robust": False, "outliers": None, "given_shape": None},
+    "TrainerState": {"robust": False},
+}
 
 
 def _record(name: str, **fields: Any) -> dict[str, Any]:
@@ -103,6 +108,7 @@ STEPS: dict[int, Step] = {
     3: _to_4,
     4: lambda name, fields: fields | _ADDED_IN_5.get(name, {}),
     5: lambda name, fields: fields | _ADDED_IN_6.get(name, {}),
+    6: lambda name, fields: fields | _ADDED_IN_7.get(name, {}),
 }
 
 

@@ -4,7 +4,7 @@ This table is the format, and the classes in memory are only bound to it. Changi
 `VERSION`, a step in `migrations.py` and a fixture.
 """
 
-VERSION = 6
+VERSION = 7
 
 _FIELDS = {
     "Automatic": "num_components covariance effort reduce_x structure",
@@ -29,7 +29,7 @@ _FIELDS = {
     "Expansion": "frame powers bumps",
     "Field": "num_conditions columns live scaling profile wraps patterns fills",
     "Gates": "slope curvature",
-    "Horizon": "columns centre unit limit",
+    "Horizon": "columns centre unit limit amounts",
     "Items": "num_conditions repeats skips_columns",
     "Law": "family levels polynomials covariates weights",
     "Layout": "shape columns example modelled keeps_raw conditions coding index horizon "
@@ -47,7 +47,8 @@ _FIELDS = {
     "PopulationState": "single sizes labels correlation",
     "PosteriorState": "surrogate layout history parameter_names sampler sampler_options "
     "show_progress_bars cache_seed seed num_calls default_x last_state diagnostics "
-    "default_conditions method batches allow_missing check record doubts",
+    "default_conditions method batches allow_missing check record doubts fresh robust outliers "
+    "given_shape",
     "Profile": "mean carry error",
     "Published": "num_components covariance prune_threshold inflation target max_iter burn_in",
     "PublishedSurrogate": "settings joints round last_state validity coverage selection",
@@ -68,7 +69,7 @@ _FIELDS = {
     "Surface": "bumps weights patterns mean",
     "TrainerState": "method seed show_progress_bars batches layout "
     "parameter_names surrogate history num_trained_batches num_posteriors cache_seed "
-    "allow_missing check",
+    "allow_missing check robust",
     "Transformed": "column levels ranks scaling step",
     "Validity": "log_rate shift scale gates",
     "Vocabulary": "words",

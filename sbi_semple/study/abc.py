@@ -11,15 +11,16 @@ import torch
 from torch import Tensor
 
 from sbi_semple.gllim import cholesky
-from sbi_semple.inputs import Prior, Threshold, TrainingData
+from sbi_semple.inputs import Prior, Threshold, TrainingData, fewest_valid
 from sbi_semple.kernels import chance
+from sbi_semple.methods import latest_rows
 
 # A round is wild if a quarter of it is beyond this distance. Under priors of any width, that
 # quarter of outputs that do not explode begins below 2.6.
 WILD_DISTANCE = 4.0
-# Fits then ignore what is some five times as far as noise takes a simulation. The mean of few
-# columns scatters, and so gets more room.
-TAME_DISTANCE, TAME_SCATTER = 3.2, 2.0
+# A simulation is far at some four times the distance that noise takes one. The mean of few columns
+# scatters, and so gets more room.
+TAME_DISTANCE, TAME_SCATTER = 2.9, 1.8
 # Both stay this far beyond an observation's own trials.
 OWN_MARGIN = 1.5
 # Wild values that a round has not brought nearer by this much belong to the model.
@@ -35,6 +36,37 @@ FINEST_BLUR = 1e-3
 # The nearest are seldom narrower than the posterior, nor is a proposal ten times wider. A round
 # that is this many times as wide as they are comes from a fit that cannot resolve them.
 MAX_WIDTH_RATIO = 30
+# A fit spends itself on far simulations where they are this share of the near ones' neighbours. The
+# second number of simulations knows that share to 0.02.
+MIN_FAR_SHARE, MAX_COMPARED = 0.15, 500
+# Without explosions a limit can be this much nearer, and so also leave out the half-hearted runs.
+CHANCE_SHARE = 0.8
+
+
+def _limited(
+    threshold: Threshold, observed: Tensor, x: Tensor, count: int, share: float
+) -> Threshold:
+    """With a limit that holds the observed trials and, however wild they are, `count` rows."""
+    threshold = replace(threshold, amounts=~(x[:, threshold.columns] < 0).any(0))
+    own = float(threshold.distances(observed).nan_to_num().max())
+    usual = TAME_DISTANCE + TAME_SCATTER / math.sqrt(len(threshold.columns))
+    last = float(threshold.distances(x).nan_to_num(math.inf).kthvalue(count).values)
+    return replace(threshold, limit=max(share * usual, own + OWN_MARGIN, last))
+
+
+def _by_chance(data: TrainingData, within: Tensor, prior: Prior) -> bool:
+    """Whether many simulations are far though their parameters are like those of the near ones.
+
+    Where the parameters are the cause, the next round leaves them behind anyway.
+    """
+    rows = (latest_rows(data) & data.x.isfinite().all(1)).nonzero()[-MAX_COMPARED:, 0]
+    far = ~within[rows]
+    if not MIN_FAR_SHARE <= far.double().mean() < 1 or (~far).sum() < fewest_valid(prior.dim):
+        return False
+    inputs = torch.cat([data.theta, data.x[:, data.x.shape[1] - data.num_conditions :]], 1)
+    ranks = inputs[rows].argsort(dim=0, stable=True).argsort(0).double()
+    neighbours = torch.cdist(ranks[~far], ranks).topk(min(4, len(rows)), largest=False).indices
+    return bool(far[neighbours[:, 1:]].double().mean() >= MIN_FAR_SHARE)
 
 
 class AbcRounds:
@@ -42,11 +74,12 @@ class AbcRounds:
 
     Attributes:
         wild: Whether the next round should come from here.
-        threshold: What fits should ignore, once any round was wild.
+        was_wild: Whether any round was.
+        threshold: What fits should ignore, once a round was wild or chance took many far away.
     """
 
     def __init__(self, prior: Prior) -> None:
-        self._prior, self.wild = prior, False
+        self._prior, self.wild, self.was_wild = prior, False, False
         self.threshold: Threshold | None = None
 
     def review(self, data: TrainingData, observed: Tensor) -> None:
@@ -64,28 +97,27 @@ class AbcRounds:
         else:  # A fit has taken a wrong turn if it does far worse than any round before it.
             promising = not earlier or now > min(earlier) + OWN_MARGIN
         self.wild = promising and now > max(WILD_DISTANCE, own + OWN_MARGIN)
-        if self.wild or self.threshold is not None:
-            count = min(len(x) // 2, MIN_NEAREST + NEAREST_PER_PARAMETER * self._prior.space.dim)
-            # The best tenth sets finer units, in which the nearest can be told apart.
-            distances = distances.nan_to_num(math.inf)
-            best = distances <= distances.kthvalue(max(count, len(x) // 10)).values
-            threshold = Threshold.around(observed, x, [*masks, best])
-            # However wild they all are, a fit needs some.
-            distances = threshold.distances(x).nan_to_num(math.inf)
-            nearest, rows = distances.topk(count, largest=False)
-            own = float(threshold.distances(observed).nan_to_num().max())
-            usual = TAME_DISTANCE + TAME_SCATTER / math.sqrt(len(threshold.columns))
-            self.threshold = replace(
-                threshold, limit=max(usual, own + OWN_MARGIN, float(nearest[-1]))
-            )
-            if not self.wild:
-                # Where most outputs are alike, logarithms hide the few that lean the right way.
-                leaning = threshold.squares(x, best).topk(count, largest=False).indices
-                # If none leans, the observation may lie between the tame and the least wild.
-                between = threshold.rank_gaps(x).topk(count, largest=False).indices
-                rows = torch.stack([rows, leaning, between], 1).flatten()
-            self._nearest = data.theta[rows]
-            self.wild |= self._outrun(data.theta[masks[-1]])
+        self.was_wild |= self.wild
+        count = min(len(x) // 2, MIN_NEAREST + NEAREST_PER_PARAMETER * self._prior.space.dim)
+        if not self.was_wild:
+            limited = _limited(threshold, observed, x, count, CHANCE_SHARE)
+            if self.threshold or _by_chance(data, limited.within(x), self._prior):
+                self.threshold = limited
+            return
+        # The best tenth sets finer units, in which the nearest can be told apart.
+        distances = distances.nan_to_num(math.inf)
+        best = distances <= distances.kthvalue(max(count, len(x) // 10)).values
+        threshold = Threshold.around(observed, x, [*masks, best])
+        self.threshold = _limited(threshold, observed, x, count, 1.0)
+        rows = threshold.distances(x).nan_to_num(math.inf).topk(count, largest=False).indices
+        if not self.wild:
+            # Where most outputs are alike, logarithms hide the few that lean the right way.
+            leaning = threshold.squares(x, best).topk(count, largest=False).indices
+            # If none leans, the observation may lie between the tame and the least wild.
+            between = threshold.rank_gaps(x).topk(count, largest=False).indices
+            rows = torch.stack([rows, leaning, between], 1).flatten()
+        self._nearest = data.theta[rows]
+        self.wild |= self._outrun(data.theta[masks[-1]])
 
     def _outrun(self, latest: Tensor) -> bool:
         """Whether the nearest simulations lie far closer together than the latest round."""
@@ -96,7 +128,7 @@ class AbcRounds:
         """How many of the next round's parameters should come from here."""
         if self.wild:
             return count
-        return math.floor(KEPT_SHARE * count) if goes_on and self.threshold is not None else 0
+        return math.floor(KEPT_SHARE * count) if goes_on and self.was_wild else 0
 
     def propose(self, count: int) -> Tensor:
         """Parameters around those of the nearest simulations."""

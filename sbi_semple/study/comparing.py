@@ -100,6 +100,14 @@ def _check_alike(examples: dict[str, Labelled]) -> None:
             )
 
 
+def _share_outliers(posteriors: list[Posterior]) -> None:
+    """Evidences must be of the same values, so all leave out what any takes for an error."""
+    if posteriors and posteriors[0].state.robust:
+        chances = torch.stack([each.chances(each.read(None)) for each in posteriors]).amax(0)
+        for each in posteriors:
+            each.leave_out(chances)
+
+
 def _vagueness(model: Scales) -> Tensor:
     """For each coordinate, the log of how many times its prior is wider than a vague one."""
     z = model.full.prior.coordinates
@@ -224,6 +232,10 @@ class Contest:
         for name, study in studies.items():
             with self._about(name):
                 study.run()
+        finished = {name: study for name, study in studies.items() if name not in self._failures}
+        _share_outliers([study.learner.posterior for study in finished.values()])
+        for name, study in finished.items():
+            with self._about(name):
                 scales[name] = model = Scales(study)
                 found = model.target.surrogate.concerns(model.target.x, model.draws)
                 for text in (text for text in found if CONSTANT in text):

@@ -1,11 +1,13 @@
 """Reading observations and parameters as a fit takes them."""
 
+import math
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from sbi_semple.checks import suspects_by_latest, without_suspects
 from sbi_semple.inputs import (
     Observation,
     Prior,
@@ -17,13 +19,14 @@ from sbi_semple.inputs import (
     derive_seed,
     gap_lines,
     holds_outcome,
+    lengths_of,
     paired,
     read_like,
     record_of,
     rows_with_gaps,
     separate,
 )
-from sbi_semple.kernels import own_settings
+from sbi_semple.kernels import chance, own_settings
 from sbi_semple.methods import Automatic, AutomaticSurrogate, Refits, Surrogate
 from sbi_semple.study.state import PosteriorState
 
@@ -32,10 +35,16 @@ class Observer:
     """A fit's state with what the user brought. An `x` of None means the default observation.
 
     An `x` with conditions is passed as the `Observation` that `read` returns.
+
+    Attributes:
+        interim: Whether it serves only to propose another round.
     """
+
+    interim = False
 
     def __init__(self, state: PosteriorState, prior: Prior, summary_fn: SummaryFn | None) -> None:
         self.state, self.prior, self.summary_fn = state, prior, summary_fn
+        self._chances: dict[bytes, Tensor] = {}
 
     def simulations(self) -> TrainingData:
         """What the fit was made from."""
@@ -75,7 +84,7 @@ class Observer:
         """Make `x` the default observation, and return its values."""
         values, known = observation = self.read(x, conditions)
         if is_new := not self._is_default(observation):
-            self.state.last_state = None
+            self.state.last_state = self.state.outliers = self.state.fresh = None
         self.state.default_x = values.clone()
         self.state.default_conditions = None if known is None else known.clone()
         if is_new:
@@ -96,6 +105,8 @@ class Observer:
         missing, undefined = self.count_gaps(observation := self.read(None))
         gaps = gap_lines(missing - hidden, undefined)
         self.state.record = record_of(self.state.layout, given, observation.values, gaps)
+        given = None if isinstance(given, Observation) else self.state.layout.labelled(given, "x")
+        self.state.given_shape = given and tuple(given.values.shape)
 
     @cached_property
     def _refits(self) -> Refits | None:
@@ -103,7 +114,7 @@ class Observer:
         if isinstance(state.surrogate, AutomaticSurrogate) and isinstance(state.method, Automatic):
             seed = derive_seed(state.cache_seed, 3)
             given = self.simulations, self.prior, seed, state.layout.undefined
-            return Refits(state.surrogate, state.method, *given)
+            return Refits(state.surrogate, state.method, *given, self.interim)
         return None
 
     def flat(self, observation: Observation) -> tuple[Tensor, Tensor]:
@@ -116,10 +127,61 @@ class Observer:
             check_finite(checked, "The observation's summary", remedy)
         return rows, holds_outcome(rows, layout.num_conditions)
 
+    @property
+    def is_field(self) -> bool:
+        """Whether the user said that a simulation is a grid."""
+        return getattr(self.state.method, "structure", None) == "field"
+
     @own_settings()
-    def rows(self, observation: Observation) -> tuple[Surrogate, Tensor]:
-        """The observation's flat rows that hold any value, and the fit that suits them."""
+    def chances(self, observation: Observation) -> Tensor:
+        """For each flat value, the probability that it is a gross error."""
+        default = self._is_default(observation)
+        if default and self.state.outliers is not None:
+            return self.state.outliers
+        if observation.key not in self._chances:
+            with chance.stream(derive_seed(self.state.cache_seed, 11)), torch.no_grad():
+                self._chances[observation.key] = self._screen(observation)
+        if default and self.state.robust:
+            self.state.outliers = self._chances[observation.key]
+        return self._chances[observation.key]
+
+    def outliers(self) -> Tensor:
+        """Those of the default observation, shaped like its values or else like its summaries."""
+        observation, layout = self.read(None), self.state.layout
+        chances, values = self.chances(observation).float(), observation.values
+        if layout.packed:
+            steps = chances[:, : math.prod(self.simulations().shape)].unflatten(
+                1, (layout.shape[0] - 1, -1)
+            )
+            steps = steps[:, : int(lengths_of(values).max()), : math.prod(layout.shape[1:])]
+            return steps.reshape(*steps.shape[:2], *layout.shape[1:])
+        if layout.example is not None and not layout.keeps_raw:
+            return chances[:, : chances.shape[1] - layout.num_conditions].clone()
+        return chances[:, : values[0].numel()].reshape(values.shape)
+
+    def _screen(self, observation: Observation) -> Tensor:
+        return suspects_by_latest(
+            self.flat(observation)[0], self.simulations(), self.is_field
+        ).chances
+
+    def trusted(
+        self, observation: Observation, chances: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """As `flat`, but a robust posterior takes the likely errors for missing."""
         rows, kept = self.flat(observation)
+        if not self.state.robust:
+            return rows, kept
+        chances = self.chances(observation) if chances is None else chances
+        if (mask := chances > 0.5).any():
+            rows = without_suspects(rows, mask, self.simulations())
+        return rows, holds_outcome(rows, self.state.layout.num_conditions)
+
+    @own_settings()
+    def rows(
+        self, observation: Observation, chances: Tensor | None = None
+    ) -> tuple[Surrogate, Tensor]:
+        """The observation's flat rows that hold any value, and the fit that suits them."""
+        rows, kept = self.trusted(observation, chances)
         rows = rows[kept]
         if not len(rows):
             raise ValueError(

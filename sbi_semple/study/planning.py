@@ -18,6 +18,9 @@ MAX_BATCH_SIZE = 1_000
 LARGE_BATCHES_PER_ROUND = 6
 # Bounds on a large batch, whose intermediate arrays take memory too.
 MAX_LARGE_BATCH, MAX_BATCH_VALUES = 10_000, 5_000_000
+# New simulations test the result. This share of a budget costs a mean 2% of its precision, the
+# most of them show a bias of 0.2 SD, and fewer than the fewest show nothing.
+FRESH_SHARE, MAX_FRESH, MIN_FRESH = 0.04, 200, 8
 FURTHER, BATCH_SIZE = "further-rounds", "simulation_batch_size"
 
 
@@ -27,6 +30,7 @@ class Plan:
 
     Attributes:
         compared: Whether it is one of several models, whose examples are inspected together.
+        tested: Whether the result is to be tested on new simulations.
     """
 
     num_simulations: int
@@ -37,11 +41,19 @@ class Plan:
     checkpoint: str | PathLike[str] | None = None
     simulation_timeout: float | None = None
     compared: bool = False
+    tested: bool = False
 
 
 def fewest_simulations(dim: int) -> int:
     """What a first fit needs, with room for failures."""
     return 2 * dim + 20
+
+
+def fresh_size(plan: Plan, dim: int) -> int:
+    """How many simulations are kept for a last round that tests the result; an even number."""
+    count = min(MAX_FRESH, 2 * int(FRESH_SHARE * plan.num_simulations / 2))
+    affords = count >= MIN_FRESH and plan.num_simulations >= 2 * fewest_simulations(dim)
+    return count * (plan.tested and plan.num_rounds is None and affords)
 
 
 def large_batch_size(study: dict[str, int], width: int) -> int:
@@ -61,7 +73,7 @@ def _checked(plan: Plan, dim: int) -> dict[str, int]:
         raise ValueError(f"{num_rounds} round(s) need at least {needed} simulations, not {total}.")
     size = check_count(size, "simulation_batch_size")
     sizes = {"num_simulations": total, "num_rounds": num_rounds, "simulation_batch_size": size}
-    return sizes | {"paced": plan.num_rounds is None}
+    return sizes | {"paced": plan.num_rounds is None, "fresh": fresh_size(plan, dim)}
 
 
 def first_budget(store: Checkpoint, plan: Plan, dim: int) -> tuple[dict[str, int], bool]:
@@ -75,6 +87,7 @@ def first_budget(store: Checkpoint, plan: Plan, dim: int) -> tuple[dict[str, int
         return _checked(plan, dim), False
     begun = {key: study[key] for key in ("num_simulations", "num_rounds", BATCH_SIZE)}
     begun["paced"], started = study.get("paced", False), study["num_simulations"]
+    begun["fresh"] = study.get("fresh", 0)
     # A larger budget has rounds of its own, which may be of any size.
     wanted = _checked(replace(plan, num_rounds=1) if asked > started else plan, dim)
     if asked >= started:
@@ -86,10 +99,13 @@ def first_budget(store: Checkpoint, plan: Plan, dim: int) -> tuple[dict[str, int
     return wanted | {BATCH_SIZE: study[BATCH_SIZE]}, not ended
 
 
-def further_rounds(store: Checkpoint, plan: Plan, study: dict[str, int], done: int) -> list[int]:
+def further_rounds(
+    store: Checkpoint, plan: Plan, study: dict[str, int], done: int, fresh: int
+) -> list[int]:
     """The sizes that take a study from the `done` of its first budget to the plan's.
 
     A round without a simulation is planned anew, and one that passes the budget is cut short.
+    If there is room, the last has `fresh` simulations.
     """
     stored, asked = store.get(FURTHER) or [], int(plan.num_simulations)
     if asked == (total := study["num_simulations"]) + sum(stored):
@@ -107,5 +123,6 @@ def further_rounds(store: Checkpoint, plan: Plan, study: dict[str, int], done: i
         if wanted > 0
         else max(1, min(DEFAULT_ROUNDS, extra // (total // study["num_rounds"])))
     )
-    store.put(FURTHER, sizes := sizes + round_sizes(extra, min(count, extra)))
+    last = [fresh] * (0 < 3 * fresh <= extra)
+    store.put(FURTHER, sizes := sizes + round_sizes(extra - sum(last), min(count, extra)) + last)
     return sizes

@@ -14,11 +14,20 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from sbi_semple.checks import Report, examine_population, value_findings
+from sbi_semple.checks import (
+    Report,
+    Verdict,
+    examine_population,
+    outliers_verdict,
+    place_in,
+    suspects_by_latest,
+    value_findings,
+)
 from sbi_semple.inputs import (
     Hierarchy,
     Population,
     SummaryFn,
+    TrainingData,
     derive_seed,
     warn,
 )
@@ -60,7 +69,7 @@ class PopulationDraws:
         self, single: Posterior, sizes: list[int], prior: Hierarchy, labels: list[Any] | None = None
     ) -> None:
         self.single, self.sizes, self.prior, self.labels = single, sizes, prior, labels
-        self.state = single.state
+        self.state, single.of_population = single.state, True
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the state."""
@@ -79,7 +88,7 @@ class PopulationDraws:
         surrogate, rows = self.single.rows(observation)
         owners = torch.repeat_interleave(torch.tensor(self.sizes, device=rows.device))
         return Individuals(
-            surrogate, rows, owners[self.single.flat(observation)[1]], len(self.sizes)
+            surrogate, rows, owners[self.single.trusted(observation)[1]], len(self.sizes)
         )
 
     def _warm(self, num_stages: int) -> PopulationChains:
@@ -172,8 +181,28 @@ class PopulationDraws:
                 hyper,
                 effects,
                 self.prior.names(),
+                [] if self.state.robust else [self._outliers_verdict(data)],
             )
-        return report.after(value_findings(data, self.state.layout, self.single.read(None)))
+        return report.after(
+            value_findings(data, self.state.layout, self.single.read(None), self.state.robust)
+        )
+
+    def _outliers_verdict(self, data: TrainingData) -> Verdict:
+        single, labels = self.single, self.labels or range(len(self.sizes))
+        rows = [
+            (label, row)
+            for label, size in zip(labels, self.sizes, strict=True)
+            for row in range(size)
+        ]
+
+        def name(trial: int, column: int) -> str:
+            label, row = rows[trial]
+            return (
+                f"{place_in(data, column) if max(self.sizes) == 1 else row} of individual {label!r}"
+            )
+
+        x = single.flat(single.read(None))[0]
+        return outliers_verdict(suspects_by_latest(x, data, single.is_field), name)
 
     def propose(self, count: int) -> Tensor:
         """Parameters of single individuals, spread widely enough to show the slopes."""

@@ -14,12 +14,13 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from sbi_semple.checks import Finding, Report, examine, value_findings
+from sbi_semple.checks import Evidence, Finding, Report, examine, suspects_near, value_findings
 from sbi_semple.inputs import (
     Batch,
     Observation,
     Prior,
     SummaryFn,
+    TrainingData,
     derive_seed,
     draw_seed,
     gap_lines,
@@ -54,6 +55,8 @@ MIN_DRAWS_TO_CHECK = 200
 MIN_LEVEL_DRAWS = 30
 # After this many observations, as in a calibration study, the automatic check is the cheap one.
 THOROUGH_CHECKS = 3
+# Each further search for errors can cost a fit without them.
+MAX_SCREENINGS = 1
 # A saved posterior keeps its latest simulations up to this many values, or this many rows.
 MAX_SAVED_VALUES = 10_000_000
 MIN_SAVED_ROWS = 500
@@ -85,9 +88,11 @@ class Posterior(Observer):
 
     Attributes:
         foreign_sampler: Draws `(target, values, count, bars)` where the state names one of sbi's.
+        of_population: Whether its trials are many individuals', and so share no posterior.
     """
 
     foreign_sampler: Callable[[Target, Tensor, int, bool], Tensor]
+    of_population = False
 
     def __init__(
         self,
@@ -152,17 +157,49 @@ class Posterior(Observer):
         """The report on an observation."""
         observation, state = self.read(x), self.state
         if (report := self._reports.get(observation.key)) is None:
-            target, data = self.target(observation), self.simulations() if state.batches else None
-            with chance.stream(derive_seed(state.cache_seed, 4)), torch.no_grad(), own_settings():
-                change = state.history[-1].change if self._is_default(observation) else None
-                trials = self.flat(observation)[1].nonzero()[:, 0]
-                report = examine(target, data, self.names(None), thorough, change, trials)
-            if data is not None:
-                report = report.after(value_findings(data, state.layout, observation))
+            target = self.target(observation)
+            evidence = self._evidence(observation) if state.batches else None
+            with chance.stream(derive_seed(state.cache_seed, 4)), torch.no_grad():
+                report = examine(target, evidence, self.names(None), thorough)
+            if evidence is not None:
+                report = report.after(
+                    value_findings(evidence.simulations, state.layout, observation, state.robust)
+                )
             report = report.after([Finding(text, "bias") for text in state.doubts])
             if thorough:
                 self._reports[observation.key] = report
         return report
+
+    def _evidence(self, observation: Observation) -> Evidence:
+        state, default = self.state, self._is_default(observation)
+        fresh = TrainingData.join([state.fresh], state.layout) if default and state.fresh else None
+        change = state.history[-1].change if default else None
+        trials = self.trusted(observation)[1].nonzero()[:, 0]
+        return Evidence(self.simulations(), fresh, change, trials, self.is_field, state.robust)
+
+    def _screen(self, observation: Observation) -> Tensor:
+        """Simulations under the posterior tell errors best, and that in turn leaves them out."""
+        x, state = self.flat(observation)[0], self.state
+        if self.of_population:
+            return super()._screen(observation)
+        if not state.robust:
+            return suspects_near(
+                self.target(observation), x, self.simulations(), self.is_field
+            ).chances
+        chances = super()._screen(observation)
+        for _ in range(0 if self.interim else MAX_SCREENINGS):
+            surrogate, rows = self.rows(observation, before := chances)
+            target = Target(surrogate, self.prior, rows, False, state.cache_seed, rough=True)
+            chances = suspects_near(target, x, self.simulations(), self.is_field).chances
+            if torch.equal(chances > 0.5, before > 0.5):
+                break
+        return chances
+
+    def leave_out(self, chances: Tensor) -> None:
+        """Take these for the chances that the default observation's values are errors."""
+        self.state.outliers = chances
+        self._targets.clear()
+        self._reports.clear()
 
     def _unreported(self, observation: Observation, target: Target) -> list[str]:
         """The automatic check's findings, the first time that they are asked for."""

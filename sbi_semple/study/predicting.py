@@ -20,6 +20,7 @@ from sbi_semple.inputs import (
 )
 from sbi_semple.kernels import chance, own_settings
 from sbi_semple.likelihood import subsample
+from sbi_semple.methods import Automatic
 from sbi_semple.simulation import NUM_TRIAL_SETS, OUTPUT, Callee, Conditioned, Probe, Simulator
 from sbi_semple.study.posterior import Posterior
 
@@ -36,6 +37,7 @@ class Predictions:
     Attributes:
         summarised: Whether both are the results of a summary function.
         is_field: Whether the user said that they are a grid.
+        suspects: A mask of the observed values that are likely to be errors.
     """
 
     layout: Layout
@@ -43,6 +45,7 @@ class Predictions:
     observed: Tensor
     summarised: bool
     is_field: bool
+    suspects: Tensor
 
     @classmethod
     def of(cls, posterior: Posterior, layout: Layout, rows: Tensor) -> "Predictions":
@@ -57,8 +60,11 @@ class Predictions:
                 "Every simulation at the posterior's draws failed. Check the simulator."
             )
         summarised = posterior.summary_fn is not None and not layout.keeps_raw
-        is_field = getattr(posterior.state.method, "structure", None) == "field"
-        return cls(layout, rows, observed[:, :width].cpu(), summarised, is_field)
+        suspects = torch.zeros_like(observed, dtype=torch.bool)
+        if posterior.state.batches and isinstance(posterior.state.method, Automatic):
+            suspects = posterior.chances(posterior.read(None)) > 0.5
+        observed, suspects = observed[:, :width].cpu(), suspects[:, :width].cpu()
+        return cls(layout, rows, observed, summarised, posterior.is_field, suspects)
 
 
 def _design(layout: Layout, observation: Observation) -> Design | None:
@@ -103,11 +109,13 @@ def simulated(
 
 @own_settings()
 def remembered(posterior: Posterior) -> Predictions:
-    """From those of the fit's own simulations whose parameters lie within the posterior."""
+    """From the study's simulations whose parameters lie within the posterior."""
     data, target = posterior.simulations(), posterior.target(None)
     with chance.stream(derive_seed(posterior.state.cache_seed, 6)), torch.no_grad():
         rows = subsample(data.valid.nonzero()[:, 0], MAX_SOUGHT)
         heights = target.log_density(data.theta[rows]).nan_to_num(-math.inf, -math.inf, -math.inf)
         edge = target.log_density(target.adapted.resample(MAX_SOUGHT // 8)).quantile(0.05)
     edge = edge.minimum(heights.topk(min(MIN_SHOWN, len(rows))).values[-1])
-    return Predictions.of(posterior, posterior.state.layout, data.x[rows[heights >= edge]])
+    fresh = [] if posterior.state.fresh is None else [posterior.state.fresh.x]
+    x = torch.cat([*fresh, data.raw[rows[heights >= edge]]])
+    return Predictions.of(posterior, posterior.state.layout, x)

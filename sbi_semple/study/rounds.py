@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sbi_semple.checks import unseen_values
+from sbi_semple.checks import OF_THE_FIT, unseen_values
 from sbi_semple.inputs import (
     ImpossibleError,
     Labelled,
@@ -29,7 +29,7 @@ from sbi_semple.inputs import (
     separate,
 )
 from sbi_semple.kernels import chance
-from sbi_semple.methods import Automatic, enough_rows
+from sbi_semple.methods import Automatic, Occasion, enough_rows
 from sbi_semple.sampling import Proposal
 from sbi_semple.simulation import OUTPUT, Callee, Conditioned, Simulator
 from sbi_semple.study.abc import AbcRounds
@@ -41,6 +41,8 @@ from sbi_semple.study.trainer import Trainer
 # A posterior has settled if it diverges from the last by under these nats, and so many for each
 # parameter. Narrowing by a factor of 1.65, or moving by one SD, adds the latter.
 SETTLED_NATS, SETTLED_NATS_EACH = 3.0, 0.5
+# A test is noisy, so a second fit must pass it with this share of its limit to replace the first.
+SECOND_TRY = 0.5
 
 
 class Rounds:
@@ -51,6 +53,7 @@ class Rounds:
         num_trials: The rows of the observation, once a result has been inspected.
         goes_on: Whether another round follows the one that is being simulated.
         rough: Whether its fit need only be good enough for a proposal.
+        testing: Whether that round is to test the result, and not to be fitted.
         change: How far the latest fit moved the posterior; over 1, it has not settled.
         compared: Whether it is one of several models.
         rarities: If so, the observed levels that its latest simulations lack.
@@ -58,7 +61,7 @@ class Rounds:
 
     posterior: Posterior
     num_trials = 1
-    goes_on = rough = compared = False
+    goes_on = rough = testing = compared = False
     rarities: Rarities | None = None
     change = 0.0
 
@@ -142,11 +145,31 @@ class Rounds:
         return self.with_conditions(prior.rounded(prior.sample(num_samples)), alike)
 
     def fit(self, theta: Tensor, x: Any, index: int) -> None:
-        trainer, state = self.trainer, self.trainer.state
+        trainer = self.trainer
         theta, known = theta.tensor_split([trainer.prior.dim], 1)
         failures = trainer.append(
             theta, x, index, conditions=self.design and self.design.like(known)
         )
+        if self.testing:
+            self._test(x, index)
+        else:
+            self._fit(x, index, failures)
+
+    def _test(self, x: Any, index: int) -> None:
+        """Give the posterior its new simulations. If the fit alone is at fault, try another."""
+        tested = self.posterior
+        tested.state.fresh = self.trainer.state.batches[-1]
+        if not tested.state.check or (report := tested.check()).ok:
+            return
+        if all(finding.kind in OF_THE_FIT for finding in report.findings):
+            self._fit(x, index, [])
+            levels = self.posterior.check().levels
+            failed = [label for label, level in report.levels.items() if level > 1]
+            if not failed or any(levels.get(label, math.inf) > SECOND_TRY for label in failed):
+                self.posterior = tested
+
+    def _fit(self, x: Any, index: int, failures: list[str]) -> None:
+        trainer, state = self.trainer, self.trainer.state
         assert (layout := state.layout) is not None
         observed = self._without_rarities(layout) if self.compared else self.observed(layout)
         if isinstance(state.method, Automatic):
@@ -157,8 +180,10 @@ class Rounds:
             self._before, self.change = None, math.inf
             return
         warn_of(failures)
-        trainer.train(len(observed), self.rough, self.change > 1, self._gappy(layout, observed))
+        occasion = Occasion(len(observed), self.rough, moved=self.change > 1, harder=self.testing)
+        trainer.train(occasion, self._gappy(layout, observed))
         self.posterior = trainer.posterior()
+        self.posterior.interim = self.goes_on
         self.posterior.state.allow_missing |= self.rarities is not None
         try:
             self.posterior.observe(observed, self.design and self.design.labelled)
@@ -167,7 +192,7 @@ class Rounds:
             )
             self._learn(index)
         except ImpossibleError:
-            if self.abc.threshold is None or not self.goes_on:
+            if not (self.abc.was_wild and self.goes_on):
                 raise
             # Simulations that still explode can pass for a few levels, none of them observed.
             self.abc.wild, self._before, self.change = True, None, math.inf
@@ -207,6 +232,9 @@ class Rounds:
         """Measure how far the posterior has moved, by its divergence from the one before."""
         state = self.posterior.state
         # One or two rounds are not meant to settle.
+        if self.testing:  # So few more simulations cannot show whether the study has settled.
+            state.history[-1] = replace(state.history[-1], change=state.history[-2].change)
+            return
         if not isinstance(state.method, Automatic) or not (
             self.goes_on or (state.check and index > 1)
         ):
@@ -221,12 +249,16 @@ class Rounds:
         )
         # Fits to the few tame simulations of a wild study agree because none can close in further.
         few = state.surrogate.selection.num_simulations < enough_rows(self.trainer.prior.dim)
-        if few and self.abc.threshold is not None and not self.goes_on:
+        if few and self.abc.was_wild and not self.goes_on:
             self.change = math.inf
         for history in (state.history, self.trainer.state.history):
             history[-1] = replace(history[-1], change=self.change)
 
     def propose(self, num_samples: int) -> Tensor:
+        if self.testing:  # Each set of parameters comes twice, which shows the simulator's noise.
+            with self._stream(4):
+                draws = self.posterior.target(None).adapted.resample(num_samples // 2)
+            return self.with_conditions(self.trainer.prior.rounded(draws).repeat(2, 1))
         count = self.abc.share_of(num_samples, self.goes_on)
         parts = [self._propose(num_samples - count)] if count < num_samples else []
         if count:

@@ -37,7 +37,7 @@ def _claim(store: Checkpoint, learner: Rounds, plan: Plan, code: str | None) -> 
         **asdict(trainer.state.method),
     }
     # Only the budget tells one study from another. How it is spent may change.
-    spending = {key: study.pop(key) for key in ("num_rounds", "paced", BATCH_SIZE)}
+    spending = {key: study.pop(key) for key in ("num_rounds", "paced", "fresh", BATCH_SIZE)}
     spending |= {"num_simulations": study.pop("num_simulations")} if revised else {}
     root = draw_seed() if seed is None else seed
     unchecked = spending | {"root": root, "prior": fingerprint(prior), "code": code}

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from sbi_semple.methods import enough_rows
 from sbi_semple.storage import Checkpoint
 from sbi_semple.study.loop import DEFAULT_ROUNDS, round_sizes
-from sbi_semple.study.planning import Plan, fewest_simulations, further_rounds
+from sbi_semple.study.planning import Plan, fewest_simulations, fresh_size, further_rounds
 from sbi_semple.study.rounds import Rounds
 
 # Shares of the budget: of a round that needs no fit, of one after a posterior that has moved, and
@@ -47,7 +47,8 @@ class Schedule:
         self, learner: Rounds, plan: Plan, store: Checkpoint, study: dict[str, int], spent: int
     ) -> None:
         self._learner, self._plan, self._store, self._study = learner, plan, store, study
-        self._total, dim = study["num_simulations"] - spent, learner.trainer.prior.dim
+        self._fresh, dim = study.get("fresh", 0), learner.trainer.prior.dim
+        self._total = study["num_simulations"] - spent - self._fresh
         self._goes_on = plan.num_simulations > study["num_simulations"]
         # The first round is as the study began it. The others follow the latest call.
         rounds = None if study.get("paced") else study["num_rounds"]
@@ -70,7 +71,7 @@ class Schedule:
         learner = self._learner
         # After wild rounds, two fits can agree because both rest on a plateau beside a thin
         # posterior. Each small round is another chance to leave it, so they are not believed.
-        change = learner.change if learner.abc.threshold is None else math.inf
+        change = math.inf if learner.abc.was_wild else learner.change
         return next_size(self._total, left, learner.abc.wild, change, learner.trainer.prior.dim)
 
     def later(self) -> Iterator[int]:
@@ -82,7 +83,13 @@ class Schedule:
             left -= (size := self._size(left, index))
             learner.rough = learner.goes_on = bool(left) or self._goes_on
             yield size
-        sizes = further_rounds(self._store, self._plan, self._study, index)
+        if self._fresh:  # Under a larger budget, that round is fitted like any other.
+            learner.testing, index = not self._goes_on, index + 1
+            yield self._fresh
+        fresh = fresh_size(self._plan, learner.trainer.prior.dim)
+        sizes = further_rounds(self._store, self._plan, self._study, index, fresh)
+        fitted = len(sizes) - (len(sizes) > 1 and sizes[-1] == fresh)
         for number, size in enumerate(sizes, 1):
-            learner.rough = learner.goes_on = number < len(sizes)
+            learner.rough = learner.goes_on = number < fitted
+            learner.testing = number > fitted
             yield size

@@ -28,6 +28,7 @@ class TrainerState:
     cache_seed: int = 0
     allow_missing: bool = False
     check: bool = True
+    robust: bool = False
 
 
 @dataclass
@@ -39,6 +40,10 @@ class PosteriorState:
     Attributes:
         record: Lines that say how the default observation was read.
         doubts: Findings about where the simulations came from, which every check repeats.
+        fresh: Simulations at this posterior that no fit has seen. The second half repeats the
+            parameters of the first.
+        outliers: If it is `robust`, the chance that each flat value of `default_x` is an error.
+        given_shape: That of `default_x` as the user gave it.
     """
 
     surrogate: Surrogate
@@ -61,6 +66,10 @@ class PosteriorState:
     check: bool = True
     record: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    fresh: Batch | None = None
+    robust: bool = False
+    outliers: Tensor | None = None
+    given_shape: tuple[int, ...] | None = None
 
 
 @dataclass

@@ -197,14 +197,9 @@ class Trainer:
         return TrainingData.join(self.state.batches, self.state.layout)
 
     @own_settings()
-    def train(
-        self,
-        num_trials: int = 1,
-        interim: bool = False,
-        moved: bool = False,
-        observed: Tensor | None = None,
-    ) -> Surrogate:
-        """Fit the method to the simulations so far, for an `Occasion` and any observed rows."""
+    def train(self, occasion: Occasion | None = None, observed: Tensor | None = None) -> Surrogate:
+        """Fit the method to the simulations so far, for any observed rows."""
+        occasion = replace(occasion or Occasion(), show_progress=self.state.show_progress_bars)
         state, start = self.state, time.perf_counter()
         if not state.batches:
             raise RuntimeError("There is nothing to train on. Call .append_simulations(theta, x).")
@@ -218,15 +213,10 @@ class Trainer:
             )
         seed = draw_seed() if state.seed is None else derive_seed(state.seed, 0, len(state.history))
         with chance.stream(seed), torch.no_grad(), own_settings():
-            surrogate = state.method.fit(
-                data,
-                state.surrogate,
-                self.prior,
-                Occasion(num_trials, interim, state.show_progress_bars, moved),
-            )
+            surrogate = state.method.fit(data, state.surrogate, self.prior, occasion)
         width = surrogate.num_modelled(data.x)
         advised = ADVISED_ROWS_PER_COLUMN * (self.prior.dim + width)
-        if num_valid < advised / 3 and not interim:
+        if num_valid < advised / 3 and not occasion.interim:
             warn(
                 f"{num_valid} valid simulations are few for {self.prior.dim} parameters and "
                 f"{width} data values, so the fit is regularised and rough. Use at least "
@@ -291,6 +281,7 @@ class Trainer:
             batches=self._first_batches(last.num_simulations),
             allow_missing=state.allow_missing,
             check=state.check,
+            robust=state.robust,
         )
         return Posterior(snapshot, chosen_prior, self.summary_fn, partial(self._note, len(earlier)))
 

@@ -13,6 +13,7 @@ from sbi_semple import SeMPLEWarning, infer
 from sbi_semple.checks.calibration import calibration_verdicts
 from sbi_semple.checks.examine import examine
 from sbi_semple.checks.report import Finding, Verdict
+from sbi_semple.likelihood import missed
 from seeds import SEED
 
 QUIET = {"show_progress_bars": False, "seed": SEED}
@@ -125,3 +126,11 @@ def test_the_published_method_says_what_was_not_tested():
     report = fitted(*simulations(), published=True).build_posterior().check(X_O)
     assert report.ok
     assert "Only coverage was tested" in str(report)
+
+
+def test_a_rival_testifies_only_if_it_knows_something_else():
+    theta = torch.randn(40, 32, 2)
+    x = theta + 0.5 * torch.randn_like(theta)
+    first, second = (-2 * (x[:, :, None] - theta[:, None]).square()).unbind(3)
+    assert missed(first, second) > 0.1
+    assert missed(first + second, second) == 0

@@ -5,7 +5,7 @@ import torch
 
 from problems import PRIOR, assert_moments, trainer
 from sbi_semple import SeMPLEPosterior
-from sbi_semple.methods import automatic
+from sbi_semple.methods import Occasion, automatic
 from sbi_semple.models import MODELS
 from seeds import SEED
 
@@ -53,7 +53,7 @@ def study(request):
     inference = trainer(seed=SEED, check=False).append_simulations(theta, x)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(automatic, "MODELS", {name: only} | {each: within(each) for each in needed})
-        inference.engine.train(trials)
+        inference.engine.train(Occasion(trials))
     covariance = torch.inverse(torch.eye(2) + trials * design @ design.T / noise**2)
     exact = covariance @ design @ x_o.sum(0) / noise**2, covariance.diagonal().sqrt()
     return inference.build_posterior().set_default_x(x_o), exact, *candidates[0]
@@ -83,13 +83,13 @@ def test_it_is_scored_by_the_likelihood_that_it_gives(study):
         torch.testing.assert_close(own, scores, atol=1e-3, rtol=1e-4)
 
 
-def test_its_terms_add_up_to_its_likelihood_and_have_its_gradient(study):
+def test_its_gradient_is_that_of_its_likelihood(study):
     posterior, _, simulations, _ = study
     x, step = simulations.table.values[:1], torch.tensor([0.02, -0.01])
     for factor in posterior.engine.state.surrogate.factors:
         theta, rows = torch.tensor([[0.3, 0.2]], requires_grad=True), factor.encode(x)[None]
         (gradient,) = torch.autograd.grad(factor.log_prob(theta[None], rows).sum(), theta)
-        up, down = (factor.terms(theta.detach() + k * step, rows).sum() for k in (1, -1))
+        up, down = (factor.log_prob(theta.detach()[None] + k * step, rows).sum() for k in (1, -1))
         assert float(up - down) / 2 == pytest.approx(float(gradient[0] @ step), abs=3e-4)
 
 

@@ -116,6 +116,7 @@ KINDS = {
     "v4": ["series", "curve", "field", "lengths", "text", "session", "discrete"],
     "v5": ["undefined", "durations"],
     "v6": ["series", "sample", "field", "lengths", "session"],
+    "v7": ["robust", "collapsing"],
 }
 
 
@@ -167,3 +168,15 @@ def test_the_other_files_of_version_5_open():
     study = {"num_rounds": 1, "seed": 0, "batched": True, "checkpoint": "copy"}
     posterior = infer(pytest.fail, stats.norm(), [0.5], 150, **study)
     assert posterior.sample((500,)).mean() == pytest.approx(0.4, abs=0.2)
+
+
+def test_a_version_7_file_keeps_its_outliers_and_its_tested_simulations():
+    folder = RELEASED.with_name("v7")
+    posterior = SeMPLEPosterior.load(folder / "robust-posterior.semple")
+    assert (posterior.outliers > 0.5).nonzero().tolist() == [[3]]
+    assert posterior.check().num_fresh == 12
+    shutil.copytree(folder / "checkpoint", "copy")
+    posterior = infer(
+        pytest.fail, stats.norm(), [0.5], 200, seed=0, batched=True, checkpoint="copy"
+    )
+    assert posterior.check().num_fresh == 8

@@ -124,5 +124,6 @@ class Network(Weighted):
         return values.view(shape)
 
     def terms(self, theta: Tensor, rows: Tensor) -> Tensor:
+        """Each step's log density `(n, ·)`, for rows `(n, 1, ·)` at their own parameters."""
         pairs = torch.arange(len(theta), device=rows.device)[:, None].repeat(1, 2)
         return self._evaluate(theta.detach(), rows[:, 0], pairs, self.encoding.num_steps)[0]

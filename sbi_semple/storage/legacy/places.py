@@ -43,9 +43,5 @@ class Places(Factorisation):
         return torch.cat([part.to(values) for part in (values, *context, profile)], 2)
 
     @property
-    def places(self) -> Tensor | None:
-        return self.columns[..., 0].flatten()[self.live]
-
-    @property
     def items(self) -> int:
         return len(self.live)

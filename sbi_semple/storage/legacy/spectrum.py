@@ -36,7 +36,3 @@ class Spectrum(Places):
     @property
     def description(self) -> str:
         return f"each wave in the spectrum of {place_of(self.columns)}"
-
-    @property
-    def places(self) -> None:
-        return None

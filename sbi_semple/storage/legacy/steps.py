@@ -39,9 +39,5 @@ class Steps(Factorisation):
         return self.series.items
 
     @property
-    def places(self) -> Tensor | None:
-        return self.series.places
-
-    @property
     def num_given(self) -> int:
         return self.series.given

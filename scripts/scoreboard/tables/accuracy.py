@@ -231,11 +231,25 @@ def check(records: Records) -> str:
     return table(header, rows)
 
 
-def lapses(records: Records) -> str:
-    kinds = ("clean", "lapses", "outliers")
-    total, *counts = (sum(r.scores[key] for r in records) for key in ("observations", *kinds))
-    cells = [f"{count:.0f} of {total:.0f}" for count in counts]
-    return table(["Observations", *kinds], [["With a `model` finding", *cells]])
+def outliers(records: Records) -> str:
+    rows = []
+    for name, own in by(records, lambda r: r.problem).items():
+        runs = by(own, lambda r: r.method)
+        clean, spoilt, robust = (runs[key] for key in ("clean", "spoilt", "spoilt robust"))
+        costs = [_mean(runs[key]) for key in ("clean robust", "clean")]
+        rows.append(
+            [
+                f"`{name}` ({own[0].details['kind']})",
+                f"{sum('model' in r.findings for r in clean)} of {len(clean)}",
+                f"{sum(r.scores['named'] > 0.5 for r in spoilt)} of {len(spoilt)}",
+                *(f"{max(r.scores['shift'] for r in each):.1f}" for each in (spoilt, robust)),
+                f"{max(r.scores['widest'] for r in robust):.2f}",
+                f"{costs[0] - costs[1]:+.3f}",
+            ]
+        )
+    header = ["Problem", "Clean: a `model` finding", "Spoilt: most errors named"]
+    header += ["Worst shift, default", "Worst shift, robust", "Widest, robust"]
+    return table([*header, "C2ST that robust costs on clean data"], rows)
 
 
 def ablations(records: Records) -> str:

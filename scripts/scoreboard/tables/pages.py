@@ -20,7 +20,7 @@ TABLES: dict[str, tuple[str, Callable[..., str]]] = {
     "few": (ACCURACY, accuracy.few),
     "check": (ACCURACY, accuracy.check),
     "ablations": (ACCURACY, accuracy.ablations),
-    "lapses": ("lapses", accuracy.lapses),
+    "outliers": ("outliers", accuracy.outliers),
     "headline": ("neural", rivals.headline),
     "speed": ("neural", rivals.speed),
     "compared-accuracy": ("neural", rivals.compared_accuracy),
