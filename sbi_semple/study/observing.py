@@ -84,6 +84,8 @@ class Observer:
         """Make `x` the default observation, and return its values."""
         values, known = observation = self.read(x, conditions)
         if is_new := not self._is_default(observation):
+            # What tested the posterior of the last observation is now a simulation like any other.
+            self.state.batches = [*self.state.batches, *filter(None, [self.state.fresh])]
             self.state.last_state = self.state.outliers = self.state.fresh = None
         self.state.default_x = values.clone()
         self.state.default_conditions = None if known is None else known.clone()

@@ -18,6 +18,8 @@ from scoreboard.switches import SWITCHES
 Records = Sequence[Record]
 
 FEW, MANY = 1_000, 10_000
+# The kinds of problems, and the budgets, at which the check is judged.
+CHECKED, CHECKED_BUDGETS = ("real", "hidden"), (300, 2_000, MANY)
 # The best published mean C2ST at 1,000 and 10,000 simulations, and our aim at 1,000.
 PUBLISHED = {
     "two_moons": (0.610, 0.528, 0.55),
@@ -214,21 +216,37 @@ def budget_figure(records: Records) -> Figure:
     return figure
 
 
+def _doubted(record: Record) -> bool:
+    """No model of real data is quite true, so saying that is no false alarm."""
+    excused = {"model"} if REGISTRY[record.problem].kind == "real" else set()
+    return bool(set(record.findings) - excused)
+
+
 def check(records: Records) -> str:
-    rows = [
-        [
-            title,
-            f"{budget:,}",
-            str(len(runs)),
-            *(_warned(filter(t, runs)) for t in (is_wrong, is_right)),
-        ]
-        for held_back, title in enumerate(("Developed", "Held back"))
-        for budget in (FEW, MANY)
-        for names in [[name for name, entry in REGISTRY.items() if entry.held_back == held_back]]
-        for runs in [[record for name in names for record in _runs(records, name, budget)]]
-    ]
-    header = ["Problems", "Simulations", "Runs", "Wrong runs that warned", "Right runs that warned"]
-    return table(header, rows)
+    rows = []
+    for held_back, title in enumerate(("Developed", "Held back")):
+        names = [n for n, e in REGISTRY.items() if e.held_back == held_back and e.kind in CHECKED]
+        for budget in CHECKED_BUDGETS:
+            runs = [
+                r
+                for r in records
+                if (r.method, r.budget) == (DEFAULT, budget) and r.problem in names
+            ]
+            right = list(filter(is_right, runs))
+            gross = _warned(r for r in runs if r.scores["shift"] > 2)
+            alarms = f"{sum(map(_doubted, right))} of {len(right)}"
+            rows.append(
+                [
+                    title,
+                    f"{budget:,}",
+                    str(len(runs)),
+                    gross,
+                    _warned(filter(is_wrong, runs)),
+                    alarms,
+                ]
+            )
+    header = ["Problems", "Simulations", "Runs", "Runs over 2 SDs off that warned"]
+    return table([*header, "Wrong runs that warned", "Right runs that warned"], rows)
 
 
 def outliers(records: Records) -> str:

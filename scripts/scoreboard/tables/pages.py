@@ -8,7 +8,13 @@ from scoreboard import ROOT, records
 from scoreboard.records import ACCURACY, Record
 from scoreboard.tables import accuracy, rivals
 
-PAGES = ("README.md", "docs/benchmarks.md", "docs/diagnostics.md", "docs/method.md")
+PAGES = (
+    "README.md",
+    "docs/benchmarks.md",
+    "docs/diagnostics.md",
+    "docs/method.md",
+    "docs/outliers.md",
+)
 # A table's name in the pages: the suite that it shows, and what builds it.
 TABLES: dict[str, tuple[str, Callable[..., str]]] = {
     "held-back": (ACCURACY, partial(accuracy.kinds, held_back=True)),
