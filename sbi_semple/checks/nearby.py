@@ -62,7 +62,7 @@ class Nearby:
         )
 
     def before(self, other: "Nearby") -> "Nearby":
-        """These simulations, and then as many of the others as leave their number unchanged."""
+        """These simulations, and then enough of the others for a test."""
         count = max(len(other.x), len(self.x) + MIN_NEARBY)
         theta, x = (
             torch.cat(pair)[:count] for pair in ((self.theta, other.theta), (self.x, other.x))

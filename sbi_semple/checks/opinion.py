@@ -22,7 +22,7 @@ FOREST_ROWS, FOREST_VALUES = 600, 100_000
 # These average over some fifty simulations, and so know a mean to a sixth of their SD.
 NUM_TREES, LEAF_ROWS = 24, 4
 # The distance between the two means, in the root of their summed variances. On the developed
-# problems, no right posterior comes near it.
+# problems, no right posterior has passed it.
 MAX_DISTANCE = 1.5
 
 

@@ -17,8 +17,8 @@ FAULTS = {
     "prior": "Prior",
 }
 OF_THE_FIT = {kind for kind, fault in FAULTS.items() if fault == "Fit"}
-# Of the runs without a finding, nine in ten have all means within this many of their stated errors,
-# or within the second number of SDs.
+# Of the runs without a finding, seven in eight have all means within this many of their stated
+# errors, or within the second number of SDs.
 HIDDEN_ERRORS, MIN_HIDDEN = 3.0, 0.3
 
 

@@ -55,8 +55,6 @@ MIN_DRAWS_TO_CHECK = 200
 MIN_LEVEL_DRAWS = 30
 # After this many observations, as in a calibration study, the automatic check is the cheap one.
 THOROUGH_CHECKS = 3
-# Each further search for errors can cost a fit without them.
-MAX_SCREENINGS = 1
 # A saved posterior keeps its latest simulations up to this many values, or this many rows.
 MAX_SAVED_VALUES = 10_000_000
 MIN_SAVED_ROWS = 500
@@ -179,21 +177,16 @@ class Posterior(Observer):
 
     def _screen(self, observation: Observation) -> Tensor:
         """Simulations under the posterior tell errors best, and that in turn leaves them out."""
-        x, state = self.flat(observation)[0], self.state
-        if self.of_population:
+        state = self.state
+        if self.of_population or (state.robust and self.interim):
             return super()._screen(observation)
-        if not state.robust:
-            return suspects_near(
-                self.target(observation), x, self.simulations(), self.is_field
-            ).chances
-        chances = super()._screen(observation)
-        for _ in range(0 if self.interim else MAX_SCREENINGS):
-            surrogate, rows = self.rows(observation, before := chances)
+        if state.robust:
+            surrogate, rows = self.rows(observation, super()._screen(observation))
             target = Target(surrogate, self.prior, rows, False, state.cache_seed, rough=True)
-            chances = suspects_near(target, x, self.simulations(), self.is_field).chances
-            if torch.equal(chances > 0.5, before > 0.5):
-                break
-        return chances
+        else:
+            target = self.target(observation)
+        x = self.flat(observation)[0]
+        return suspects_near(target, x, self.simulations(), self.is_field).chances
 
     def leave_out(self, chances: Tensor) -> None:
         """Take these for the chances that the default observation's values are errors."""
