@@ -49,6 +49,7 @@ SUITES: dict[str, tuple[Sequence[str], Plan]] = {
     "held-back": ([name for name, entry in REGISTRY.items() if entry.held_back], USUAL),
     **{kind: ([n for n, e in REGISTRY.items() if e.kind == kind], USUAL) for kind in KINDS},
 }
+SUITES["solvers"] = (SUITES["solvers"][0], {200: 3, 2_000: 3})
 
 
 class Case(NamedTuple):

@@ -67,6 +67,7 @@ SEARCH, EXPERTS = "likelihood.experts.search.Search", "likelihood.experts"
 SWITCHES = {
     DEFAULT: Switch("The default"),
     "planted": Switch("A planted loss", spoil=_shifted),
+    "noise-inside": Switch("The noise inside the simulator", options={"inside": True}),
     "no-network": Switch(
         "No network", "three_levels stochastic_cycle incomes", MANY, _without("network")
     ),

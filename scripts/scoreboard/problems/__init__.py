@@ -23,6 +23,7 @@ KINDS = {
     "discrete": "Discrete parameters",
     "comparisons": "Comparisons of models",
     "populations": "Populations",
+    "solvers": "Solvers with a stated noise",
 }
 
 

@@ -28,7 +28,7 @@ def _data_sets() -> dict[str, Any]:
     return tomllib.loads(Path(__file__).with_name("real_data.toml").read_text(encoding="utf-8"))
 
 
-def _column(name: str, column: str = "values") -> Tensor:
+def real_column(name: str, column: str = "values") -> Tensor:
     return torch.tensor(_data_sets()[name][column], dtype=torch.float32)
 
 
@@ -44,8 +44,8 @@ class Observed(Problem):
     trials: bool = False
 
     def observe(self) -> tuple[Tensor, Tensor | None]:
-        values, known = _column(self.data), "conditions" in _data_sets()[self.data]
-        conditions = _column(self.data, "conditions") if known else None
+        values, known = real_column(self.data), "conditions" in _data_sets()[self.data]
+        conditions = real_column(self.data, "conditions") if known else None
         return values if self.trials else values[None], conditions
 
 
@@ -106,7 +106,7 @@ def _rate_by_factors(theta: Tensor, known: Tensor) -> d.Distribution:
 
 
 def _michaelis_menten(theta: Tensor) -> d.Distribution:
-    (top, half, sd), substrate = theta.T[..., None], _column("Puromycin", "at")
+    (top, half, sd), substrate = theta.T[..., None], real_column("Puromycin", "at")
     return normal(top * substrate / (half + substrate), sd)
 
 
@@ -117,7 +117,7 @@ def _logistic_growth(theta: Tensor) -> d.Distribution:
 
 def _one_compartment(theta: Tensor) -> d.Distribution:
     """First-order absorption of a dose of 4.02 mg a kilogram."""
-    (absorption, loss, volume, sd), hours = theta.T[..., None], _column("Theoph", "at")
+    (absorption, loss, volume, sd), hours = theta.T[..., None], real_column("Theoph", "at")
     shape = (-loss * hours).exp() - (-absorption * hours).exp()
     return normal(4.02 / volume * absorption / (absorption - loss) * shape, sd)
 

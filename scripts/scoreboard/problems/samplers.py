@@ -13,6 +13,7 @@ BATCH = 20_000
 MAX_BATCHES = 1_000
 ADAPTING_STEPS = 25
 CHAIN_STEPS = 150
+TEMPERED_STEPS = 25
 # The share of proposals that come from the prior, which keeps every weight bounded.
 PRIOR_SHARE = 0.1
 
@@ -103,6 +104,38 @@ def by_ensemble(
         accept = torch.rand(count).log() < (new := at(moved)[1]) - height + ratio
         u, height = torch.where(accept[:, None], moved, u), torch.where(accept, new, height)
     return at(u)[0].float()
+
+
+def by_tempering(margins: list[d.Distribution], log_likelihood: LogDensity, count: int) -> Tensor:
+    """A population that is led from the prior to the posterior, and so finds every mode.
+
+    Its members move by differences of each other's states, which also carry them between modes.
+    """
+    maps = [d.biject_to(each.support) for each in margins]
+
+    def at(u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        theta = torch.stack([f(v) for f, v in zip(maps, u.T, strict=True)], 1)
+        terms = zip(margins, maps, u.T, theta.T, strict=True)
+        prior = sum(p.log_prob(t) + f.log_abs_det_jacobian(v, t) for p, f, v, t in terms)
+        return theta, torch.as_tensor(prior), log_likelihood(theta).clamp_min(-1e30)
+
+    u = torch.stack([f.inv(p.sample((count,))) for p, f in zip(margins, maps, strict=True)], 1)
+    (_, prior, height), power = at(u), 0.0
+    while power < 1:
+        rises = ((1 - power) * 0.8**k for k in range(400))
+        rise = next(r for r in rises if _effective(r * height) > 0.6 * count)
+        kept, power = (rise * height).softmax(0).multinomial(count, True), power + rise
+        u, prior, height = u[kept], prior[kept], height[kept]
+        for _ in range(TEMPERED_STEPS if power < 1 else 2 * CHAIN_STEPS):
+            size = (-4 * torch.rand(count, 1) ** 2).exp().where(torch.rand(count, 1) > 0.1, 1)
+            moved = (u + size * (u[torch.randperm(count)] - u[torch.randperm(count)])).clamp(
+                -15, 15
+            )
+            _, new_prior, new = at(moved)
+            accept = torch.rand(count).log() < new_prior - prior + power * (new - height)
+            u = moved.where(accept[:, None], u)
+            prior, height = new_prior.where(accept, prior), new.where(accept, height)
+    return at(u)[0]
 
 
 def _effective(log_weights: Tensor) -> float:
