@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -13,7 +13,8 @@ import torch
 from scipy import stats
 
 from sbi_semple.checks import Report
-from sbi_semple.inference import SeMPLE
+from sbi_semple.emulation import joint_prior
+from sbi_semple.inference import rounds_for
 from sbi_semple.inputs import (
     PLACEHOLDER,
     SummaryFn,
@@ -24,7 +25,7 @@ from sbi_semple.inputs import (
 )
 from sbi_semple.posterior import SeMPLEPosterior
 from sbi_semple.simulation import Simulator
-from sbi_semple.study import Contest, Plan, Rounds, Weighed, aligned, warn_of
+from sbi_semple.study import Contest, Plan, Weighed, aligned, warn_of
 
 
 class Comparison:
@@ -87,9 +88,12 @@ class Comparison:
         priors: Mapping[str, Any] | None = None,
         summary_fn: SummaryFn | None = None,
         device: torch.device | str = "cpu",
+        noise: Any = None,
+        noise_prior: Any = None,
     ) -> Self:
-        """Read a saved result. Pass custom `priors`, by model, and a summary function again."""
-        return cls(Weighed.load(path, priors or {}, summary_fn, device))
+        """Read a saved result. Pass custom `priors`, by model, and any functions again."""
+        joint = {name: joint_prior(own, noise_prior) for name, own in (priors or {}).items()}
+        return cls(Weighed.load(path, joint, summary_fn, device, noise))
 
     def __reduce__(self) -> tuple[Any, ...]:
         posteriors = {name: each.copy() for name, each in self.engine.posteriors.items()}
@@ -147,6 +151,8 @@ def compare(
     checkpoint: str | PathLike[str] | None = None,
     simulation_timeout: float | None = None,
     conditions: Any = None,
+    noise: Callable[..., Any] | None = None,
+    noise_prior: Any = None,
     **options: Any,
 ) -> Comparison:
     """Infer each model's parameters, and return the models' checked probabilities given `x_o`.
@@ -158,6 +164,7 @@ def compare(
             without parameters has the prior `{}`.
         num_simulations: The total, which the models share equally.
         prior: By name, the models' prior probabilities or weights. By default they are equal.
+        noise: One for all models, each of which learns its own values of any `noise_prior`.
     """
     models, entrants = _checked(models), {}
     chances = _chances(prior, list(models))
@@ -165,7 +172,7 @@ def compare(
         own_seed = None if seed is None else derive_seed(check_count(seed, "seed", 0), index)
         entrants[name] = (
             simulator,
-            Rounds(SeMPLE(own, seed=own_seed, **options).engine, x_o, conditions),
+            rounds_for(own, x_o, conditions, noise, noise_prior, seed=own_seed, **options),
         )
     plan = Plan(
         num_simulations,

@@ -1,7 +1,7 @@
 """The trainer, which stands where sbi's `NLE` or `NPE` does, and `infer`, which drives it."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from os import PathLike
 from typing import Any, Self
 
@@ -15,6 +15,7 @@ from sbi_semple.compat import (
     NeuralPosterior,
     sampler_options,
 )
+from sbi_semple.emulation import NOISE_EXAMPLE, joint_prior
 from sbi_semple.gllim import FAMILIES
 from sbi_semple.inputs import Prior, SummaryFn, check_choice, check_count, check_names, warn
 from sbi_semple.methods import EFFORTS, TARGETS, Automatic, Published
@@ -23,6 +24,7 @@ from sbi_semple.simulation import Simulator
 from sbi_semple.study import (
     Plan,
     Rounds,
+    StatedRounds,
     Trainer,
     TrainerState,
     format_history,
@@ -314,6 +316,24 @@ class SeMPLE:
             warn(f"SeMPLE has no neural network, so these do nothing: {', '.join(options)}.")
 
 
+def rounds_for(
+    prior: Any, x_o: Any, conditions: Any, noise: Any, noise_prior: Any, **options: Any
+) -> Rounds:
+    """The study that these arguments of `infer` ask for."""
+    if noise is None:
+        if noise_prior is not None:
+            raise ValueError("noise_prior is for the parameters of a noise. Pass noise= too.")
+        return Rounds(SeMPLE(prior, **options).engine, x_o, conditions)
+    if not callable(noise):
+        raise TypeError(f"noise must be a function that returns a distribution, {NOISE_EXAMPLE}.")
+    if options.get("summary_fn") is not None:
+        raise ValueError("A stated noise gives the likelihood of all data. Leave summary_fn out.")
+    if conditions is not None:  # One simulation gives all of x_o.
+        options["structure"] = "session"
+    trainer = SeMPLE(joint_prior(prior, noise_prior), **options).engine
+    return StatedRounds(trainer, Prior(prior, trainer.prior.device), noise, x_o, conditions)
+
+
 def infer(
     simulator: Simulator,
     prior: Any,
@@ -328,6 +348,8 @@ def infer(
     checkpoint: str | PathLike[str] | None = None,
     simulation_timeout: float | None = None,
     conditions: Any = None,
+    noise: Callable[..., Any] | None = None,
+    noise_prior: Any = None,
     **options: Any,
 ) -> SeMPLEPosterior:
     """Simulate, fit and propose in rounds, and return the checked posterior of `x_o`.
@@ -350,6 +372,11 @@ def infer(
         conditions: Known inputs, one row per row of `x_o`. The simulator is then called as
             `simulator(theta, conditions)`, with rows drawn from these, or with all rows of a
             session. A list of names picks columns of `x_o`, and the simulator gets a dict of them.
+        noise: If the simulator gives the expected data: a function from those, of shape
+            `(n, *x_o.shape)`, to a torch distribution of the data. The output is then emulated, and
+            a few hundred simulations may do. One simulation gives all of `x_o`.
+        noise_prior: Any prior, of parameters `phi` `(n, P)` that `noise` gets as a second argument.
+            The simulator never sees them. In the draws they follow its own.
         **options: Further arguments of `SeMPLE`, such as `structure` and `allow_missing`.
 
     If the run raises, the exception's attribute `simulations` holds the finished batches, as a
@@ -374,7 +401,7 @@ def infer(
         simulation_timeout,
         tested=True,
     )
-    rounds = Rounds(SeMPLE(prior, seed=seed, **options).engine, x_o, conditions)
+    rounds = rounds_for(prior, x_o, conditions, noise, noise_prior, seed=seed, **options)
     run_study(simulator, rounds, plan)
     rounds.posterior.warn_of_doubts()
     return SeMPLEPosterior(rounds.posterior)

@@ -51,7 +51,10 @@ def plot_selection(posterior: SeMPLEPosterior) -> Figure:
     """
     history = posterior.engine.state.history
     if history[-1].selection.score is None:
-        raise ValueError("The published method selects nothing. GLLiM.select gives a BIC curve.")
+        raise ValueError(
+            "The published method selects nothing, and neither does a stated noise. GLLiM.select "
+            "gives a BIC curve."
+        )
     figure, axes = _panels(len(history))
     for number, (axis, record) in enumerate(zip(axes, history, strict=True), 1):
         # A fit without experts has one score.

@@ -19,6 +19,7 @@ from sbi_semple.compat import (
     sample_with_sbi,
     to_arviz,
 )
+from sbi_semple.emulation import joint_prior
 from sbi_semple.inputs import (
     SummaryFn,
     as_shape,
@@ -289,14 +290,17 @@ class SeMPLEPosterior(NeuralPosterior):
         prior: Any = None,
         summary_fn: SummaryFn | None = None,
         device: torch.device | str = "cpu",
+        noise: Any = None,
+        noise_prior: Any = None,
     ) -> Self:
         """Read a saved posterior without running any code from the file.
 
-        A custom prior or a summary function is not in the file and must be passed again.
+        A custom prior, a summary function or a noise function is not in the file and must be
+        passed again. Any `noise_prior` goes with the `prior`.
         """
-        return cls(
-            Posterior(*load_state(path, "SeMPLEPosterior", prior, summary_fn, device), summary_fn)
-        )
+        prior = None if prior is None else joint_prior(prior, noise_prior)
+        state = load_state(path, "SeMPLEPosterior", prior, summary_fn, device, noise)
+        return cls(Posterior(*state, summary_fn))
 
     def to(self, device: torch.device | str) -> Self:
         """Return this posterior if it is on `device`; `load` is the way to move one."""

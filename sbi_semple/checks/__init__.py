@@ -1,6 +1,6 @@
 """Whether a posterior can be trusted."""
 
-from sbi_semple.checks.examine import Evidence, examine, suspects_by_latest, suspects_near
+from sbi_semple.checks.examine import Evidence, examine, place_of, suspects_by_latest, suspects_near
 from sbi_semple.checks.misfit import plain_features
 from sbi_semple.checks.odds import classified
 from sbi_semple.checks.outliers import (
@@ -13,9 +13,15 @@ from sbi_semple.checks.outliers import (
 from sbi_semple.checks.population import examine_population
 from sbi_semple.checks.precision import evidence_variance
 from sbi_semple.checks.report import FAULTS, OF_THE_FIT, Finding, Report, Verdict
+from sbi_semple.checks.stated import examine_emulator, is_stuck, possible_changes, suspects_of
 from sbi_semple.checks.values import unseen_values, value_findings
 
 __all__ = [
+    "examine_emulator",
+    "is_stuck",
+    "place_of",
+    "possible_changes",
+    "suspects_of",
     "FAULTS",
     "OF_THE_FIT",
     "Evidence",

@@ -93,7 +93,7 @@ def _screened(x: Tensor, data: TrainingData, rows: Tensor, count: int, is_field:
     return screen(x, data, subsample(rows, len(rows)), is_field)
 
 
-def _place(evidence: Evidence, trial: int, column: int) -> str:
+def place_of(evidence: Evidence, trial: int, column: int) -> str:
     """Where a flat value of the target's rows is in the user's observation."""
     place, number = place_in(evidence.simulations, column), int(evidence.trials[trial])
     if len(evidence.trials) == 1:
@@ -151,7 +151,7 @@ def examine(
     of_model = list[Verdict]()
     if not evidence.robust:
         suspects = _screened(x, evidence.simulations, rows, count, evidence.is_field)
-        of_model.append(outliers_verdict(suspects, partial(_place, evidence)))
+        of_model.append(outliers_verdict(suspects, partial(place_of, evidence)))
     if len(observed) >= MANY_TRIALS:
         of_model.append(trials_verdict(nearby, observed, theta[target.log_density(draws).argmax()]))
     else:

@@ -135,7 +135,7 @@ def _surprises(t: Tensor, simulated: Tensor) -> Tensor:
     return surprises.masked_fill(t.isnan(), math.nan).flatten(1)
 
 
-def _mixture(surprises: Tensor) -> tuple[Tensor, Tensor]:
+def error_chances(surprises: Tensor) -> tuple[Tensor, Tensor]:
     """For observations `(G, N)`: each value's chance of being an error, and the log odds of any."""
     shape, mean = surprises.new_tensor(ERROR_LAWS).T[..., None, None, None]
     ratios = Gamma(shape, shape / mean, validate_args=False).log_prob(surprises) + surprises
@@ -173,9 +173,9 @@ def screen(x: Tensor, data: TrainingData, rows: Tensor, is_field: bool) -> Suspe
     seen = _among_trials(t[None, -len(x) :], trust)
     if len(x) >= MANY_TRIALS and not alike:  # Each outcome then has a tail of its own.
         seen, simulated = seen.mT, simulated.mT
-    chances, odds = _mixture(_surprises(seen, simulated))
+    chances, odds = error_chances(_surprises(seen, simulated))
     # Within one simulation, surprises may come in bursts.
-    by_chance = _mixture(_surprises(simulated, simulated))[1].quantile(0.99)
+    by_chance = error_chances(_surprises(simulated, simulated))[1].quantile(0.99)
     chances = chances.view(len(x), -1).masked_fill(observed.isnan(), 0.0)
     if len(x) > 1 and not alike:  # A trial is recorded as a whole.
         chances = chances.amax(1, keepdim=True).expand_as(chances)

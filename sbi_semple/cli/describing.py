@@ -50,6 +50,10 @@ def _columns(observed: Observed, matches: list[Match]) -> list[str]:
             continue
         if name in inputs and inputs[name] == observed.individual:
             role = f"names {observed.owners.max() + 1:,} individuals: {_some(table.cells(name))}."
+        elif (
+            inputs.get(name) in observed.errors and inputs[name] not in observed.conditions.written
+        ):
+            role = f"the known errors, {_values(table.read([name], [name])[name])}."
         elif name in inputs:
             role = _condition(observed.conditions.written[inputs[name]], table.cells(name))
         elif name in seen:
@@ -101,6 +105,7 @@ def _structure(study: StudyFile, match: Match, roles: Roles) -> str:
     else:
         how = f"by {_some(list(roles.echoed))}" if roles.echoed else "by position"
     kind = "whose structure the fit will choose" if stated == "auto" else f"a {stated}"
+    kind = "the expected data" if study.noise else kind
     return f"A simulation is {sizes} rows, {kind}. Together {whose} rows are one, matched {how}."
 
 
@@ -124,4 +129,9 @@ def record_of(study: StudyFile, matches: dict[str, Match], roles: dict[str, Role
         lines += [source if model.command else f"{study.entries['simulations']}: {first}", *notes]
         lines += [*_unused(match.table, match, model), *_parameters(model)]
         lines += [f"Structure: {_structure(study, match, roles[name])}", *match.concerns]
+    if study.noise is not None:
+        lines.append(f"Noise: {study.noise.family}, around the expected data that are written.")
+        for name, own in study.noise.titled.items():
+            source = f"the column {own!r}" if isinstance(own, str) else _law(own)
+            lines.append(f"The noise's {name!r}: {source}.")
     return lines

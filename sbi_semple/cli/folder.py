@@ -28,6 +28,8 @@ FREE = (
     "observed",
     "simulations",
 )
+# Under a stated noise, so may these.
+OF_THE_FIT = ("robust", "allow_missing", "effort")
 # Scripts beside a program may be loaded by it. So many are watched, up to this size.
 MAX_NEIGHBOURS, MAX_NEIGHBOUR_BYTES = 200, 1_000_000
 # What a spreadsheet would take for the start of a formula.
@@ -51,14 +53,14 @@ def _flat(entries: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _binding(entries: dict[str, Any]) -> dict[str, Any]:
-    """Those flat entries that say what is simulated. A model's weight beforehand does not."""
+    """Those flat entries that say what is simulated. A model's weight and the noise do not."""
     weight = re.compile(r"models\.[^.]*\.probability")
     return {
         key: [name for name in value if not weight.fullmatch(f"{key}.{name}")]
         if isinstance(value, list)
         else value
         for key, value in entries.items()
-        if key not in FREE and not weight.fullmatch(key)
+        if key not in FREE and not weight.fullmatch(key) and key.partition(".")[0] != "noise"
     }
 
 
@@ -103,7 +105,7 @@ class Folder:
         }
         saved, self.notes = self._saved(), list[str]()
         if saved and (saved["finished"] or any(self.checkpoint.rglob("round-*-batch-*"))):
-            self._compare(_binding(saved["entries"]))
+            self._compare(_binding(saved["entries"]), OF_THE_FIT if study.noise else ())
             self._record = saved
         else:  # Without a simulation, nothing ties the folder down.
             for own in (self.checkpoint, self.path / FIRST_CALLS):
@@ -133,13 +135,13 @@ class Folder:
             )
         return None
 
-    def _compare(self, old: dict[str, Any]) -> None:
+    def _compare(self, old: dict[str, Any], free: Sequence[str]) -> None:
         new = self._record["entries"]
         self._refuse(
             [
                 f"{key} (was {old.get(key)!r}, is {new.get(key)!r})"
                 for key in old | new
-                if old.get(key) != new.get(key)
+                if old.get(key) != new.get(key) and key not in free
             ]
         )
 

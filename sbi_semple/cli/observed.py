@@ -54,6 +54,7 @@ class Observed:
     """The table.
 
     Attributes:
+        errors: The columns that hold known errors of the outcomes.
         key: The column of the individuals, if there is one.
         owners: The number of each row's individual.
     """
@@ -63,7 +64,8 @@ class Observed:
             study.entries.get("conditions", []),
             study.entries.get("individual"),
         )
-        self.inputs = [*names, *filter(None, [self.individual])]
+        self.errors = study.noise.columns if study.noise else []
+        self.inputs = [*names, *filter(None, [self.individual]), *self.errors]
         self.table = Columns(Cells.read(study.beside("observed")), self.inputs)
         self.conditions = Conditions(self.table, names, as_numbers)
         self.key = {self.individual: self.table.labels(self.individual)} if self.individual else {}

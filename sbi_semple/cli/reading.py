@@ -1,6 +1,6 @@
 """All that a study's files and a few simulations say, before any budget is spent."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from sbi_semple.cli.describing import record_of
 from sbi_semple.cli.matching import Match
 from sbi_semple.cli.outcomes import Roles
 from sbi_semple.cli.studyfile import StudyFile
+from sbi_semple.emulation import NamedNoise
 
 
 @dataclass(frozen=True)
@@ -17,12 +18,14 @@ class Reading:
     Attributes:
         roles: By model, what to take from its simulations.
         concerns: Whatever in the record a user should not overlook.
+        noise: Any that the study states, for these rows and outcomes.
     """
 
     x_o: dict[str, np.ndarray]
     roles: dict[str, Roles]
     record: list[str]
     concerns: list[str]
+    noise: NamedNoise | None = None
 
     @classmethod
     def of(cls, study: StudyFile, matches: dict[str, Match]) -> "Reading":
@@ -42,7 +45,16 @@ class Reading:
         concerns = [f"These observed columns are ignored: {ignored}"] * bool(ignored)
         concerns += observed.concerns
         concerns += [text for match in matches.values() for text in match.concerns]
-        return cls(observed.x_o(outcomes, order), roles, record_of(study, matches, roles), concerns)
+        x_o, noise = observed.x_o(outcomes, order), None
+        if study.noise is not None:
+            if observed.errors and len(order) > 1 and not lead.roles.several:
+                raise ValueError(
+                    "Each observed row has its own error, but a simulation is one row. Let the "
+                    "program write a row for each observed one, or name the conditions."
+                )
+            noise = study.noise.function(observed.table, order, x_o, outcomes)
+            roles = {name: replace(own, outcomes=tuple(outcomes)) for name, own in roles.items()}
+        return cls(x_o, roles, record_of(study, matches, roles), concerns, noise)
 
 
 def _check_rows(match: Match, roles: Roles, study: StudyFile) -> None:

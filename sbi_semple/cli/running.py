@@ -21,6 +21,7 @@ from sbi_semple.inference import SeMPLE, infer
 from sbi_semple.inputs import GAP_KINDS, Named, format_record, warn
 from sbi_semple.population import infer_population
 from sbi_semple.storage import locked
+from sbi_semple.study import RANDOM
 
 
 def _digest(columns: dict[str, np.ndarray]) -> str:
@@ -69,6 +70,8 @@ def _as_begun(study: StudyFile, data: Observed, folder: Folder) -> Reading:
 def _by_programs(
     study: StudyFile, data: Observed, folder: Folder, quiet: bool
 ) -> tuple[Result, Reading]:
+    if folder.is_earlier and study.noise is not None:
+        raise ValueError(f"{folder.path} is from a release without [noise]. Pass a new folder.")
     if folder.is_earlier:
         data = Observed(study, as_numbers=True)
     evidence = folder.path / "failed-input.csv"
@@ -83,7 +86,9 @@ def _by_programs(
             for number, (name, program) in enumerate(programs.items())
         }
         reading = Reading.of(study, matches)
-    folder.hold("the observed data", _digest(x_o := reading.x_o))
+    x_o = reading.x_o
+    if study.noise is None:  # Outputs without noise serve any data.
+        folder.hold("the observed data", _digest(x_o))
     labels = [
         own.labels and (own.labels.levels, own.labels.wanted) for own in reading.roles.values()
     ]
@@ -102,6 +107,9 @@ def _by_programs(
         "checkpoint": folder.checkpoint,
         "show_progress_bars": not quiet,
     }
+    if study.noise is not None:
+        options |= {"noise": reading.noise, "noise_prior": study.noise.prior}
+        options["simulation_batch_size"] = study.options.get("simulation_batch_size")
     total = study.entries["num_simulations"] - NUM_FIRST * len(models)
     if len(models) > 1:
         chances = {name: each.probability for name, each in study.models.items()}
@@ -150,8 +158,11 @@ def run(path: Path, output: Path, quiet: bool) -> Report:
         folder = Folder(output, study)
         route = _by_table if "simulations" in study.entries else _by_programs
         result, reading = route(study, data, folder, quiet)
-        # Only the simulations can show whether a gap is missing at random or undefined.
-        gaps = [line for line in states_of(result)[0].record if line.startswith(GAP_KINDS)]
+        # Only the simulations can show whether a gap is missing at random or undefined, and
+        # whether a program is random.
+        gaps = [
+            line for line in states_of(result)[0].record if line.startswith((*GAP_KINDS, RANDOM))
+        ]
         for state in states_of(result):
             state.record = [*reading.record, *folder.notes, *gaps]
         print(*gaps, sep="\n", end="\n" * bool(gaps))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sbi_semple.cli.laws import parse_law
+from sbi_semple.cli.noise import StatedNoise
 from sbi_semple.files import folded, nearest
 from sbi_semple.inputs import Population, check_choice, check_count, is_plain_number
 from sbi_semple.methods import EFFORTS
@@ -37,6 +38,7 @@ KEYS = OPTIONS | {
     "prior": dict,
     "population": dict,
     "models": dict,
+    "noise": dict,
 }
 KINDS = {
     int: "a whole number, without quotes",
@@ -116,6 +118,7 @@ class StudyFile:
     text: str
     entries: dict[str, Any]
     models: dict[str, Model]
+    noise: StatedNoise | None = None
 
     @classmethod
     def read(cls, path: Path) -> "StudyFile":
@@ -140,18 +143,28 @@ class StudyFile:
             *["num_simulations"] * ("simulations" not in entries),
         )
         _check_choices(entries, len(models))
+        noise = StatedNoise.read(entries["noise"]) if "noise" in entries else None
+        if noise and entries.keys() & {"simulations", "population"}:
+            raise ValueError(
+                f"[noise] is for a command or [models], without a population. Remove it from "
+                f"{path.name}, and let the simulations hold the noise."
+            )
         for model in models.values():
             names = [*RESERVED, *model.names, *entries.get("conditions", ())]
+            names += noise.prior if noise else ()
             for name in (n for k, n in enumerate(names) if folded(n) in map(folded, names[:k])):
                 raise ValueError(
                     f"The name {name!r} is taken twice among the parameters, the conditions and "
                     f"the columns {RESERVED}. Rename one."
                 )
-        return cls(path.resolve(), text, entries, models)
+        return cls(path.resolve(), text, entries, models, noise)
 
     @property
     def options(self) -> dict[str, Any]:
-        return {key: value for key, value in self.entries.items() if key in OPTIONS}
+        options = {key: value for key, value in self.entries.items() if key in OPTIONS}
+        # Under a stated noise, one simulation gives all rows.
+        whole = self.noise and "conditions" in self.entries
+        return options | {"structure": "session"} if whole else options
 
     def beside(self, key: str) -> Path:
         """The file that an entry names."""

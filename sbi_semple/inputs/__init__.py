@@ -40,7 +40,7 @@ from sbi_semple.inputs.record import (
     record_of,
     with_record,
 )
-from sbi_semple.inputs.seeds import derive_seed, draw_seed, seeded
+from sbi_semple.inputs.seeds import FromOwnStream, derive_seed, draw_seed, seeded
 from sbi_semple.inputs.space import FreeSpace
 from sbi_semple.inputs.tables import (
     Named,
@@ -59,6 +59,7 @@ from sbi_semple.inputs.undefined import holds_outcome, matching, num_sharing, us
 from sbi_semple.inputs.warning import ImpossibleError, SeMPLEWarning, printable, warn
 
 __all__ = [
+    "FromOwnStream",
     "FLOAT32_RESOLUTION",
     "GAP_KINDS",
     "HEADING",

@@ -29,6 +29,7 @@ from sbi_semple.likelihood.families import FAMILIES, Categorical, Family, Levels
 from sbi_semple.likelihood.families.categorical import contrasts_of
 from sbi_semple.likelihood.gamlss import Gamlss
 from sbi_semple.likelihood.lattice import neighbours, offsets
+from sbi_semple.likelihood.lbfgs import descend
 from sbi_semple.likelihood.network.architecture import Size
 from sbi_semple.likelihood.network.encoding import Encoding
 from sbi_semple.likelihood.network.model import Network
@@ -86,6 +87,7 @@ __all__ = [
     "Terms",
     "Transformed",
     "Validity",
+    "descend",
     "by_relevance",
     "contrast",
     "contrasts_of",

@@ -2,6 +2,7 @@
 
 from sbi_semple.methods.automatic import EFFORTS, Automatic, enough_rows, latest_rows
 from sbi_semple.methods.batched import batch_size, draw_batch, suits_batches
+from sbi_semple.methods.emulating import Emulations, EmulatorSurrogate, selection_of
 from sbi_semple.methods.fitted import AutomaticSurrogate
 from sbi_semple.methods.individuals import Individuals
 from sbi_semple.methods.published import TARGETS, Published, PublishedSurrogate
@@ -16,6 +17,8 @@ __all__ = [
     "TARGETS",
     "Automatic",
     "AutomaticSurrogate",
+    "Emulations",
+    "EmulatorSurrogate",
     "Individuals",
     "Occasion",
     "Published",
@@ -29,5 +32,6 @@ __all__ = [
     "fits_of",
     "enough_rows",
     "latest_rows",
+    "selection_of",
     "suits_batches",
 ]

@@ -1,6 +1,6 @@
 """Independence Metropolis-Hastings, its proposals and its diagnostics. Not public."""
 
-from sbi_semple.sampling.adaptive import COSTLY, Adapted, Blend, InCoordinates
+from sbi_semple.sampling.adaptive import COSTLY, Adapted, Blend, InCoordinates, effective_size
 from sbi_semple.sampling.diagnostics import Diagnostics, diagnose
 from sbi_semple.sampling.hamiltonian import adapt, sample_adapted
 from sbi_semple.sampling.hierarchy import NUM_POPULATION_CHAINS, PopulationChains
@@ -27,6 +27,7 @@ __all__ = [
     "Proposal",
     "adapt",
     "diagnose",
+    "effective_size",
     "independence_mh",
     "propose",
     "sample_adapted",

@@ -61,15 +61,21 @@ def _worker_name() -> tuple[int, int]:
 
 
 @users_settings()
-def check_noise(probe: Probe, convention: Convention, num_workers: int | None) -> None:
-    """Raise if batches would repeat each other's noise. The calls count as the probe's."""
+def check_noise(probe: Probe, convention: Convention, num_workers: int | None) -> bool | None:
+    """Raise if batches would repeat each other's noise. The calls count as the probe's.
+
+    Returns:
+        Whether there is any noise, or None if the calls cannot tell.
+    """
     if probe.example is None:
-        return
+        return None
+    if probe.thrifty and probe.repeats_itself(convention):
+        return False
     whole = torch.equal(probe.example, probe.example.round())
     size = math.ceil(MIN_WHOLE_VALUES / probe.example.numel()) if whole else 1
     size = max(size, 2 if convention.mode == "batch" else 1)
     if probe.spent + 5 * size > probe.budget:
-        return
+        return None
     theta, simulator = probe.theta[:1].repeat(size, 1), probe.simulator
     first, again, other = (convention.traced(simulator, theta, seed).x for seed in (0, 0, 1))
     probe.spent += 3 * size
@@ -85,7 +91,9 @@ def check_noise(probe: Probe, convention: Convention, num_workers: int | None) -
     differing = int((first.values.nan_to_num() != again.values.nan_to_num()).sum())
     in_copies = isinstance(simulator, Supervisor) or effective_n_jobs(num_workers) > 1
     if differing < (MIN_WHOLE_VALUES // 4 if whole else 1) or not in_copies:
-        return
+        # Counts can be the same by chance, and failures always are.
+        alike = _same(first, again) and _same(first, other)
+        return None if alike and (whole or not rows.any()) else not alike
     # Some noise is beyond our seeds. That is harmless only if each copy draws it afresh.
     probe.spent += 2 * size
     if isinstance(simulator, Supervisor):
@@ -97,3 +105,4 @@ def check_noise(probe: Probe, convention: Convention, num_workers: int | None) -
             "Copies of the simulator repeat each other's noise, from a source that cannot be "
             f"reseeded. {NOISE_REMEDY} Or run it with num_workers=1 and no simulation_timeout."
         )
+    return True

@@ -33,13 +33,16 @@ class Probe:
     neither fault; calling one set at a time is slower, but always right.
 
     Attributes:
+        thrifty: Whether the simulator is expected to be deterministic, and each run to be dear.
         example: The latest result that was no failure; `theta[0]` led to it.
         labels: A batch of such results, with its labels.
     """
 
-    def __init__(self, simulator: Callee, theta: Tensor, budget: int) -> None:
+    def __init__(
+        self, simulator: Callee, theta: Tensor, budget: int, thrifty: bool = False
+    ) -> None:
         self.simulator, self.theta, self.budget = simulator, theta, budget
-        self.spent = 0
+        self.spent, self.thrifty, self._repeats = 0, thrifty, False
         self.example: Tensor | None = None
         self.labels: Labelled | None = None
         self._errors: list[Exception] = []
@@ -105,6 +108,15 @@ class Probe:
         """Look for a result that is no failure, under a known convention."""
         self._first_working(convention.mode, 2 if convention.mode == "batch" else 1, [convention])
 
+    def repeats_itself(self, convention: Convention, size: int = 2) -> bool:
+        """Whether the example comes again under another seed, and among other rows of a batch."""
+        if not self._repeats and self.example is not None:
+            rows = self.theta[:size].roll(1, 0) if convention.mode == "batch" else self.theta[:1]
+            x, example = self._try(convention, rows, seed=1), self.example
+            if x is not None and x.shape[1:] == example.shape:
+                self._repeats = torch.allclose(x[:2][-1], example, 1e-4, 0, equal_nan=True)
+        return self._repeats
+
     def _fail(self) -> Convention:
         """Raise the error of the call that got furthest, which is the least likely to be ours."""
         error = max(
@@ -139,6 +151,8 @@ class Probe:
         # Two sizes, neither that of θ, so that no other axis can pass for the batch.
         sizes = [n for n in (3, 4, 5) if n != self.theta.shape[1]]
         found = self._first_working("batch", sizes[0])
+        if found and self.thrifty and self.repeats_itself(found[0], sizes[1]):
+            return found[0]
         same, more = (self.theta[:1].repeat(size, 1) for size in sizes[:2])
         second = found and self._try(found[0], more, seed=1)
         if found is None or second is None or found[1].shape[1:] != second.shape[1:]:

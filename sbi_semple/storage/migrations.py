@@ -61,6 +61,7 @@ _ADDED_IN_7: dict[str, dict[str, Any]] = {
     "PosteriorState": {"fresh": None, "robust": False, "outliers": None, "given_shape": None},
     "TrainerState": {"robust": False},
 }
+_ADDED_IN_8: dict[str, dict[str, Any]] = {"PosteriorState": {"noise": None}}
 
 
 def _record(name: str, **fields: Any) -> dict[str, Any]:
@@ -109,6 +110,7 @@ STEPS: dict[int, Step] = {
     4: lambda name, fields: fields | _ADDED_IN_5.get(name, {}),
     5: lambda name, fields: fields | _ADDED_IN_6.get(name, {}),
     6: lambda name, fields: fields | _ADDED_IN_7.get(name, {}),
+    7: lambda name, fields: fields | _ADDED_IN_8.get(name, {}),
 }
 
 

@@ -18,6 +18,7 @@ from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.run import run_study
 from sbi_semple.study.saving import load_state
 from sbi_semple.study.state import PosteriorState, TrainerState
+from sbi_semple.study.stated import RANDOM, StatedRounds
 from sbi_semple.study.trainer import Trainer
 
 __all__ = [
@@ -31,6 +32,8 @@ __all__ = [
     "PosteriorState",
     "Predictions",
     "Rounds",
+    "RANDOM",
+    "StatedRounds",
     "Trainer",
     "TrainerState",
     "Weighed",

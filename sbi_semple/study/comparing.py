@@ -67,10 +67,13 @@ class Weighed:
         priors: Mapping[str, Any],
         summary_fn: SummaryFn | None,
         device: torch.device | str,
+        noise: Any = None,
     ) -> "Weighed":
         content = read_file(path, "Comparison", BINDINGS, device)
         posteriors = {
-            name: Posterior(*state_of(each, path, priors.get(name), summary_fn, device), summary_fn)
+            name: Posterior(
+                *state_of(each, path, priors.get(name), summary_fn, device, noise), summary_fn
+            )
             for name, each in content["posteriors"].items()
         }
         findings = tuple(Finding(*finding) for finding in content["findings"])
@@ -141,7 +144,8 @@ def _report(
         Finding(f"Under {name!r}: {finding}", finding.kind)
         for name, own in found.items()
         for finding in own
-        if finding.kind != "simulations"  # Those show in the probabilities' errors.
+        # Those show in the probabilities' errors, unless an emulator has missed a place.
+        if finding.kind != "simulations" or models[name].posterior.emulated
     ]
     if all(misfits):
         text = (
@@ -180,7 +184,10 @@ class Contest:
     def __init__(self, models: dict[str, tuple[Simulator, Rounds]], plan: Plan) -> None:
         self._models, self._plan, self._failures = models, plan, dict[str, ImpossibleError]()
         self._share = check_count(plan.num_simulations, "num_simulations") // len(models)
-        needed = 4 * max(fewest_simulations(each.trainer.prior.dim) for _, each in models.values())
+        # Under a stated noise the evidences need no classifier, and each run is dear.
+        self._stated = any(each.stated for _, each in models.values())
+        needed = max(fewest_simulations(each.prior.dim) for _, each in models.values())
+        needed *= 1 if self._stated else 4
         if self._share < needed:
             raise ValueError(
                 f"num_simulations is the total, and {len(models)} such models need at least "
@@ -204,13 +211,13 @@ class Contest:
 
     def _plan_of(self, index: int, count: int) -> Plan:
         folder = self._plan.checkpoint and Path(self._plan.checkpoint, f"model-{index}")
-        budget = self._share - NUM_EXAMPLES - count
+        budget = self._share - NUM_EXAMPLES * (not self._stated) - count
         return replace(self._plan, num_simulations=budget, checkpoint=folder, compared=True)
 
     def _scales(self, stack: ExitStack) -> tuple[dict[str, Scales], int]:
         """The finished studies, and how many simulations each has left for the classifier."""
         studies, examples, scales = dict[str, Study](), dict[str, Labelled](), dict[str, Scales]()
-        count = round(CLASSIFIED_SHARE * self._share)
+        count = round(CLASSIFIED_SHARE * self._share) * (not self._stated)
         stack.enter_context(keeping(studies.values(), self._plan.checkpoint))
         for index, (name, (simulator, learner)) in enumerate(self._models.items()):
             with self._about(name):
@@ -219,7 +226,8 @@ class Contest:
                 )
                 studies[name] = study
                 with suppress(ImpossibleError):  # A dozen failures prove nothing.
-                    examples[name] = study.aside(partial(_examples, learner.trainer.prior), 1)
+                    if not self._stated:
+                        examples[name] = study.aside(partial(_examples, learner.prior), 1)
         _check_alike(examples)
         for name, x in list(examples.items())[:1]:
             with suppress(ImpossibleError):

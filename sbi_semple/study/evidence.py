@@ -8,11 +8,11 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from sbi_semple.checks import classified, evidence_variance, plain_features
+from sbi_semple.checks import classified, evidence_variance, plain_features, possible_changes
 from sbi_semple.inputs import Labelled, Observation, derive_seed
 from sbi_semple.kernels import chance
 from sbi_semple.likelihood import crossed_log_prob
-from sbi_semple.methods import Automatic, Occasion, Target, fits_of
+from sbi_semple.methods import Automatic, EmulatorSurrogate, Occasion, Target, fits_of
 from sbi_semple.study.posterior import Posterior
 from sbi_semple.study.rarities import LOG_RATE_SD
 from sbi_semple.study.run import Study
@@ -56,6 +56,9 @@ class Scales:
             evidence_variance(fit, gaps(x[rows]) if gaps else x[rows], draws)
             for gaps, fit, rows in fits_of(self.target.surrogate, x)
         ]
+        if isinstance(surrogate := self.target.surrogate, EmulatorSurrogate):
+            with chance.stream(derive_seed(self._seed, 12)):
+                each.append(float(possible_changes(surrogate.fit, draws).logsumexp(1).var()))
         # A fit also falls short of the true evidence, on average by half of its variance.
         return (
             sum(each)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.checks import suspects_by_latest, without_suspects
+from sbi_semple.emulation import Emulated, Runs
 from sbi_semple.inputs import (
     Observation,
     Prior,
@@ -27,7 +28,14 @@ from sbi_semple.inputs import (
     separate,
 )
 from sbi_semple.kernels import chance, own_settings
-from sbi_semple.methods import Automatic, AutomaticSurrogate, Refits, Surrogate
+from sbi_semple.methods import (
+    Automatic,
+    AutomaticSurrogate,
+    Emulations,
+    EmulatorSurrogate,
+    Refits,
+    Surrogate,
+)
 from sbi_semple.study.state import PosteriorState
 
 
@@ -49,6 +57,19 @@ class Observer:
     def simulations(self) -> TrainingData:
         """What the fit was made from."""
         return TrainingData.join(self.state.batches, self.state.layout)
+
+    def runs(self) -> Runs:
+        """Those simulations as the outputs on which a stated noise lies."""
+        assert (noise := self.state.noise) is not None
+        return Runs(
+            self.prior, noise, (data := self.simulations()).theta, data.raw[:, noise.columns]
+        )
+
+    @property
+    def emulated(self) -> Emulated | None:
+        """The emulator for the study's own observation, if there is one."""
+        surrogate = self.state.surrogate
+        return surrogate.fit if isinstance(surrogate, EmulatorSurrogate) else None
 
     @own_settings()
     def read(self, x: Any, conditions: Any = None, checked: bool = True) -> Observation:
@@ -111,10 +132,11 @@ class Observer:
         self.state.given_shape = given and tuple(given.values.shape)
 
     @cached_property
-    def _refits(self) -> Refits | None:
-        state = self.state
+    def _refits(self) -> Refits | Emulations | None:
+        state, seed = self.state, derive_seed(self.state.cache_seed, 3)
+        if isinstance(state.surrogate, EmulatorSurrogate):
+            return Emulations(state.surrogate, self.runs, seed)
         if isinstance(state.surrogate, AutomaticSurrogate) and isinstance(state.method, Automatic):
-            seed = derive_seed(state.cache_seed, 3)
             given = self.simulations, self.prior, seed, state.layout.undefined
             return Refits(state.surrogate, state.method, *given, self.interim)
         return None

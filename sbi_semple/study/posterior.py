@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from typing import Any
 
@@ -14,7 +14,17 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from sbi_semple.checks import Evidence, Finding, Report, examine, suspects_near, value_findings
+from sbi_semple.checks import (
+    Evidence,
+    Finding,
+    Report,
+    examine,
+    examine_emulator,
+    place_of,
+    suspects_near,
+    suspects_of,
+    value_findings,
+)
 from sbi_semple.inputs import (
     Batch,
     Observation,
@@ -31,6 +41,7 @@ from sbi_semple.inputs import (
 from sbi_semple.kernels import chance, own_settings
 from sbi_semple.methods import (
     Automatic,
+    EmulatorSurrogate,
     Surrogate,
     Target,
     batch_size,
@@ -158,8 +169,8 @@ class Posterior(Observer):
             target = self.target(observation)
             evidence = self._evidence(observation) if state.batches else None
             with chance.stream(derive_seed(state.cache_seed, 4)), torch.no_grad():
-                report = examine(target, evidence, self.names(None), thorough)
-            if evidence is not None:
+                report = self._examined(target, evidence, thorough)
+            if evidence is not None and self.emulated is None:
                 report = report.after(
                     value_findings(evidence.simulations, state.layout, observation, state.robust)
                 )
@@ -167,6 +178,12 @@ class Posterior(Observer):
             if thorough:
                 self._reports[observation.key] = report
         return report
+
+    def _examined(self, target: Target, evidence: Evidence | None, thorough: bool) -> Report:
+        if not isinstance(target.surrogate, EmulatorSurrogate) or evidence is None:
+            return examine(target, evidence, self.names(None), thorough)
+        place = None if self.state.robust else partial(place_of, evidence)
+        return examine_emulator(target, target.surrogate.fit, self.runs(), self.names(None), place)
 
     def _evidence(self, observation: Observation) -> Evidence:
         state, default = self.state, self._is_default(observation)
@@ -178,6 +195,10 @@ class Posterior(Observer):
     def _screen(self, observation: Observation) -> Tensor:
         """Simulations under the posterior tell errors best, and that in turn leaves them out."""
         state = self.state
+        if self.emulated is not None:
+            return suspects_of(
+                self.runs(), self.flat(observation)[0], self.emulated.reference
+            ).chances
         if self.of_population or (state.robust and self.interim):
             return super()._screen(observation)
         if state.robust:

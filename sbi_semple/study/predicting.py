@@ -20,12 +20,14 @@ from sbi_semple.inputs import (
 )
 from sbi_semple.kernels import chance, own_settings
 from sbi_semple.likelihood import subsample
-from sbi_semple.methods import Automatic
+from sbi_semple.methods import Automatic, EmulatorSurrogate
 from sbi_semple.simulation import NUM_TRIAL_SETS, OUTPUT, Callee, Conditioned, Probe, Simulator
 from sbi_semple.study.posterior import Posterior
 
 # The stored simulations among which predictions are sought, and the fewest that are shown.
 MAX_SOUGHT, MIN_SHOWN = 4_000, 30
+# So many know the ends of a 95% band to 0.1 SD.
+NUM_EMULATED = 700
 # Finding out whether a simulator takes batches can cost half of this many simulations.
 MIN_PROBED = 80
 
@@ -88,29 +90,37 @@ def simulated(
 ) -> Predictions:
     """From `count` new simulations, trial calls included."""
     theta, layout = posterior.sample(count).cpu(), posterior.state.layout
-    trials, known = theta[:NUM_TRIAL_SETS], None
+    if (noise := posterior.state.noise) is not None:
+        theta, phi = theta.tensor_split([theta.shape[1] - noise.num_parameters], 1)
+    trials, known, dim = theta[:NUM_TRIAL_SETS], None, theta.shape[1]
     callee: Callee = simulator
     if design := _design(layout, posterior.read(None)):
         callee, theta = Conditioned(simulator, design, theta.dtype), theta.double()
         trials = torch.cat([trials, design.draw(1).expand(len(trials), -1)], 1)
         theta = torch.cat([theta, design.draw(count)], 1)
-    probe = Probe(callee, trials, count // 2)
+    probe = Probe(callee, trials, count // 2, noise is not None)
     few = batched is None and count < MIN_PROBED
     convention = probe.singly(partial(_fits, layout)) if few else probe.convention(batched)
     raw = convention.run(callee, theta := theta[probe.spent :], draw_seed())
     values = (layout := layout.knowing(raw)).read(raw, OUTPUT, posterior.prior.device, True)
     if design:
-        known = layout.read_conditions(
-            design.like(theta[:, posterior.prior.dim :]).labelled, values
-        )
+        known = layout.read_conditions(design.like(theta[:, dim:]).labelled, values)
     rows = layout.rows(Observation(values, known), posterior.summary_fn)
+    if noise is not None:
+        rows[:, noise.columns] = noise.sample(rows[:, noise.columns], phi[probe.spent :].to(rows))
     return Predictions.of(posterior, layout, rows)
 
 
 @own_settings()
 def remembered(posterior: Posterior) -> Predictions:
-    """From the study's simulations whose parameters lie within the posterior."""
+    """From the study's simulations whose parameters lie within the posterior, or its emulator."""
     data, target = posterior.simulations(), posterior.target(None)
+    if isinstance(target.surrogate, EmulatorSurrogate):
+        with chance.stream(derive_seed(posterior.state.cache_seed, 6)), torch.no_grad():
+            x = target.x[:1].repeat(NUM_EMULATED, 1)
+            fit = target.surrogate.fit
+            x[:, fit.noise.columns] = fit.sample(target.adapted.resample(NUM_EMULATED))
+        return Predictions.of(posterior, posterior.state.layout, x)
     with chance.stream(derive_seed(posterior.state.cache_seed, 6)), torch.no_grad():
         rows = subsample(data.valid.nonzero()[:, 0], MAX_SOUGHT)
         heights = target.log_density(data.theta[rows]).nan_to_num(-math.inf, -math.inf, -math.inf)

@@ -49,6 +49,9 @@ class Rounds:
     """A trainer as the round loop's `Learner`. Rows of parameters end with their conditions.
 
     Attributes:
+        prior: That of the simulator's parameters.
+        stated: Whether the user has stated a noise, so that the simulator gives the expected data.
+        emulates: Whether those are emulated, in many small rounds.
         posterior: That of the latest fit, with `x_o` as its default.
         num_trials: The rows of the observation, once a result has been inspected.
         goes_on: Whether another round follows the one that is being simulated.
@@ -61,13 +64,13 @@ class Rounds:
 
     posterior: Posterior
     num_trials = 1
-    goes_on = rough = testing = compared = False
+    goes_on = rough = testing = compared = stated = emulates = False
     rarities: Rarities | None = None
     change = 0.0
 
     def __init__(self, trainer: Trainer, x_o: Any, conditions: Any = None) -> None:
         self.x_o, conditions = separate(x_o, conditions)
-        self.trainer, self.abc = trainer, AbcRounds(trainer.prior)
+        self.trainer, self.prior, self.abc = trainer, trainer.prior, AbcRounds(trainer.prior)
         self._before: Proposal | None = trainer.prior
         self.design = trainer.design_of(paired(conditions, self.x_o, "conditions", "x_o"))
 
@@ -113,7 +116,7 @@ class Rounds:
         """The user's simulator as a function of these rows."""
         if self.design is None:
             return simulator
-        return Conditioned(simulator, self.design, self.trainer.prior.dtype)
+        return Conditioned(simulator, self.design, self.prior.dtype)
 
     def check_size(self, x: Labelled, num_simulations: int) -> Layout:
         """The layout of results like these. Raises if that many would pass a limit."""

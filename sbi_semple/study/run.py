@@ -18,7 +18,7 @@ from sbi_semple.storage import STUDY, Checkpoint, fingerprint, matches_fingerpri
 from sbi_semple.study.loop import run_rounds
 from sbi_semple.study.planning import BATCH_SIZE, Plan, first_budget, large_batch_size
 from sbi_semple.study.rounds import Rounds
-from sbi_semple.study.schedule import Schedule
+from sbi_semple.study.schedule import USUAL_WORKERS, Schedule, StatedSchedule
 from sbi_semple.study.simulating import Batches
 from sbi_semple.study.trial_calls import TrialCalls
 
@@ -26,8 +26,11 @@ from sbi_semple.study.trial_calls import TrialCalls
 def _claim(store: Checkpoint, learner: Rounds, plan: Plan, code: str | None) -> dict[str, Any]:
     """The checkpoint's record of this study. Raises if it holds another."""
     trainer = learner.trainer
-    prior, seed = trainer.prior, trainer.state.seed
-    budget, revised = first_budget(store, plan, prior.dim)
+    prior, seed = learner.prior, trainer.state.seed
+    # An emulator's rounds may be of any size.
+    budget, revised = first_budget(
+        store, replace(plan, num_rounds=1) if learner.stated else plan, prior.dim
+    )
     study = {
         **learner.identity(),
         **budget,
@@ -41,6 +44,9 @@ def _claim(store: Checkpoint, learner: Rounds, plan: Plan, code: str | None) -> 
     spending |= {"num_simulations": study.pop("num_simulations")} if revised else {}
     root = draw_seed() if seed is None else seed
     unchecked = spending | {"root": root, "prior": fingerprint(prior), "code": code}
+    if learner.stated:  # Outputs without noise serve any data of their shape, and any settings.
+        tied = {key: study.pop(key) for key in ("conditions", "batched")}
+        study, unchecked = tied, study | unchecked
     saved = store.claim(study, unchecked)
     store.refuse([] if matches_fingerprint(prior, saved["prior"].to(prior.device)) else ["prior"])
     if revised:
@@ -81,7 +87,7 @@ class Study:
             callee = stack.enter_context(closing(Supervisor(callee, timeout)))
         budget = self._saved["num_simulations"] // 2
         self._trial_calls = TrialCalls(callee, learner, plan, self._store, self._root, budget)
-        if (width := self._trial_calls.width) is not None:
+        if (width := self._trial_calls.width) is not None and not learner.stated:
             self._saved[BATCH_SIZE] = size = large_batch_size(self._saved, width)
             self._store.put(STUDY, self._saved)
             count = math.ceil(self._saved["num_simulations"] / self._saved["num_rounds"] / size)
@@ -90,7 +96,7 @@ class Study:
                     f"A round has {count} batches, so some of the {workers} workers stay idle. If "
                     f"the simulator is slow, pass a simulation_batch_size below {size}."
                 )
-        self._used = list[Batches]()
+        self._used, self._size = list[Batches](), plan.simulation_batch_size
 
     @property
     def finished(self) -> list[tuple[Tensor, Any]]:
@@ -106,7 +112,7 @@ class Study:
                 Batches(
                     trial_calls.run,
                     self._store,
-                    int(self._plan.simulation_batch_size or unit),
+                    int(self._size or unit),
                     unit,
                     self._root,
                     inspect,
@@ -125,7 +131,14 @@ class Study:
     def run(self) -> None:
         """Run the rounds."""
         learner, plan, spent = self.learner, self._plan, self._trial_calls.spent
-        schedule = Schedule(learner, plan, self._store, self._saved, spent)
+        schedule: Schedule | StatedSchedule
+        if learner.stated:
+            schedule = StatedSchedule(learner, plan, self._store, spent)
+            # A solver that takes one set at a time loses nothing by small jobs.
+            share = 1 if self._trial_calls.takes_batches else USUAL_WORKERS
+            self._size = self._size or math.ceil(schedule.batch_size / share)
+        else:
+            schedule = Schedule(learner, plan, self._store, self._saved, spent)
         with chance.stream(derive_seed(self._root, 1)):
             theta = learner.first(schedule.first).cpu()
         inspect = partial(learner.inspect, num_simulations=int(plan.num_simulations))

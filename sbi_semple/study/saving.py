@@ -6,6 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sbi_semple.emulation import (
+    Emulated,
+    Emulator,
+    Kernel,
+    Link,
+    NamedNoise,
+    Noise,
+    Process,
+    Scaling,
+    restored,
+)
 from sbi_semple.factorisations import FACTORISATIONS, Part
 from sbi_semple.gllim import Mixture
 from sbi_semple.inputs import (
@@ -43,6 +54,7 @@ from sbi_semple.likelihood import (
 from sbi_semple.methods import (
     Automatic,
     AutomaticSurrogate,
+    EmulatorSurrogate,
     Published,
     PublishedSurrogate,
     Selection,
@@ -116,6 +128,7 @@ _CLASSES = (
     Vocabulary,
     *BASES,
     *FAMILIES,
+    *(Emulated, Emulator, EmulatorSurrogate, Kernel, Link, NamedNoise, Noise, Process, Scaling),
 )
 # The records whose names in a file are not those in memory.
 BINDINGS = {cls.__name__: Binding(cls) for cls in _CLASSES} | {
@@ -166,9 +179,11 @@ def load_state(
     prior: Any,
     summary_fn: SummaryFn | None,
     device: torch.device | str,
+    noise: Any = None,
 ) -> tuple[Any, Prior]:
-    """Read a state, and check the prior and summary function against the saved ones."""
-    return state_of(read_file(path, kind, BINDINGS, device), path, prior, summary_fn, device)
+    """Read a state, and check the prior, summary function and noise against the saved ones."""
+    content = read_file(path, kind, BINDINGS, device)
+    return state_of(content, path, prior, summary_fn, device, noise)
 
 
 @own_settings()
@@ -178,6 +193,7 @@ def state_of(
     prior: Any,
     summary_fn: SummaryFn | None,
     device: torch.device | str,
+    noise: Any = None,
 ) -> tuple[Any, Prior]:
     """The state and prior in what was read from `path`."""
     try:
@@ -188,11 +204,21 @@ def state_of(
             prior = rebuild_prior(content["prior"])
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Restore it, or save it again.") from None
+    stated = getattr(state, "noise", None)
+    both = " Pass its noise_prior too." * bool(stated and stated.num_parameters)
     if prior is None:
-        raise ValueError(f"{path} was saved with a custom prior. Pass it: load(path, prior=prior).")
+        raise ValueError(
+            f"{path} was saved with a custom prior. Pass it: load(path, prior=prior).{both}"
+        )
     adapted = Prior(prior, device)
     if not matches_fingerprint(adapted, fingerprint):
-        raise ValueError(f"This prior differs from the one that {path} was saved with. Pass that.")
+        raise ValueError(
+            f"This prior differs from the one that {path} was saved with. Pass that.{both}"
+        )
+    if stated is not None:
+        state.noise = restored(stated, noise, path)
+    elif noise is not None:
+        raise ValueError(f"{path} was saved without a stated noise. Leave noise out.")
     if had_summary and summary_fn is None:
         raise ValueError(f"{path} was saved with summaries. Pass them: load(path, summary_fn=...).")
     now = _example_summary(layout, summary_fn)

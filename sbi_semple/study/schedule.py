@@ -4,6 +4,9 @@ import itertools
 import math
 from collections.abc import Iterator
 
+from joblib import effective_n_jobs
+
+from sbi_semple.inputs import check_count
 from sbi_semple.methods import enough_rows
 from sbi_semple.storage import Checkpoint
 from sbi_semple.study.loop import DEFAULT_ROUNDS, round_sizes
@@ -15,6 +18,12 @@ from sbi_semple.study.rounds import Rounds
 ABC_SHARE, CLOSING_SHARE, LAST_SHARE = 0.025, 0.07, 0.25
 # A smaller round hardly changes a fit.
 MIN_ROUND = 10
+# An emulator learns most from runs that are chosen few at a time. Its first round has this share
+# of the budget, and each later one adds the second share to the runs so far, or the third share of
+# the budget. So a study has at most 20 rounds.
+EXPLORING_SHARE, GROWTH, LEAST_SHARE = 1 / 8, 0.12, 0.04
+# Those rounds are multiples of this, so that up to 8 workers are all busy, and change no result.
+USUAL_WORKERS = 8
 
 
 def first_size(total: int, dim: int) -> int:
@@ -92,4 +101,49 @@ class Schedule:
         for number, size in enumerate(sizes, 1):
             learner.rough = learner.goes_on = number < fitted
             learner.testing = number > fitted
+            yield size
+
+
+class StatedSchedule:
+    """The rounds under a stated noise. Stored ones come first, whatever they were made for.
+
+    Attributes:
+        first: The size of the first round.
+        batch_size: That at which each worker has a job in the smallest round.
+    """
+
+    def __init__(self, learner: Rounds, plan: Plan, store: Checkpoint, spent: int) -> None:
+        self._learner, self._store, self._total = learner, store, plan.num_simulations - spent
+        self._rounds = plan.num_rounds and check_count(plan.num_rounds, "num_rounds")
+        workers = effective_n_jobs(plan.num_workers)
+        self._step = math.ceil(USUAL_WORKERS / workers) * workers
+        self.batch_size = max(1, self._wanted(0, 1) // workers)
+        self.first = self._size(0, 0)
+        learner.goes_on = learner.rough = self.first < self._total
+
+    def _wanted(self, done: int, index: int) -> int:
+        learner, left = self._learner, self._total - done
+        if self._rounds:
+            return math.ceil(left / max(1, self._rounds - index))
+        if not learner.emulates:
+            wild, dim = learner.abc.wild, learner.trainer.prior.dim
+            return next_size(self._total, left, wild, learner.change, dim)
+        size = max(GROWTH * done, LEAST_SHARE * self._total)
+        if not index:
+            size = max(EXPLORING_SHARE * self._total, 2 * learner.prior.dim + 4)
+        return self._step * max(1, round(size / self._step))
+
+    def _size(self, done: int, index: int) -> int:
+        begun = self._store.holds(f"round-{index}-batch-*")
+        drawn = self._store.get(f"round-{index}-theta") if begun else None
+        return min(self._total - done, self._wanted(done, index) if drawn is None else len(drawn))
+
+    def later(self) -> Iterator[int]:
+        """Each further size, once the round before it is fitted."""
+        done = self.first
+        for index in itertools.count(1):
+            if done == self._total:
+                return
+            done += (size := self._size(done, index))
+            self._learner.rough = self._learner.goes_on = done < self._total
             yield size

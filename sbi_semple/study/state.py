@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from sbi_semple.emulation import Noise
 from sbi_semple.inputs import Batch, Layout
 from sbi_semple.methods import Automatic, Published, Surrogate
 from sbi_semple.sampling import Diagnostics
@@ -44,6 +45,7 @@ class PosteriorState:
             parameters of the first.
         outliers: If it is `robust`, the chance that each flat value of `default_x` is an error.
         given_shape: That of `default_x` as the user gave it.
+        noise: Any that was stated. Under an emulator, the batches hold outputs without it.
     """
 
     surrogate: Surrogate
@@ -70,6 +72,7 @@ class PosteriorState:
     robust: bool = False
     outliers: Tensor | None = None
     given_shape: tuple[int, ...] | None = None
+    noise: Noise | None = None
 
 
 @dataclass

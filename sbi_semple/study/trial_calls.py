@@ -66,16 +66,29 @@ class TrialCalls:
         # Earlier releases always gave conditions in their plain form.
         self._convention = Convention(**{"plain": True} | self._record["convention"])
 
+    @property
+    def takes_batches(self) -> bool:
+        return self._convention.mode == "batch"
+
     def _probe(self) -> Probe:
         with chance.stream(derive_seed(self._seed, 0)):
             theta = self._learner.first(NUM_TRIAL_SETS, alike=True).cpu()
-        return Probe(self._simulator, theta, self._budget)
+        return Probe(self._simulator, theta, self._budget, self._learner.stated)
 
     def _guard(self, probe: Probe, convention: Convention) -> None:
         if probe.labels is not None:
             self._learner.check_size(probe.labels, int(self._plan.num_simulations))
-        check_noise(probe, convention, self._plan.num_workers)
-        design = self._learner.design
+        learner, plan, design = self._learner, self._plan, self._learner.design
+        if learner.stated and probe.labels is not None:
+            learner.inspect(probe.labels, int(plan.num_simulations))
+        is_random = check_noise(probe, convention, plan.num_workers)
+        if is_random is False and not learner.stated and (plan.tested or plan.compared):
+            warn(
+                "The simulator seems deterministic: it gave the same result at each trial call. If "
+                "the data have measurement noise, state it, as in noise=lambda level: "
+                "torch.distributions.Normal(level, 0.1), or under [noise] in a study's file. A few "
+                "hundred simulations may then do, and those in a checkpoint are kept."
+            )
         if design is not None and len(design.rows) > 1 and not isinstance(design, Sessions):
             with chance.stream(derive_seed(self._seed, 0, 0)):
                 refuse_sessions(probe, convention, design)

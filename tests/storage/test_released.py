@@ -117,6 +117,7 @@ KINDS = {
     "v5": ["undefined", "durations"],
     "v6": ["series", "sample", "field", "lengths", "session"],
     "v7": ["robust", "collapsing"],
+    "v8": ["named"],
 }
 
 
@@ -180,3 +181,21 @@ def test_a_version_7_file_keeps_its_outliers_and_its_tested_simulations():
         pytest.fail, stats.norm(), [0.5], 200, seed=0, batched=True, checkpoint="copy"
     )
     assert posterior.check().num_fresh == 8
+
+
+def test_a_version_8_file_and_checkpoint_open_with_their_noise():
+    def noise(level):
+        return torch.distributions.Normal(level, 0.5)
+
+    folder = RELEASED.with_name("v8")
+    shutil.copytree(folder / "checkpoint", "copy")
+    resumed = infer(
+        pytest.fail, stats.norm(), [0.5], 22, noise=noise, batched=True, checkpoint="copy"
+    )
+    for posterior in (
+        resumed,
+        SeMPLEPosterior.load(folder / "stated-posterior.semple", noise=noise),
+    ):
+        assert float(posterior.log_prob([0.4])) == pytest.approx(
+            stats.norm(0, 0.2**0.5).logpdf(0), abs=0.03
+        )

@@ -71,7 +71,7 @@ class Solver(Question):
 
         if options.pop("inside", False):
             return infer(clock.timed(self.simulate), self.margins, x_o, budget, **CALLING | options)
-        stated = {"noise": self.noise, "noise_prior": self.noise_prior or None}
+        stated: dict[str, Any] = {"noise": self.noise, "noise_prior": self.noise_prior or None}
         return infer(
             clock.timed(self.output), self.prior, x_o, budget, **CALLING | stated | options
         )

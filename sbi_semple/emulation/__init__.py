@@ -1,0 +1,38 @@
+"""An emulator of a deterministic simulator, and its likelihood under a stated noise. Not public."""
+
+from sbi_semple.emulation.design import Climb, next_runs
+from sbi_semple.emulation.emulator import Emulator, Link
+from sbi_semple.emulation.families import NOISES, NamedNoise
+from sbi_semple.emulation.likelihood import Emulated
+from sbi_semple.emulation.noise import Noise
+from sbi_semple.emulation.process import Kernel, Process
+from sbi_semple.emulation.runs import Ranking, Runs, Scaling, posterior_depth
+from sbi_semple.emulation.stating import (
+    NOISE_EXAMPLE,
+    check_support,
+    checked,
+    joint_prior,
+    restored,
+)
+
+__all__ = [
+    "NOISE_EXAMPLE",
+    "Emulated",
+    "Emulator",
+    "Kernel",
+    "Link",
+    "NOISES",
+    "NamedNoise",
+    "Noise",
+    "Process",
+    "Ranking",
+    "Runs",
+    "Scaling",
+    "check_support",
+    "checked",
+    "Climb",
+    "joint_prior",
+    "next_runs",
+    "posterior_depth",
+    "restored",
+]

@@ -1,0 +1,229 @@
+"""A study whose simulator gives the expected data, and whose user states the noise."""
+
+import math
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sbi_semple.checks import is_stuck, suspects_of
+from sbi_semple.emulation import Emulated, NamedNoise, Noise, Runs, checked, next_runs
+from sbi_semple.inputs import (
+    ImpossibleError,
+    Labelled,
+    Layout,
+    Observation,
+    Prior,
+    Ragged,
+    derive_seed,
+    warn,
+)
+from sbi_semple.kernels import chance
+from sbi_semple.methods import EmulatorSurrogate, selection_of
+from sbi_semple.study.history import Round
+from sbi_semple.study.rounds import Rounds
+from sbi_semple.study.trainer import Trainer
+
+# The variance of a simulator's own randomness, summed over its values in units of the stated noise.
+# Below the first it is rounding. Up to the second, the emulator can take it for Gaussian.
+ROUNDING_VARIANCE, SLIGHT_VARIANCE = 1e-3, 0.5
+RANDOM = "The simulator is random: two runs at the same parameters differ."
+ON_TOP = f"{RANDOM} The stated noise is used on top of that."
+# No emulator is fitted to fewer valid runs. Until there are so many, the prior proposes.
+FEWEST_VALID = 4
+
+
+class StatedRounds(Rounds):
+    """Rounds of an emulator or, once the simulator has shown itself random, of the default method.
+
+    The trainer's prior covers the noise's parameters too. The simulator's rows lack them.
+    """
+
+    stated = True
+
+    def __init__(
+        self, trainer: Trainer, prior: Prior, function: Any, x_o: Any, conditions: Any
+    ) -> None:
+        super().__init__(trainer, x_o, conditions)
+        self.prior, self._function, self.emulates = prior, function, True
+        self._noise: Noise | None = None
+        self._emulated: Emulated | None = None
+        self._rounds, self._is_random = list[tuple[Tensor, Labelled]](), False
+        self._stuck = False
+        self._phi = trainer.prior.probes[:0, prior.dim :]
+
+    def check_size(self, x: Labelled, num_simulations: int) -> Layout:
+        if isinstance(x, Ragged) or x.words:
+            raise ValueError(
+                "With a stated noise, the simulator must give the expected data: numbers, in the "
+                "shape of x_o. Return those, or leave noise out."
+            )
+        return super().check_size(x, num_simulations)
+
+    def inspect(self, x: Labelled, num_simulations: int) -> None:
+        layout = self.check_size(x, num_simulations)
+        layout.check(self.observed(layout), "x_o", self.trainer.state.allow_missing)
+        values, trials = x.values.to(self.prior.device), self._trials(layout)
+        self.num_trials, columns = (
+            len(trials),
+            torch.arange(values[0].numel(), device=values.device),
+        )
+        if layout.packed:  # Each step's outcomes are followed by its conditions.
+            columns += columns // math.prod(layout.shape[1:]) * layout.num_given
+        levels = values.reshape(len(values), -1)
+        if self._noise is None and (valid := levels.isfinite().all(1)).any():
+            phi = self.trainer.prior.coordinates.snapped(self.trainer.prior.probes)[
+                :, self.prior.dim :
+            ]
+            named = self._function if isinstance(self._function, NamedNoise) else None
+            noise = Noise(
+                tuple(values.shape[1:]), columns, phi.shape[1], True, (), named, self._function
+            )
+            with chance.stream(0):
+                self._noise = checked(noise, levels[valid][:1], phi, trials[:, columns])
+
+    def _trials(self, layout: Layout) -> Tensor:
+        """The observation's flat rows."""
+        values = self.observed(layout).to(self.prior.device)
+        known = layout.read_conditions(self.design and self.design.labelled, values)
+        return layout.rows(Observation(values, known), None)
+
+    def _for_simulator(self, rows: Tensor) -> Tensor:
+        """Rows of all parameters and any conditions, without the noise's, which are kept."""
+        theta, self._phi, known = rows.tensor_split([self.prior.dim, self.trainer.prior.dim], 1)
+        theta = self.prior.rounded(theta.double())
+        return torch.cat([theta.to(rows), known], 1) if known.shape[1] else theta
+
+    def first(self, num_samples: int, alike: bool = False) -> Tensor:
+        rows = self._for_simulator(super().first(num_samples, alike))
+        # One run is made twice, which shows whether the simulator is random.
+        return rows if alike else torch.cat([rows[:-1], rows[:1]])
+
+    def propose(self, num_samples: int) -> Tensor:
+        if not self.emulates:
+            return self._for_simulator(super().propose(num_samples))
+        prior, fit = self.trainer.prior, self._emulated
+        with self._stream(4), torch.no_grad():
+            theta = (
+                prior.sample(num_samples)
+                if fit is None
+                else next_runs(fit, prior, num_samples, self._stuck)
+            )
+        # So is the best of the first round, since randomness may show only near the data.
+        if fit is not None and len(self.trainer.state.history) == 1:
+            theta[-1] = fit.leaders[0]
+        return self._for_simulator(self.with_conditions(prior.rounded(theta)))
+
+    def fit(self, theta: Tensor, x: Any, index: int) -> None:
+        own, known = theta.double().tensor_split([self.prior.dim], 1)
+        phi = self._phi[torch.arange(len(own)) % len(self._phi)].to(own)
+        self._rounds.append((rows := torch.cat([own, phi, known], 1), x))
+        if self._noise is None:
+            self.inspect(x, len(rows))
+        if not self.emulates:
+            super().fit(rows, self._noisy(rows, x, index), index)
+        else:
+            self._append(rows, x, index)
+            self._emulate(index)
+        if self._is_random and not self.goes_on:
+            self.posterior.state.record.append(ON_TOP)
+        if not self.goes_on:
+            self.posterior.state.noise = self._noise
+
+    def _append(self, rows: Tensor, x: Labelled, index: int) -> list[str]:
+        theta, known = rows.tensor_split([self.trainer.prior.dim], 1)
+        return self.trainer.append(theta, x, index, True, self.design and self.design.like(known))
+
+    def _noisy(self, rows: Tensor, x: Labelled, index: int) -> Labelled:
+        """Outputs with the stated noise on top."""
+        assert self._noise is not None
+        phi = rows[:, self.prior.dim : self.trainer.prior.dim].to(x.values)
+        with chance.stream(derive_seed(self.trainer.state.seed or 0, 5, index)):
+            return x.holding(
+                self._noise.sample(x.values.reshape(len(rows), -1), phi).view_as(x.values)
+            )
+
+    def _emulate(self, index: int) -> None:
+        trainer, state, start = self.trainer, self.trainer.state, time.perf_counter()
+        data, noise = trainer.data(), self._noise
+        if noise is None or data.valid.sum() < FEWEST_VALID:
+            if self.goes_on:
+                return
+            raise ImpossibleError(
+                f"Only {int(data.valid.sum())} of {len(data.x)} simulations are valid. Check the "
+                "simulator, or narrow the prior to where it works."
+            )
+        assert state.layout is not None
+        runs, x = (
+            Runs(trainer.prior, noise, data.theta, data.x[:, noise.columns]),
+            self._trials(state.layout),
+        )
+        last, state.cache_seed = self._emulated, derive_seed(state.seed or 0, 0, index)
+        with chance.stream(derive_seed(state.cache_seed, 0)), torch.no_grad():
+            suspects = (
+                suspects_of(runs, x, last.reference if last else None) if state.robust else None
+            )
+            x = x.masked_fill(suspects.mask, math.nan) if suspects else x
+            x = x[x[:, noise.columns].isfinite().any(1)]
+            if self.goes_on:
+                self._emulated = Emulated.fit(runs, x[:, noise.columns], last, False)
+                self._stuck = is_stuck(runs, self._emulated, len(state.batches[-1].x))
+            else:
+                state.surrogate = surrogate = EmulatorSurrogate.of(runs, x, last)
+                self._emulated = surrogate.fit
+            variance = self._own_variance(runs, self._emulated)
+        if variance > ROUNDING_VARIANCE and not self._is_random:
+            self._is_random = True
+            warn(f"{ON_TOP} If it already adds the measurement noise, leave one of the two out.")
+        if variance > SLIGHT_VARIANCE:
+            self._leave_emulator(index)
+            return
+        selection = selection_of(self._emulated) if self.goes_on else surrogate.selection
+        state.history.append(Round(len(data.x), selection, time.perf_counter() - start))
+        if not self.goes_on:
+            state.num_trained_batches = len(state.batches)
+            self.posterior = trainer.posterior()
+            self.posterior.state.noise = noise
+            self.posterior.observe(
+                self.observed(state.layout), self.design and self.design.labelled
+            )
+            self.posterior.note_reading(self.x_o)
+            self.posterior.state.outliers = suspects.chances if suspects else None
+            if failed := int((~data.valid).sum()):
+                warn(
+                    f"{failed:,} of {len(data.x):,} simulations hold NaN or infinite values. They "
+                    "count as failures, whose probability was learned."
+                )
+
+    def _own_variance(self, runs: Runs, fit: Emulated) -> float:
+        """That of the simulator, in units of the noise; zero unless repeated runs differ."""
+        theta, levels = runs.theta[runs.valid, : self.prior.dim], runs.levels[runs.valid]
+        groups = theta.unique(dim=0, return_inverse=True)[1].sort(stable=True)
+        twins = groups.values.diff() == 0
+        first, second = (
+            levels[groups.indices[part][twins]] for part in (slice(-1), slice(1, None))
+        )
+        # A run far from the data may be large, and its rounding with it.
+        gaps = (first - second) * ~torch.isclose(first, second, 1e-4, 0)
+        if not gaps.any():
+            return 0.0
+        information = fit.information()
+        # The pair that is nearest to the best run speaks for the posterior.
+        gap = gaps[information(first - fit.emulator.link.best).norm(dim=1).argmin(), None]
+        variance = float(information(gap).square().sum()) / 2
+        rough = fit.emulator.process.kernel.nugget * float(fit.emulator.shares.sum())
+        return max(variance, rough * (variance > ROUNDING_VARIANCE))
+
+    def _leave_emulator(self, index: int) -> None:
+        """Go on with the default method, from all runs so far with the noise drawn for each."""
+        state, self.emulates = self.trainer.state, False
+        state.batches, state.history, state.surrogate = [], [], None
+        for number, (rows, x) in enumerate(self._rounds):
+            # The emulator held the noise's parameters fixed, and a fit must see them vary.
+            with chance.stream(derive_seed(state.cache_seed, 1, number)):
+                drawn = self.trainer.prior.rounded(self.trainer.prior.sample(len(rows))).to(rows)
+            rows[:, self.prior.dim : drawn.shape[1]] = drawn[:, self.prior.dim :]
+            if number < index:
+                self._append(rows, self._noisy(rows, x, number), 0)
+        super().fit(rows, self._noisy(rows, x, index), index)
