@@ -6,6 +6,7 @@ from sbi_semple.emulation.families import NOISES, NamedNoise
 from sbi_semple.emulation.likelihood import Emulated
 from sbi_semple.emulation.noise import Noise
 from sbi_semple.emulation.process import Kernel, Process
+from sbi_semple.emulation.randomness import ROUNDING_VARIANCE, SLIGHT_VARIANCE, own_variance
 from sbi_semple.emulation.runs import Ranking, Runs, Scaling, posterior_depth
 from sbi_semple.emulation.stating import (
     NOISE_EXAMPLE,
@@ -22,6 +23,8 @@ __all__ = [
     "Kernel",
     "Link",
     "NOISES",
+    "ROUNDING_VARIANCE",
+    "SLIGHT_VARIANCE",
     "NamedNoise",
     "Noise",
     "Process",
@@ -33,6 +36,7 @@ __all__ = [
     "Climb",
     "joint_prior",
     "next_runs",
+    "own_variance",
     "posterior_depth",
     "restored",
 ]

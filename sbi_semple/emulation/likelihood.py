@@ -7,14 +7,14 @@ allows, as in a Kalman filter, and the noise's own density is taken there.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from sbi_semple.emulation.emulator import LINKS, MAX_RUNS, Emulator, Link
-from sbi_semple.emulation.noise import Information, Noise
+from sbi_semple.emulation.noise import UNSAVED, Information, Noise
 from sbi_semple.emulation.process import Kernel
 from sbi_semple.emulation.runs import Ranking, Runs, Scaling
 from sbi_semple.kernels import chance
@@ -88,7 +88,7 @@ class Emulated:
     log_precision: float
     matched: bool
     power: float
-    noise: Any = None
+    noise: Any = field(default=None, metadata=UNSAVED)
 
     @classmethod
     def fit(cls, runs: Runs, x: Tensor, last: "Emulated | None", final: bool) -> "Emulated":

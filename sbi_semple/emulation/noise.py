@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,8 @@ from torch import distributions as d
 from sbi_semple.emulation.families import NamedNoise
 from sbi_semple.inputs import FromOwnStream
 
+# Marks a field that no file holds.
+UNSAVED = {"saved": False}
 # Draws that estimate the Fisher information: of independent values, and for each dependent one.
 NUM_SCORES, SCORES_PER_VALUE, MAX_SCORES = 64, 6, 1_000
 # A batch that the noise refuses is halved so many times, to find the rows at fault.
@@ -90,8 +92,8 @@ class Noise:
     precise: bool = True
     example: tuple[Tensor, ...] = ()
     named: NamedNoise | None = None
-    function: Any = None
-    matched: bool = False
+    function: Any = field(default=None, metadata=UNSAVED)
+    matched: bool = field(default=False, metadata=UNSAVED)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"function": cloudpickle.dumps(self.function)}

@@ -8,7 +8,17 @@ import torch
 from torch import Tensor
 
 from sbi_semple.checks import is_stuck, suspects_of
-from sbi_semple.emulation import Emulated, NamedNoise, Noise, Runs, checked, next_runs
+from sbi_semple.emulation import (
+    ROUNDING_VARIANCE,
+    SLIGHT_VARIANCE,
+    Emulated,
+    NamedNoise,
+    Noise,
+    Runs,
+    checked,
+    next_runs,
+    own_variance,
+)
 from sbi_semple.inputs import (
     ImpossibleError,
     Labelled,
@@ -25,9 +35,6 @@ from sbi_semple.study.history import Round
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.trainer import Trainer
 
-# The variance of a simulator's own randomness, summed over its values in units of the stated noise.
-# Below the first it is rounding. Up to the second, the emulator can take it for Gaussian.
-ROUNDING_VARIANCE, SLIGHT_VARIANCE = 1e-3, 0.5
 RANDOM = "The simulator is random: two runs at the same parameters differ."
 ON_TOP = f"{RANDOM} The stated noise is used on top of that."
 # No emulator is fitted to fewer valid runs. Until there are so many, the prior proposes.
@@ -118,22 +125,22 @@ class StatedRounds(Rounds):
     def fit(self, theta: Tensor, x: Any, index: int) -> None:
         own, known = theta.double().tensor_split([self.prior.dim], 1)
         phi = self._phi[torch.arange(len(own)) % len(self._phi)].to(own)
-        self._rounds.append((rows := torch.cat([own, phi, known], 1), x))
+        rows = torch.cat([own, phi, known], 1)
         if self._noise is None:
             self.inspect(x, len(rows))
         if not self.emulates:
             super().fit(rows, self._noisy(rows, x, index), index)
         else:
+            self._rounds.append((rows, x))
             self._append(rows, x, index)
             self._emulate(index)
-        if self._is_random and not self.goes_on:
-            self.posterior.state.record.append(ON_TOP)
         if not self.goes_on:
+            self.posterior.state.record += [ON_TOP] * self._is_random
             self.posterior.state.noise = self._noise
 
-    def _append(self, rows: Tensor, x: Labelled, index: int) -> list[str]:
+    def _append(self, rows: Tensor, x: Labelled, index: int) -> None:
         theta, known = rows.tensor_split([self.trainer.prior.dim], 1)
-        return self.trainer.append(theta, x, index, True, self.design and self.design.like(known))
+        self.trainer.append(theta, x, index, True, self.design and self.design.like(known))
 
     def _noisy(self, rows: Tensor, x: Labelled, index: int) -> Labelled:
         """Outputs with the stated noise on top."""
@@ -154,66 +161,50 @@ class StatedRounds(Rounds):
                 f"Only {int(data.valid.sum())} of {len(data.x)} simulations are valid. Check the "
                 "simulator, or narrow the prior to where it works."
             )
-        assert state.layout is not None
-        runs, x = (
-            Runs(trainer.prior, noise, data.theta, data.x[:, noise.columns]),
-            self._trials(state.layout),
-        )
+        runs = Runs(trainer.prior, noise, data.theta, data.x[:, noise.columns])
         last, state.cache_seed = self._emulated, derive_seed(state.seed or 0, 0, index)
         with chance.stream(derive_seed(state.cache_seed, 0)), torch.no_grad():
-            suspects = (
-                suspects_of(runs, x, last.reference if last else None) if state.robust else None
-            )
-            x = x.masked_fill(suspects.mask, math.nan) if suspects else x
-            x = x[x[:, noise.columns].isfinite().any(1)]
+            x, chances = self._trusted(runs)
             if self.goes_on:
-                self._emulated = Emulated.fit(runs, x[:, noise.columns], last, False)
-                self._stuck = is_stuck(runs, self._emulated, len(state.batches[-1].x))
+                fit = Emulated.fit(runs, x[:, noise.columns], last, False)
+                self._stuck = is_stuck(runs, fit, len(state.batches[-1].x))
+                selection = selection_of(fit)
             else:
                 state.surrogate = surrogate = EmulatorSurrogate.of(runs, x, last)
-                self._emulated = surrogate.fit
-            variance = self._own_variance(runs, self._emulated)
+                fit, selection = surrogate.fit, surrogate.selection
+            self._emulated, variance = fit, own_variance(runs, fit)
+        state.history.append(Round(len(data.x), selection, time.perf_counter() - start))
         if variance > ROUNDING_VARIANCE and not self._is_random:
             self._is_random = True
             warn(f"{ON_TOP} If it already adds the measurement noise, leave one of the two out.")
         if variance > SLIGHT_VARIANCE:
             self._leave_emulator(index)
-            return
-        selection = selection_of(self._emulated) if self.goes_on else surrogate.selection
-        state.history.append(Round(len(data.x), selection, time.perf_counter() - start))
-        if not self.goes_on:
-            state.num_trained_batches = len(state.batches)
-            self.posterior = trainer.posterior()
-            self.posterior.state.noise = noise
-            self.posterior.observe(
-                self.observed(state.layout), self.design and self.design.labelled
-            )
-            self.posterior.note_reading(self.x_o)
-            self.posterior.state.outliers = suspects.chances if suspects else None
-            if failed := int((~data.valid).sum()):
-                warn(
-                    f"{failed:,} of {len(data.x):,} simulations hold NaN or infinite values. They "
-                    "count as failures, whose probability was learned."
-                )
+        elif not self.goes_on:
+            self._finish(runs, chances)
 
-    def _own_variance(self, runs: Runs, fit: Emulated) -> float:
-        """That of the simulator, in units of the noise; zero unless repeated runs differ."""
-        theta, levels = runs.theta[runs.valid, : self.prior.dim], runs.levels[runs.valid]
-        groups = theta.unique(dim=0, return_inverse=True)[1].sort(stable=True)
-        twins = groups.values.diff() == 0
-        first, second = (
-            levels[groups.indices[part][twins]] for part in (slice(-1), slice(1, None))
-        )
-        # A run far from the data may be large, and its rounding with it.
-        gaps = (first - second) * ~torch.isclose(first, second, 1e-4, 0)
-        if not gaps.any():
-            return 0.0
-        information = fit.information()
-        # The pair that is nearest to the best run speaks for the posterior.
-        gap = gaps[information(first - fit.emulator.link.best).norm(dim=1).argmin(), None]
-        variance = float(information(gap).square().sum()) / 2
-        rough = fit.emulator.process.kernel.nugget * float(fit.emulator.shares.sum())
-        return max(variance, rough * (variance > ROUNDING_VARIANCE))
+    def _trusted(self, runs: Runs) -> tuple[Tensor, Tensor | None]:
+        """The flat trials without likely errors if the study is robust, and each value's chance."""
+        assert self.trainer.state.layout is not None
+        x, chances = self._trials(self.trainer.state.layout), None
+        if self.trainer.state.robust:
+            start = self._emulated.reference if self._emulated else None
+            chances = (suspects := suspects_of(runs, x, start)).chances
+            x = x.masked_fill(suspects.mask, math.nan)
+        return x[x[:, runs.noise.columns].isfinite().any(1)], chances
+
+    def _finish(self, runs: Runs, chances: Tensor | None) -> None:
+        state = self.trainer.state
+        assert state.layout is not None
+        state.num_trained_batches = len(state.batches)
+        self.posterior = posterior = self.trainer.posterior()
+        posterior.observe(self.observed(state.layout), self.design and self.design.labelled)
+        posterior.note_reading(self.x_o)
+        posterior.state.outliers = chances
+        if failed := int((~runs.valid).sum()):
+            warn(
+                f"{failed:,} of {len(runs.valid):,} simulations hold NaN or infinite values. They "
+                "count as failures, whose probability was learned."
+            )
 
     def _leave_emulator(self, index: int) -> None:
         """Go on with the default method, from all runs so far with the noise drawn for each."""

@@ -53,7 +53,7 @@ def test_a_released_checkpoint_runs_only_its_two_missing_batches():
 def test_every_field_in_memory_has_its_place_in_the_schema():
     assert BINDINGS.keys() == RECORDS.keys()
     for name, binding in BINDINGS.items():
-        fields = {field.name for field in dataclasses.fields(binding.cls)}
+        fields = {f.name for f in dataclasses.fields(binding.cls) if f.metadata.get("saved", True)}
         assert fields == set(map(binding.attribute, RECORDS[name])), name
 
 

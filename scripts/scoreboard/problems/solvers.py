@@ -206,7 +206,7 @@ def _school(theta: Tensor) -> Tensor:
 
 
 def _heated_rod(theta: Tensor) -> Tensor:
-    """The heat equation with cold ends and a warm spot, by 30 modes, at ten places and four times."""
+    """The heat equation with cold ends and a warm spot, at ten places and four times."""
     (diffusion, cooling, place, heat), k = theta.T[..., None, None], math.pi * torch.arange(1, 31)
     t, x = torch.tensor([0.1, 0.3, 0.6, 1.0])[:, None], torch.linspace(0.05, 0.95, 10)
     modes = 2 * heat * (k * place).sin() * (-(diffusion * k**2 + cooling) * t - 1e-3 * k**2).exp()

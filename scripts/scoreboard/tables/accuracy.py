@@ -101,8 +101,8 @@ def kinds(records: Records, held_back: bool) -> str:
     rows = []
     for kind, title in KINDS.items():
         names = [n for n, e in REGISTRY.items() if (e.kind, e.held_back) == (kind, held_back)]
-        if names:
-            few, many = ([_runs(records, name, budget) for name in names] for budget in (FEW, MANY))
+        few, many = ([_runs(records, name, budget) for name in names] for budget in (FEW, MANY))
+        if names and all(many):
             rows.append(
                 [
                     title,

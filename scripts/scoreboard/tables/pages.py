@@ -6,7 +6,7 @@ from functools import cache, partial
 
 from scoreboard import ROOT, records
 from scoreboard.records import ACCURACY, Record
-from scoreboard.tables import accuracy, rivals
+from scoreboard.tables import accuracy, rivals, solvers
 
 PAGES = (
     "README.md",
@@ -14,6 +14,7 @@ PAGES = (
     "docs/diagnostics.md",
     "docs/method.md",
     "docs/outliers.md",
+    "docs/solvers.md",
 )
 # A table's name in the pages: the suite that it shows, and what builds it.
 TABLES: dict[str, tuple[str, Callable[..., str]]] = {
@@ -32,6 +33,8 @@ TABLES: dict[str, tuple[str, Callable[..., str]]] = {
     "compared-accuracy": ("neural", rivals.compared_accuracy),
     "memory": ("neural", rivals.memory),
     "peers": ("peers", rivals.peers),
+    "solvers": (ACCURACY, solvers.budgets),
+    "vbmc": ("vbmc", solvers.beside_pyvbmc),
 }
 
 
