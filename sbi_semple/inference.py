@@ -109,6 +109,8 @@ class SeMPLE:
         show_progress_bars: bool = True,
         **neural_options: Any,
     ) -> None:
+        if neural_options.keys() & {"noise", "noise_prior"}:
+            raise TypeError("A stated noise is for infer and compare, which choose the runs.")
         self._ignore(neural_options, NEURAL_INIT_OPTIONS, "SeMPLE")
         if summary_fn is not None and not callable(summary_fn):
             raise TypeError("summary_fn must be a function from a batch of x to its summaries.")

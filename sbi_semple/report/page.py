@@ -108,7 +108,7 @@ def _sections(sheet: Sheet, heading: str) -> list[Markup]:
 
     predictions = []
     if sheet.predictions is not None:
-        note = "The data are red. The rest are the study's own simulations near the posterior."
+        note = "The data are red. The rest are from the study's own simulations near the posterior."
         note += " Rings mark suspected errors." * bool(sheet.predictions.suspects.any())
         draw = partial(draw_predictions, predictions=sheet.predictions, per_row=3)
         predictions = [section("Data and predictions", note, picture("Predictions", draw, 6, 3))]
@@ -139,9 +139,8 @@ def _sections(sheet: Sheet, heading: str) -> list[Markup]:
         drawn = picture("Pairs", partial(draw_pairs, sheet=sheet, columns=columns), side, side)
         parts.append(section("Pairs", note, drawn))
     note = "Each round simulates where the one before points. Those proposals are wide on purpose."
-    course = [picture("Rounds", partial(draw_course, sheet=sheet), 6, 3)] * (
-        len(sheet.state.history) > 1
-    )
+    drawn = any(record.draws is not None for record in sheet.state.history[:-1])
+    course = [picture("Rounds", partial(draw_course, sheet=sheet), 6, 3)] if drawn else []
     return [*parts, *predictions, section("Rounds", note, *course, _rounds(sheet))]
 
 
