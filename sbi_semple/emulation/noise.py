@@ -53,6 +53,22 @@ def inside(law: d.Distribution, x: Tensor) -> Tensor | bool:
     return found
 
 
+def _allowed(law: d.Distribution) -> Tensor | bool:
+    """Which terms have parameters in their ranges.
+
+    Unvalidated, a law may give a density without that, as Poisson's does at a negative rate.
+    """
+    found: Tensor | bool = True
+    with suppress(NotImplementedError):
+        for name, rule in law.arg_constraints.items():
+            own = (
+                isinstance(value := vars(law).get(name), Tensor) and value.shape == law.batch_shape
+            )
+            if own and rule is not d.constraints.real and not d.constraints.is_dependent(rule):
+                found = found & rule.check(value)
+    return found
+
+
 def _marginal_terms(law: d.Distribution, x: Tensor, missing: Tensor) -> Tensor:
     """Those of dependent values, of which some are missing. The last axis holds one term's."""
     if not hasattr(law, "covariance_matrix"):
@@ -127,7 +143,7 @@ class Noise:
         if (each.any(-1) != each.all(-1)).any():
             return _marginal_terms(law, x, missing).reshape(len(level), -1).double()
         terms = law.log_prob(x)
-        if (within := inside(law, x)) is not True:
+        if (within := inside(law, x) & _allowed(law)) is not True:
             terms = terms.masked_fill(~torch.as_tensor(within), -math.inf)
         terms = terms.masked_fill(each.all(-1), 0.0) if missing.any() else terms
         return terms.reshape(len(level), -1).double()
@@ -174,9 +190,10 @@ class Noise:
         x = self.sample(levels, phi)
         if not (made := x.isfinite().all(1)).any():
             return self
-        law = self.law(levels[made], phi)
-        others = x[made].roll(1, 0).to(self.dtype).view(-1, *self.shape)
-        return replace(self, matched=not torch.as_tensor(inside(law, others)).all())
+        law, x = self.law(levels[made], phi), x[made].to(self.dtype).view(-1, *self.shape)
+        # A draw can underflow onto the edge of any support, so it must lie within its own.
+        own, other = (torch.as_tensor(inside(law, each)) for each in (x, x.roll(1, 0)))
+        return replace(self, matched=bool(own.ndim and (own.roll(1, 0) & ~other).any()))
 
     def information(self, level: Tensor, phi: Tensor, x: Tensor) -> "Information":
         """Fisher's, of trials that lack what `x` lacks, about one level `(1, D)`."""

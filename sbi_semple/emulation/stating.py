@@ -83,11 +83,9 @@ def check_support(noise: Noise, level: Tensor, phi: Tensor, x: Tensor) -> None:
     law, values = noise.law(level, phi[:1]), x.to(noise.dtype).view(-1, *noise.shape)
     if (within := inside(law, values)) is True:
         return
-    within = torch.as_tensor(within).flatten()
-    outside = ~within.repeat_interleave(x.numel() // len(within)).view_as(x)
-    outside &= ~x.isnan().view(len(within), -1).any(1, True).expand(
-        -1, x.numel() // len(within)
-    ).reshape(x.shape)
+    terms = x.reshape(torch.as_tensor(within).numel(), -1)  # A row holds the values of one term.
+    outside = ~(torch.as_tensor(within).reshape(-1, 1) | terms.isnan().any(1, True))
+    outside = outside.expand_as(terms).reshape(x.shape)
     if outside.any():
         places = (
             outside.view(values.shape if len(x) > 1 else noise.shape or (1,)).nonzero().tolist()

@@ -23,7 +23,7 @@ SHORT = (
     *("two_moons", "bernoulli_glm", "sir", "hyperboloid", "decay_counts", "cauchy_lighthouse"),
     *("spectral_line", "star", "psychometric", "rainfall", "reaching", "flares", "ballots"),
     *("count_regression", "growth", "curved_10x15", "beside_a_series_2"),
-    *("switches", "nested", "seizures"),
+    *("switches", "nested", "seizures", "school_equations"),
 )
 # How many of the problems on which the base does worst make the suite of the hardest.
 NUM_HARDEST = 8

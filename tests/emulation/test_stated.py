@@ -153,6 +153,20 @@ def test_failed_runs_cut_the_posterior():
     assert draws.mean(0).tolist() == pytest.approx(exact[exact[:, 0] < 0.9].mean(0), abs=0.06)
 
 
+def test_an_output_that_the_noise_refuses_has_probability_zero():
+    def line(theta):
+        return theta[:, :1] - theta[:, 1:] * TIMES
+
+    x_o = torch.tensor([5.0, 7, 3, 4, 2, 3, 1, 2, 0, 1, 0, 0])
+
+    def log_prob(theta):
+        terms = d.Poisson(level := line(theta), validate_args=False).log_prob(x_o).sum(1)
+        return terms.where((level >= 0).all(1), -math.inf)
+
+    posterior = solve(line, BOX, x_o, 64, noise=d.Poisson)
+    assert_like(posterior, *on_a_grid(log_prob, (2, 30), (0.1, 2)))
+
+
 def test_gross_errors_are_named_or_left_out():
     x_o, kept = observed(normal), torch.arange(12) != 6
     x_o[6] += 12

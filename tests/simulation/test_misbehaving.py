@@ -144,9 +144,10 @@ def test_a_noiseless_curved_ridge_keeps_its_length():
     assert misses.std() < 0.03
 
 
-def test_an_invertible_map_gives_a_point_without_warnings():
+def test_an_invertible_map_gives_a_point_without_a_finding():
     with warnings.catch_warnings():
         warnings.simplefilter("error", SeMPLEWarning)
+        warnings.filterwarnings("ignore", "The simulator seems deterministic")
         draws = infer(lambda t: t.exp() + t.flip(1) / 9, BOX, [1, 1], 2000, seed=SEED).sample(
             (2000,)
         )
