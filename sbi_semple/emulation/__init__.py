@@ -7,7 +7,7 @@ from sbi_semple.emulation.likelihood import Emulated
 from sbi_semple.emulation.noise import Noise
 from sbi_semple.emulation.process import Kernel, Process
 from sbi_semple.emulation.randomness import ROUNDING_VARIANCE, SLIGHT_VARIANCE, own_variance
-from sbi_semple.emulation.runs import Ranking, Runs, Scaling, posterior_depth
+from sbi_semple.emulation.runs import Ranking, Runs, Scaling, posterior_depth, without_gaps
 from sbi_semple.emulation.stating import (
     NOISE_EXAMPLE,
     check_support,
@@ -39,4 +39,5 @@ __all__ = [
     "own_variance",
     "posterior_depth",
     "restored",
+    "without_gaps",
 ]

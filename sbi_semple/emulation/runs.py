@@ -8,7 +8,13 @@ import torch
 from torch import Tensor
 
 from sbi_semple.emulation.noise import Noise
-from sbi_semple.inputs import Coordinates, ImpossibleError, Prior, robust_location_scale
+from sbi_semple.inputs import (
+    Coordinates,
+    ImpossibleError,
+    Prior,
+    TrainingData,
+    robust_location_scale,
+)
 from sbi_semple.kernels import chance
 
 # The noise's parameters are sought among so many tries, in ranges that narrow threefold each time.
@@ -21,6 +27,11 @@ NUM_LEADERS = 3
 def posterior_depth(dim: int) -> float:
     """The nats below its peak within which a Gaussian has some 98% of its mass."""
     return dim / 2 + 2 * math.sqrt(dim)
+
+
+def without_gaps(levels: Tensor, x: Tensor) -> Tensor:
+    """A run has not failed by lacking what the trials `x` lack. Its mean stands in there."""
+    return levels.where(~(levels.isnan() & x.isnan().all(0)), levels.nanmean(1, True))
 
 
 @dataclass(frozen=True)
@@ -50,6 +61,12 @@ class Runs:
     noise: Noise
     theta: Tensor
     levels: Tensor
+
+    @classmethod
+    def of(cls, prior: Prior, noise: Noise, data: TrainingData, x: Tensor) -> "Runs":
+        """From flat simulations, for the flat trials `x`."""
+        levels = without_gaps(data.raw[:, noise.columns], x[:, noise.columns])
+        return cls(prior, noise, data.theta, levels)
 
     @cached_property
     def valid(self) -> Tensor:

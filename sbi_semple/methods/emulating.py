@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sbi_semple.emulation import Climb, Emulated, Runs, check_support
 from sbi_semple.gllim import Features, Mixture, run_em
-from sbi_semple.inputs import Prior
+from sbi_semple.inputs import ImpossibleError, Prior
 from sbi_semple.kernels import chance
 from sbi_semple.methods.surrogate import Selection, Surrogate
 from sbi_semple.sampling import InCoordinates, LogDensity, Proposal
@@ -101,16 +101,21 @@ class Emulations:
     """Makes the emulator that an observation needs, from the runs that are there."""
 
     surrogate: EmulatorSurrogate
-    runs: Callable[[], Runs]
+    runs: Callable[[Tensor], Runs]
     seed: int
 
     def suiting(self, x: Tensor) -> EmulatorSurrogate:
         """The surrogate for these flat trials, in which NaN is missing."""
-        runs, fit = self.runs(), self.surrogate.fit
+        runs, fit = self.runs(x), self.surrogate.fit
         values = x[:, runs.noise.columns]
         if values.shape == fit.x.shape and torch.allclose(values, fit.x, 0, 0, equal_nan=True):
             return replace(self.surrogate, fit=replace(fit, noise=runs.noise))
         with chance.stream(self.seed), torch.no_grad():
             level, phi = runs.noise.example[:2]
             check_support(runs.noise, level, phi, values)
+            if not runs.valid.any():
+                raise ImpossibleError(
+                    "No simulation has all the values that the observation has. Mark those that "
+                    "the simulator leaves out as NaN."
+                )
             return EmulatorSurrogate.of(runs, x, fit)

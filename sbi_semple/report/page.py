@@ -139,8 +139,8 @@ def _sections(sheet: Sheet, heading: str) -> list[Markup]:
         drawn = picture("Pairs", partial(draw_pairs, sheet=sheet, columns=columns), side, side)
         parts.append(section("Pairs", note, drawn))
     note = "Each round simulates where the one before points. Those proposals are wide on purpose."
-    drawn = any(record.draws is not None for record in sheet.state.history[:-1])
-    course = [picture("Rounds", partial(draw_course, sheet=sheet), 6, 3)] if drawn else []
+    followed = any(record.draws is not None for record in sheet.state.history[:-1])
+    course = [picture("Rounds", partial(draw_course, sheet=sheet), 6, 3)] if followed else []
     return [*parts, *predictions, section("Rounds", note, *course, _rounds(sheet))]
 
 

@@ -59,6 +59,8 @@ def _by_chance(data: TrainingData, within: Tensor, prior: Prior) -> bool:
 
     Where the parameters are the cause, the next round leaves them behind anyway.
     """
+    if not data.valid.any():  # All may share a gap, which no fit has yet taken for undefined.
+        return False
     rows = (latest_rows(data) & data.x.isfinite().all(1)).nonzero()[-MAX_COMPARED:, 0]
     far = ~within[rows]
     if not MIN_FAR_SHARE <= far.double().mean() < 1 or (~far).sum() < fewest_valid(prior.dim):

@@ -58,12 +58,10 @@ class Observer:
         """What the fit was made from."""
         return TrainingData.join(self.state.batches, self.state.layout)
 
-    def runs(self) -> Runs:
-        """Those simulations as the outputs on which a stated noise lies."""
-        assert (noise := self.state.noise) is not None
-        return Runs(
-            self.prior, noise, (data := self.simulations()).theta, data.raw[:, noise.columns]
-        )
+    def runs(self, x: Tensor) -> Runs:
+        """Those simulations as the outputs on which a stated noise lies, for flat trials."""
+        assert self.state.noise is not None
+        return Runs.of(self.prior, self.state.noise, self.simulations(), x)
 
     @property
     def emulated(self) -> Emulated | None:
@@ -119,7 +117,7 @@ class Observer:
         if not self.state.allow_missing:
             return 0, 0
         rows, undefined = rows_with_gaps(self.state.layout, observation, self.summary_fn), 0
-        if self.state.batches and rows.isnan().any():
+        if self.state.batches and rows.isnan().any() and self.emulated is None:
             undefined = count_undefined(rows, self.simulations())
         return int(rows.isnan().sum()) - undefined, undefined
 

@@ -183,7 +183,9 @@ class Posterior(Observer):
         if not isinstance(target.surrogate, EmulatorSurrogate) or evidence is None:
             return examine(target, evidence, self.names(None), thorough)
         place = None if self.state.robust else partial(place_of, evidence)
-        return examine_emulator(target, target.surrogate.fit, self.runs(), self.names(None), place)
+        return examine_emulator(
+            target, target.surrogate.fit, self.runs(target.x), self.names(None), place
+        )
 
     def _evidence(self, observation: Observation) -> Evidence:
         state, default = self.state, self._is_default(observation)
@@ -196,9 +198,8 @@ class Posterior(Observer):
         """Simulations under the posterior tell errors best, and that in turn leaves them out."""
         state = self.state
         if self.emulated is not None:
-            return suspects_of(
-                self.runs(), self.flat(observation)[0], self.emulated.reference
-            ).chances
+            x = self.flat(observation)[0]
+            return suspects_of(self.runs(x), x, self.emulated.reference).chances
         if self.of_population or (state.robust and self.interim):
             return super()._screen(observation)
         if state.robust:

@@ -18,6 +18,7 @@ from sbi_semple.emulation import (
     checked,
     next_runs,
     own_variance,
+    without_gaps,
 )
 from sbi_semple.inputs import (
     ImpossibleError,
@@ -78,7 +79,7 @@ class StatedRounds(Rounds):
         )
         if layout.packed:  # Each step's outcomes are followed by its conditions.
             columns += columns // math.prod(layout.shape[1:]) * layout.num_given
-        levels = values.reshape(len(values), -1)
+        levels = without_gaps(values.reshape(len(values), -1), trials[:, columns])
         if self._noise is None and (valid := levels.isfinite().all(1)).any():
             phi = self.trainer.prior.coordinates.snapped(self.trainer.prior.probes)[
                 :, self.prior.dim :
@@ -154,17 +155,19 @@ class StatedRounds(Rounds):
     def _emulate(self, index: int) -> None:
         trainer, state, start = self.trainer, self.trainer.state, time.perf_counter()
         data, noise = trainer.data(), self._noise
-        if noise is None or data.valid.sum() < FEWEST_VALID:
+        assert state.layout is not None
+        trials = self._trials(state.layout)
+        runs = None if noise is None else Runs.of(trainer.prior, noise, data, trials)
+        if runs is None or noise is None or runs.valid.sum() < FEWEST_VALID:
             if self.goes_on:
                 return
             raise ImpossibleError(
-                f"Only {int(data.valid.sum())} of {len(data.x)} simulations are valid. Check the "
+                f"Fewer than {FEWEST_VALID} of {len(data.x)} simulations are valid. Check the "
                 "simulator, or narrow the prior to where it works."
             )
-        runs = Runs(trainer.prior, noise, data.theta, data.x[:, noise.columns])
         last, state.cache_seed = self._emulated, derive_seed(state.seed or 0, 0, index)
         with chance.stream(derive_seed(state.cache_seed, 0)), torch.no_grad():
-            x, chances = self._trusted(runs)
+            x, chances = self._trusted(runs, trials)
             if self.goes_on:
                 fit = Emulated.fit(runs, x[:, noise.columns], last, False)
                 self._stuck = is_stuck(runs, fit, len(state.batches[-1].x))
@@ -182,10 +185,9 @@ class StatedRounds(Rounds):
         elif not self.goes_on:
             self._finish(runs, chances)
 
-    def _trusted(self, runs: Runs) -> tuple[Tensor, Tensor | None]:
+    def _trusted(self, runs: Runs, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """The flat trials without likely errors if the study is robust, and each value's chance."""
-        assert self.trainer.state.layout is not None
-        x, chances = self._trials(self.trainer.state.layout), None
+        chances = None
         if self.trainer.state.robust:
             start = self._emulated.reference if self._emulated else None
             chances = (suspects := suspects_of(runs, x, start)).chances

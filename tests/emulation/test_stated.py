@@ -105,6 +105,17 @@ def test_missing_values_are_integrated_out(name):
     assert_like(posterior, *decay_moments(log_prob))
 
 
+def test_a_run_that_lacks_what_the_data_lack_has_not_failed():
+    kept = torch.arange(12) % 4 > 0
+    x_o = observed(normal).masked_fill(~kept, math.nan)
+    posterior = solve(lambda t: decay(t).where(kept, math.nan), BOX, x_o, 64, allow_missing=True)
+    exact = decay_moments(lambda level: normal(level[:, kept]).log_prob(x_o[kept]).sum(1))
+    assert_like(posterior, *exact)
+    posterior.save_report("report.html")
+    with pytest.raises(ValueError, match="No simulation has all the values"):
+        posterior.sample((1,), x_o.nan_to_num(1.0))
+
+
 def test_the_noises_parameters_follow_the_simulators_which_never_sees_them():
     x_o, widths = 2 + 0.5 * torch.randn(10), set()
 

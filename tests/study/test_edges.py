@@ -267,3 +267,17 @@ def test_trials_that_come_back_sorted_are_refused():
     seen = {"dose": [3.0, 1.0, 2.0], "y": [0.0, 0.0, 0.0]}
     with pytest.raises(ValueError, match="another order"):
         infer(simulator, stats.norm(), seen, 400, conditions=["dose"], batched=True, **QUIET)
+
+
+def test_a_session_whose_simulations_all_lack_the_same_rows():
+    doses = torch.tensor([1.0, 0, 0, 0, 1, 0, 0, 0])
+
+    def measured(theta, dosed):
+        return (theta + 0.3 * torch.randn(len(theta), 8)).masked_fill(dosed > 0, math.nan)
+
+    x_o, options = measured(torch.ones(1, 1), doses)[0], {"structure": "session", "batched": True}
+    posterior = infer(
+        measured, stats.norm(), x_o, 2_000, conditions=doses, allow_missing=True, **options | QUIET
+    )
+    variance = 1 / (1 + 6 / 0.3**2)
+    assert_moments(posterior.sample((1_000,)), variance * x_o.nansum() / 0.3**2, variance**0.5, 100)
