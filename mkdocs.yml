@@ -10,6 +10,7 @@ nav:
       - series.md
       - signals.md
       - trials.md
+      - solvers.md
       - outliers.md
       - populations.md
       - models.md
