@@ -74,6 +74,15 @@ def test_constant_noise_is_left_constant_and_heavy_tails_are_found():
     assert float(experts.tails) == pytest.approx(1 / 5, abs=0.03)
 
 
+def test_heavy_tails_need_more_evidence_than_chance_gives():
+    def tails(noise):
+        theta = torch.randn(len(noise), 2).double()
+        return float(fit(theta, theta[:, :1] + noise, 1, 40, Noise.CONSTANT)[1].tails)
+
+    assert np.quantile([tails(noise) for noise in torch.randn(200, 60, 1)], 0.9) < 1 / 18
+    assert tails(torch.empty(600, 1).cauchy_()) > 1 / 3
+
+
 def plain_log_likelihood(experts, data):
     return experts.scores(data.a, data.y).double().logsumexp(0).sum()
 

@@ -25,6 +25,9 @@ from sbi_semple.likelihood.experts.model import Columns, Experts, Gates
 GATE_SD = 1.0
 MEAN_SD = 0.9
 SHAPE_SD = 0.3
+# Four degrees of freedom then cost some 3.5 nats. Tails that only follow chance, or a little skew,
+# reach the observation from far away, and a vague prior's volume makes a false mode of that.
+TAILS_SD = 0.15
 INITIAL_TAILS = 0.02
 MIN_TAILS = 1e-3
 MAX_TAILS = 0.7
@@ -96,7 +99,7 @@ class Corrections:
                 parts["whitener"][0].tril_(-1).mul_(
                     _correlation_sd(self.base, data) / SHAPE_SD
                 ).diagonal(dim1=1, dim2=2).fill_(SHAPE_SD)
-            parts["tails"] = (constant((count, 1, 1), 1.0), 0.1 * dim)
+            parts["tails"] = (constant((count, 1, 1), TAILS_SD), 0.1 * dim)
         if noise_model is Noise.VARYING:
             variances, self.pairs = find_dependence(self.base, self.frames, self.spread, data)
             for name, variance in variances.items():
