@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from sbi_semple.inputs import Population, SeMPLEWarning
     from sbi_semple.population import PopulationPosterior, infer_population
     from sbi_semple.posterior import SeMPLEPosterior
+    from sbi_semple.validation import Validation, validate
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,9 +24,11 @@ __all__ = [
     "SeMPLE",
     "SeMPLEPosterior",
     "SeMPLEWarning",
+    "Validation",
     "compare",
     "infer",
     "infer_population",
+    "validate",
 ]
 
 # Importing sbi takes seconds, so each name is loaded when it is first used.
@@ -40,6 +43,8 @@ _MODULES = {
     "SeMPLEWarning": "inputs",
     "infer": "inference",
     "infer_population": "population",
+    "Validation": "validation",
+    "validate": "validation",
 }
 
 

@@ -25,7 +25,7 @@ from sbi_semple.inputs import (
 )
 from sbi_semple.posterior import SeMPLEPosterior
 from sbi_semple.simulation import Simulator
-from sbi_semple.study import Contest, Plan, Weighed, aligned, warn_of
+from sbi_semple.study import Contest, Plan, Weighed, aligned, predict_comparison, warn_of
 
 
 class Comparison:
@@ -60,6 +60,34 @@ class Comparison:
         rows = [[f"{share:.3f}", f"{self.engine.errors[name]:.3f}", name] for name, share in ranked]
         table = aligned([["probability", "error", "model"], *rows], 2)
         return with_record(table, next(iter(self.engine.posteriors.values())).state.record)
+
+    def predict(
+        self,
+        num_draws: int,
+        *,
+        simulator: Simulator | Mapping[str, Simulator] | None = None,
+        conditions: Any = None,
+        seed: int | None = None,
+    ) -> tuple[dict[str, Any], Any]:
+        """Predictions averaged over the models, each of which has its probability's share of them.
+
+        Arguments and `x` are as for `SeMPLEPosterior.predict`, except that `simulator` may be a
+        dict by model. `theta` is a dict of columns: `"model"`, and each parameter, which is NaN
+        where the model lacks it.
+        """
+        posteriors = self.engine.posteriors
+        given = (
+            simulator if isinstance(simulator, Mapping) else dict.fromkeys(posteriors, simulator)
+        )
+        if set(posteriors) - set(given) or set(given) - set(self.probabilities):
+            raise ValueError(f"Pass a simulator for each of {list(posteriors)}, not {list(given)}.")
+        simulators = {
+            name: _before_placeholder(own)
+            if callable(own) and name in posteriors and name not in self.posteriors
+            else own
+            for name, own in given.items()
+        }
+        return predict_comparison(self.engine, num_draws, simulators, conditions, seed)
 
     def plot(self) -> Any:
         """A Matplotlib figure of the probabilities, and each model's predictions of the data."""
@@ -115,11 +143,18 @@ def _without_placeholder(simulator: Simulator, theta: Any, *conditions: Any) -> 
     return simulator(theta[..., :-1], *conditions)
 
 
+def _before_placeholder(simulator: Simulator) -> Simulator:
+    """A simulator that is spared the placeholder, and still shows which arguments it takes."""
+    wrapper = partial(_without_placeholder, simulator)
+    wrapper.__wrapped__ = simulator  # type: ignore[attr-defined]
+    return wrapper
+
+
 def _with_a_parameter(simulator: Simulator, prior: Any) -> tuple[Simulator, Any]:
     """A fit needs one. The data do not depend on it, so it leaves the evidence as it is."""
     if not has_no_free_parameter(prior):
         return simulator, prior
-    return partial(_without_placeholder, simulator), {**prior, PLACEHOLDER: stats.norm()}
+    return _before_placeholder(simulator), {**prior, PLACEHOLDER: stats.norm()}
 
 
 def _chances(prior: Any, names: list[str]) -> dict[str, float]:

@@ -272,12 +272,7 @@ class SeMPLE:
 
     def get_simulations(self) -> tuple[Tensor, Tensor, Tensor]:
         """As in sbi: all `theta`, all flat `x` (after `summary_fn`), and a first-round mask."""
-        data = self.engine.data()
-        return (
-            data.theta,
-            data.x[:, : data.x.shape[1] - data.num_conditions],
-            (data.rounds == 0)[:, None],
-        )
+        return self.engine.data().as_in_sbi()
 
     def summary(self) -> str:
         """A table of the rounds: simulations, model, held-out score, acceptance, ESS and time."""

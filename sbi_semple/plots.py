@@ -10,7 +10,7 @@ from sbi_semple.inputs import check_count
 from sbi_semple.kernels import chance
 from sbi_semple.population import PopulationPosterior
 from sbi_semple.posterior import SeMPLEPosterior
-from sbi_semple.report import bin_edges, draw_predictions, panels
+from sbi_semple.report import bin_edges, draw_predictions, legend, panels
 from sbi_semple.study import KEPT_DRAWS, simulated
 
 __all__ = ["plot_population", "plot_predictive", "plot_rounds", "plot_selection"]
@@ -40,7 +40,7 @@ def plot_rounds(posterior: SeMPLEPosterior, parameter_names: Sequence[str] | Non
             axis.hist(values, edges, density=True, label=f"round {index + 1}", **style)
         axis.set_xlabel(name, parse_math=False)
         axis.set_yticks([])
-    axes[0].legend(frameon=False)
+    legend(figure)
     return figure
 
 
@@ -122,5 +122,5 @@ def plot_population(
         )
         axis.set_ylabel(name, parse_math=False)
         axis.set_xlabel("individuals, in order")
-    axes[0].legend(frameon=False)
+    legend(figure)
     return figure

@@ -4,12 +4,11 @@ import copy
 from os import PathLike
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_semple.checks import Report
-from sbi_semple.compat import check_arviz, to_arviz
+from sbi_semple.compat import check_arviz, population_groups, to_arviz
 from sbi_semple.inference import SeMPLE
 from sbi_semple.inputs import (
     Hierarchy,
@@ -26,9 +25,11 @@ from sbi_semple.study import (
     Plan,
     PopulationDraws,
     PopulationRounds,
+    Predictor,
     format_history,
     format_parameters,
     load_population,
+    predict_population,
     run_study,
     warn_of,
 )
@@ -44,15 +45,6 @@ class PopulationPosterior:
         description = printable(self.engine.state.surrogate.selection.description)
         return f"<Posterior of {len(self.engine.sizes)} individuals. Surrogate: {description}>"
 
-    def _named(self, hyper: Tensor, effects: Tensor) -> dict[str, Tensor]:
-        prior = self.engine.prior
-        rounded = prior.hyper.rounded(hyper.flatten(0, 1)).unflatten(0, hyper.shape[:2])
-        parts = [*prior.split(rounded), effects.to(rounded)]
-        named = dict(zip(("mean", "sd", "shared", "individual"), parts, strict=True))
-        if prior.correlation is None:
-            return named
-        return named | {"correlation": prior.correlations(hyper).to(rounded)}
-
     @property
     def individuals(self) -> list[Any]:
         """The individuals in the order of the draws: their labels in a long table, or numbers."""
@@ -66,7 +58,7 @@ class PopulationPosterior:
         If the effects may be correlated, it also has `correlation` `(n, L, L)`.
         """
         shape = as_shape(sample_shape)
-        draws = self._named(*self.engine.chains(shape.numel(), show_progress_bars))
+        draws = self.engine.named(*self.engine.chains(shape.numel(), show_progress_bars))
         return {
             name: part.transpose(0, 1)
             .flatten(0, 1)[: shape.numel()]
@@ -101,24 +93,59 @@ class PopulationPosterior:
             text += f"\n\n{format_parameters(prior.names(), draws)}"
         return text
 
-    def to_arviz(self, num_samples: int = 4_000) -> Any:
-        """At least this many draws, by chain, as ArviZ's `InferenceData` or `DataTree`."""
+    def predict(
+        self,
+        num_draws: int,
+        *,
+        simulator: Simulator | None = None,
+        conditions: Any = None,
+        new_individuals: int = 0,
+        seed: int | None = None,
+    ) -> tuple[dict[str, Tensor], Any]:
+        """Draws as from `sample`, and a new simulation for each individual at each.
+
+        `x` is as from `SeMPLEPosterior.predict`, with an axis of individuals after that of the
+        draws. An individual with fewer trials than another has NaN for the rest.
+
+        Args:
+            num_draws: How many.
+            simulator: As for `SeMPLEPosterior.predict`, like `seed`.
+            conditions: One table for all individuals. By default each has its own, and new ones
+                have those of the observed ones in turn.
+            new_individuals: Predict so many new members of the population, in place of the observed
+                ones. Their effects are in the draws' `individual`.
+        """
+        num_new = check_count(
+            int(new_individuals) if isinstance(new_individuals, bool) else new_individuals,
+            "new_individuals",
+            0,
+        )
+        *draws, x = predict_population(self.engine, num_draws, simulator, conditions, num_new, seed)
+        return self.engine.named(*draws), x
+
+    def get_simulations(self) -> tuple[Tensor, Tensor, Tensor]:
+        """As the trainer's. A row of `theta` is one individual's effects, then the shared ones."""
+        return self.engine.single.all_simulations().as_in_sbi()
+
+    def to_arviz(
+        self,
+        num_samples: int = 4_000,
+        *,
+        num_predictions: int = 0,
+        simulator: Simulator | None = None,
+    ) -> Any:
+        """At least this many draws, by chain, with the groups of `SeMPLEPosterior.to_arviz`.
+
+        The log likelihood has a term for each individual, and the log prior is that of the means,
+        SDs, shared parameters and correlations.
+        """
         check_arviz()
-        draws = self._named(*self.engine.chains(check_count(num_samples, "num_samples")))
-        owners = np.repeat(np.arange(len(self.engine.sizes)), self.engine.sizes)
-        observed = {
-            "x_o": self.engine.single.read(None).values.cpu().numpy().copy(),
-            "owner": owners,
-        }
-        prior, labels = self.engine.prior, self.engine.labels
-        axes = {"effect": prior.effect_names, "other_effect": prior.effect_names}
-        axes |= {"parameter": prior.shared_names, "member": tuple(labels) if labels else None}
-        dims = {"mean": ["effect"], "sd": ["effect"], "shared": ["parameter"]}
-        dims |= {"individual": ["member", "effect"], "correlation": ["effect", "other_effect"]}
-        variables = {name: part.cpu().numpy() for name, part in draws.items() if part.numel()}
-        coords = {axis: list(names) for axis, names in axes.items() if names}
-        dims = {name: dims[name] for name in variables if set(dims[name]) & set(coords)}
-        return to_arviz(variables, observed, coords=coords, dims=dims)
+        count, single = check_count(num_predictions, "num_predictions", 0), self.engine.single
+        predictor = Predictor.of(single, simulator, single.read(None)) if count else None
+        chains = self.engine.chains(max(check_count(num_samples, "num_samples"), count))
+        return to_arviz(
+            *population_groups(self.engine, *chains, predictor, count), labels=["owner"]
+        )
 
     def save_report(self, path: str | PathLike[str]) -> None:
         """Write one HTML page with the verdict, tables and pictures. It loads nothing else."""

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from os import PathLike
 from typing import Any, Self
 
@@ -16,11 +17,13 @@ from sbi_semple.compat import (
     Potential,
     check_arviz,
     gradient_ascent,
+    posterior_groups,
     sample_with_sbi,
     to_arviz,
 )
-from sbi_semple.emulation import joint_prior
+from sbi_semple.emulation import joint_prior, noise_prior_beside
 from sbi_semple.inputs import (
+    Prior,
     SummaryFn,
     as_shape,
     check_choice,
@@ -33,7 +36,15 @@ from sbi_semple.inputs import (
 from sbi_semple.kernels import own_settings
 from sbi_semple.methods import Target
 from sbi_semple.sampling import Diagnostics
-from sbi_semple.study import Posterior, format_history, format_parameters, load_state
+from sbi_semple.simulation import Simulator
+from sbi_semple.study import (
+    Posterior,
+    Predictor,
+    format_history,
+    format_parameters,
+    load_state,
+    predict,
+)
 
 
 class SeMPLEPosterior(NeuralPosterior):
@@ -250,6 +261,57 @@ class SeMPLEPosterior(NeuralPosterior):
             self._map = best.clone()
         return best
 
+    def predict(
+        self,
+        num_draws: int,
+        *,
+        simulator: Simulator | None = None,
+        conditions: Any = None,
+        seed: int | None = None,
+    ) -> tuple[Tensor, Any]:
+        """Posterior draws `theta` `(num_draws, L)`, and a new simulation `x` at each.
+
+        `x` has an axis of draws, then one for the rows of any conditions, and then the simulator's
+        own. It is a dict if the simulator names its outputs, and a list if their lengths vary. An
+        output that is laid out like the data gets any stated noise.
+
+        Args:
+            num_draws: How many.
+            simulator: By default the one that `infer` had, called as it was then. Another may
+                return any shape, such as a forecast or a derived quantity. It gets the observed
+                conditions only if it cannot be called without them.
+            conditions: Others in place of the observed ones, with any number of rows.
+            seed: Fixes the result. By default it follows the posterior's own seed.
+        """
+        return predict(self.engine, num_draws, simulator, conditions, seed)
+
+    def with_prior(self, prior: Any, *, noise_prior: Any = None) -> "SeMPLEPosterior":
+        """A new, checked posterior from the same simulations. It warns if it leads beyond them.
+
+        Args:
+            prior: Any prior over the same parameters. If they have names, a dict may hold only
+                those that change.
+            noise_prior: Under a stated noise, another prior of its parameters; by default the same.
+        """
+        engine = self.engine
+        noise = engine.state.noise
+        if noise is None and noise_prior is not None:
+            raise ValueError("noise_prior is for the parameters of a noise, and none was stated.")
+        named, before = joint_prior(prior, noise_prior), engine.prior.source
+        if isinstance(named, Mapping) and isinstance(before, Mapping) and set(named) <= set(before):
+            prior, noise_prior = {**before, **named}, None
+        if noise is not None and noise_prior is None:
+            noise_prior = noise_prior_beside(prior, engine.prior, noise.num_parameters)
+        changed = engine.with_prior(Prior(joint_prior(prior, noise_prior), engine.prior.device))
+        result = SeMPLEPosterior(changed)
+        if changed.state.default_x is not None:
+            changed.warn_of_doubts()
+        return result
+
+    def get_simulations(self) -> tuple[Tensor, Tensor, Tensor]:
+        """As the trainer's. An emulator's are without the noise and its parameters."""
+        return self.engine.all_simulations().as_in_sbi()
+
     def to_arviz(
         self,
         num_samples: int = 4_000,
@@ -257,20 +319,29 @@ class SeMPLEPosterior(NeuralPosterior):
         parameter_names: Any = None,
         *,
         conditions: Any = None,
+        num_predictions: int = 0,
+        simulator: Simulator | None = None,
     ) -> Any:
-        """Draw four chains, as ArviZ's `InferenceData` or, from its 1.0, `DataTree`."""
+        """Draw four chains, as ArviZ's `InferenceData` or, from its 1.0, `DataTree`.
+
+        It has the groups `posterior`, `observed_data`, `prior`, `log_prior` and `log_likelihood`.
+
+        Args:
+            num_samples: The draws from the posterior, and from the prior.
+            x: The observation, with any `conditions`.
+            parameter_names: Others than the prior's.
+            num_predictions: So many whole data sets are simulated for `posterior_predictive`, and
+                as many for `prior_predictive`.
+            simulator: The study's, if this posterior does not have it.
+        """
         check_arviz()
-        names = self.engine.names(parameter_names)
-        length = math.ceil(check_count(num_samples, "num_samples") / 4)
-        observation = self.engine.read(x, conditions)
-        chains = self.sample((4, length), observation).cpu().numpy()
-        variables = {
-            name: chains[..., index].astype(int if whole else chains.dtype)
-            for index, (name, whole) in enumerate(
-                zip(names, self.engine.prior.discrete, strict=True)
-            )
-        }
-        return to_arviz(variables, {"x_o": observation.values.cpu().numpy().copy()})
+        engine, names = self.engine, self.engine.names(parameter_names)
+        count = check_count(num_predictions, "num_predictions", 0)
+        length = math.ceil(max(check_count(num_samples, "num_samples"), count) / 4)
+        observation = engine.read(x, conditions)
+        predictor = Predictor.of(engine, simulator, observation) if count else None
+        chains = self.sample((4, length), observation)
+        return to_arviz(posterior_groups(engine, observation, chains, names, predictor, count))
 
     def save_report(self, path: str | PathLike[str]) -> None:
         """Write one HTML page with the verdict, tables and pictures. It loads nothing else."""

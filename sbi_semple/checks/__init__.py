@@ -12,11 +12,19 @@ from sbi_semple.checks.outliers import (
 )
 from sbi_semple.checks.population import examine_population
 from sbi_semple.checks.precision import evidence_variance
+from sbi_semple.checks.ranks import learning, rank_band, rank_verdicts, ranks_of, unidentified
+from sbi_semple.checks.reach import reach_verdicts
 from sbi_semple.checks.report import FAULTS, OF_THE_FIT, Finding, Report, Verdict
 from sbi_semple.checks.stated import examine_emulator, is_stuck, possible_changes, suspects_of
 from sbi_semple.checks.values import unseen_values, value_findings
 
 __all__ = [
+    "learning",
+    "rank_band",
+    "rank_verdicts",
+    "ranks_of",
+    "unidentified",
+    "reach_verdicts",
     "examine_emulator",
     "is_stuck",
     "place_of",

@@ -80,6 +80,11 @@ class Report:
         """This report with other findings first."""
         return replace(self, findings=(*findings, *self.findings))
 
+    def beside(self, verdicts: Sequence[Verdict]) -> "Report":
+        """This report with other tests first."""
+        other = Report.of([], verdicts, {})
+        return replace(self.after(other.findings), levels=other.levels | self.levels)
+
     @property
     def ok(self) -> bool:
         """Whether nothing was found."""

@@ -1,4 +1,4 @@
-"""The command line: `run`, `init`, `demo`, `bench` and `report`."""
+"""The command line: `run`, `validate`, `init`, `demo`, `bench` and `report`."""
 
 import argparse
 import ast
@@ -6,7 +6,8 @@ import io
 import shlex
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -55,6 +56,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--output", type=Path, help="the folder of results; a rerun resumes there")
     add("--dry-run", action="store_true", help="only say what is read, and how long it will take")
 
+    add = command(_validate).add_argument
+    add("study", type=Path, help="the study's TOML file")
+    add("--output", type=Path, required=True, help="a folder of its own; a rerun resumes there")
+    add("--num-datasets", type=int, default=100, help="each takes the study's whole budget")
+
     add = command(_init).add_argument
     add("folder", type=Path, help="where to write it")
     add("--language", choices=["r", "python"], default="r", help="that of the simulator")
@@ -92,33 +98,51 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(args: argparse.Namespace) -> int:
-    """Run the study in a TOML file. The status is 0, 1 if its check fails, or 2 for an error."""
+@contextmanager
+def _as_a_study() -> Iterator[None]:
+    """Print warnings as notes, leave no process behind, and turn any error into a message."""
     with uncollected():
         from sbi_semple.cli.sweeper import leaving_no_process
         from sbi_semple.inputs import SeMPLEWarning
 
-    if args.output is None and not args.dry_run:
-        raise ValueError("run needs --output, a folder for its results; or else --dry-run.")
     with leaving_no_process(), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
         warnings.filterwarnings("default", category=SeMPLEWarning)  # Notes are part of the output.
         try:
-            if args.dry_run:  # It has no use for sbi, whose import takes seconds.
-                from sbi_semple.cli.dry import dry_run
-
-                print(dry_run(args.study))
-                return 0
-            with uncollected():
-                from sbi_semple.cli.running import run
-
-            report = run(args.study, args.output, args.quiet)
+            yield
         except Exception as error:  # Python's own status for one would be that of a failed check.
             plain = isinstance(error, ValueError | TypeError | OSError)
             lines = [str(error) if plain else repr(error), *getattr(error, "__notes__", ())]
             raise ValueError("\n".join(lines)) from error
+
+
+def _run(args: argparse.Namespace) -> int:
+    """Run the study in a TOML file. The status is 0, 1 if its check fails, or 2 for an error."""
+    if args.output is None and not args.dry_run:
+        raise ValueError("run needs --output, a folder for its results; or else --dry-run.")
+    with _as_a_study():
+        if args.dry_run:  # It has no use for sbi, whose import takes seconds.
+            from sbi_semple.cli.dry import dry_run
+
+            print(dry_run(args.study))
+            return 0
+        with uncollected():
+            from sbi_semple.cli.running import run
+
+        report = run(args.study, args.output, args.quiet)
     print(report, f"Wrote {args.output / 'report.html'}", sep="\n")
     return 0 if report.ok else 1
+
+
+def _validate(args: argparse.Namespace) -> int:
+    """Run a study on data from known parameters. The status is as for `run`."""
+    with _as_a_study():
+        with uncollected():
+            from sbi_semple.cli.validating import run_validation
+
+        result = run_validation(args.study, args.output, args.num_datasets, args.quiet)
+    print(result.summary(), result.check(), f"Wrote {args.output / 'report.html'}", sep="\n")
+    return 0 if result.check().ok else 1
 
 
 def _init(args: argparse.Namespace) -> int:

@@ -6,9 +6,9 @@ import numpy as np
 
 from sbi_semple.cli.matching import Match
 from sbi_semple.cli.observed import Observed
-from sbi_semple.cli.outcomes import SIMULATION, Roles
+from sbi_semple.cli.outcomes import Roles
 from sbi_semple.cli.studyfile import Model, StudyFile
-from sbi_semple.files import ROW_NAMES, Columns, Written, lines_named
+from sbi_semple.files import ROW_NAMES, Written, lines_named
 from sbi_semple.inputs import Population, is_plain_number, listed
 
 # So many cells of a column are shown, and so many complete outcomes get a line of their own.
@@ -109,11 +109,12 @@ def _structure(study: StudyFile, match: Match, roles: Roles) -> str:
     return f"A simulation is {sizes} rows, {kind}. Together {whose} rows are one, matched {how}."
 
 
-def _unused(table: Columns, match: Match, model: Model) -> list[str]:
-    used = [SIMULATION, "seed", *model.names, *match.observed.inputs, *match.roles.outcomes]
-    found = {table.find(name) for name in (*used, *match.pairs.values())}
-    spare = [name for name in table.names if name not in found]
-    return [f"Its other columns are not modelled: {_some(spare)}."] * bool(spare)
+def _unused(match: Match, model: Model) -> list[str]:
+    if not model.command:
+        spare = [*match.further_labels, *match.derived]
+        return [f"Its other columns are not modelled: {_some(spare)}."] * bool(spare)
+    kinds = {"derived quantities": match.derived, "labels of its rows": match.further_labels}
+    return [f"Not modelled, as {kind}: {_some(list(own))}." for kind, own in kinds.items() if own]
 
 
 def record_of(study: StudyFile, matches: dict[str, Match], roles: dict[str, Roles]) -> list[str]:
@@ -127,7 +128,7 @@ def record_of(study: StudyFile, matches: dict[str, Match], roles: dict[str, Role
         first, *notes = match.table.notes
         source = f"{title} {model.command}."
         lines += [source if model.command else f"{study.entries['simulations']}: {first}", *notes]
-        lines += [*_unused(match.table, match, model), *_parameters(model)]
+        lines += [*_unused(match, model), *_parameters(model)]
         lines += [f"Structure: {_structure(study, match, roles[name])}", *match.concerns]
     if study.noise is not None:
         lines.append(f"Noise: {study.noise.family}, around the expected data that are written.")

@@ -9,7 +9,7 @@ from sbi_semple.cli.finished import FinishedRuns
 from sbi_semple.cli.observed import Observed
 from sbi_semple.cli.reading import Reading
 from sbi_semple.cli.studyfile import StudyFile
-from sbi_semple.cli.trial import NUM_FIRST, Trial, batch_size, program_of
+from sbi_semple.cli.trial import NUM_FIRST, Trial, batch_size, num_predictions, program_of
 from sbi_semple.inputs import format_record
 
 # A second call of another size tells a program's start from its simulations. It is a larger one
@@ -51,8 +51,10 @@ def dry_run(path: Path) -> str:
         matches[name] = trial.match(output, data)
         seconds += _seconds(study, data, trial, took)
     workers = effective_n_jobs(study.options.get("num_workers"))
+    count = num_predictions(study, reading := Reading.of(study, matches))
     return (
-        f"{format_record(Reading.of(study, matches).record)}\n"
+        f"{format_record(reading.record)}\n"
         f"{study.entries['num_simulations']:,} simulations will take about "
-        f"{_duration(seconds / workers)} on {workers} worker(s). {FITS}"
+        f"{_duration(seconds / workers)} on {workers} worker(s); {count:,} are for predictions. "
+        f"{FITS}"
     )

@@ -4,23 +4,28 @@ import csv
 import hashlib
 import io
 import json
+import math
 import re
 import secrets
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from sbi_semple.cli.studyfile import StudyFile
+from sbi_semple.files import PLAIN_NUMBER
 from sbi_semple.inputs import warn
-from sbi_semple.storage import write_atomically
+from sbi_semple.storage import BATCHES, DATASETS, write_atomically
 
 RECORD, CHECKPOINT, FIRST_CALLS = "study.json", "checkpoint", "first-calls"
-RESULTS = ("posterior.csv", "posterior.semple", "report.html", "probabilities.csv")
+PREDICTION_CALLS, KEPT = "prediction-calls", "kept for predictions"
+RESULTS: tuple[str, ...] = ("posterior.csv", "posterior.semple", "report.html", "probabilities.csv")
+RESULTS += ("predictions.csv", "validation.csv")
 # Entries that may change without making another study.
 FREE = (
     "num_simulations",
+    "num_predictions",
     "num_rounds",
     "num_workers",
     "simulation_batch_size",
@@ -82,16 +87,24 @@ def _neighbours(folder: Path, scripts: Iterable[str]) -> list[str]:
     return [path.name for path in small][:MAX_NEIGHBOURS]
 
 
+def _cell(value: Any) -> Any:
+    if not isinstance(value, str):
+        return "NA" if value is None or math.isnan(value) else value
+    is_formula = value.lstrip(" ").startswith(FORMULA_STARTS) and not PLAIN_NUMBER.fullmatch(value)
+    return f"'{value}" if is_formula else value
+
+
 class Folder:
     """Claims a folder for a study, or checks that it holds that one.
 
     Attributes:
         scripts: The digests of the files that the study's commands name.
         is_earlier: Whether a release that stored no first call began it.
+        predicts: Whether a release that writes predictions began it.
         notes: Sentences on programs that were edited, but not refused.
     """
 
-    def __init__(self, path: Path, study: StudyFile) -> None:
+    def __init__(self, path: Path, study: StudyFile, command: str) -> None:
         self.path, self.checkpoint = path.resolve(), path.resolve() / CHECKPOINT
         self._commands = [model.command or [] for model in study.models.values()]
         home = study.path.parent
@@ -102,9 +115,13 @@ class Folder:
             "scripts": self._files,
             "finished": False,
             "replays": True,
+            "command": command,
         }
         saved, self.notes = self._saved(), list[str]()
-        if saved and (saved["finished"] or any(self.checkpoint.rglob("round-*-batch-*"))):
+        work = (file for name in (BATCHES, f"{DATASETS}.*") for file in self.checkpoint.rglob(name))
+        if saved and (saved["finished"] or any(work)):
+            if (begun := saved.get("command", "run")) != command:
+                self._refuse([f"the command (was {begun}, is {command})"])
             self._compare(_binding(saved["entries"]), OF_THE_FIT if study.noise else ())
             self._record = saved
         else:  # Without a simulation, nothing ties the folder down.
@@ -112,6 +129,7 @@ class Folder:
                 shutil.rmtree(own, ignore_errors=True)
         self._had_calls = (self.path / FIRST_CALLS).exists()
         self.is_earlier = "replays" not in self._record
+        self.predicts = "command" in self._record
         self.seed = study.entries.get(
             "seed", self._record.setdefault("seed", secrets.randbelow(10**9))
         )
@@ -200,6 +218,26 @@ class Folder:
             )
             warn(self.notes[-1])
 
+    def kept_back(self, count: int) -> int:
+        """How much of the budget goes to so many predictions. It never takes back from a fit."""
+        kept = self._record[KEPT] = min(count, self._record.get(KEPT, count * self.predicts))
+        self._write()
+        return kept
+
+    def remembered(self, command: list[str], text: str, run: Callable[[], bytes]) -> bytes:
+        """A program's output for a prediction. Edited scripts may write more, and so run again."""
+        key = digest(repr((command, sorted(self._files.items()), text)).encode())
+        file = self.path / PREDICTION_CALLS / f"{key[:32]}.csv"
+        if not file.exists():
+            output = run()
+            file.parent.mkdir(exist_ok=True)
+            write_atomically(file, lambda opened: opened.write(output))
+        return file.read_bytes()
+
+    def discard_predictions(self) -> None:
+        """Remove the table of an earlier run, which was of another posterior."""
+        (self.path / "predictions.csv").unlink(missing_ok=True)
+
     def outputs(self) -> dict[str, Any]:
         """By model, what an earlier release noted of its first call."""
         notes = (key.partition("outputs ") for key in self._record)
@@ -224,9 +262,5 @@ class Folder:
     def write_table(self, name: str, rows: Iterable[Sequence[Any]]) -> None:
         """A CSV file, in which no text can become a formula."""
         writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-        for row in rows:
-            writer.writerow(
-                f"'{c}" if isinstance(c, str) and c.lstrip(" ").startswith(FORMULA_STARTS) else c
-                for c in row
-            )
+        writer.writerows(map(_cell, row) for row in rows)
         write_atomically(self.path / name, lambda file: file.write(text.getvalue().encode()))

@@ -19,6 +19,7 @@ NAMELESS = re.compile(r"\.\.\.\d+|Unnamed: \d+")
 MAX_COMPARED = 50
 # A parameter that a program repeats may have been through float32.
 ECHO_ERROR = 1e-6
+ROW_NUMBERS = "it holds row numbers"
 
 
 def _last_digit(cell: str) -> float:
@@ -54,7 +55,7 @@ class Match:
         given: dict[str, list[str]],
         session: bool = False,
     ) -> None:
-        self.observed, self.table, self._owners = observed, table, owners
+        self.observed, self.table, self._owners, self._inputs = observed, table, owners, inputs
         ends = np.cumsum(np.bincount(owners))[:-1]
         groups = [rows for rows in np.split(np.argsort(owners, kind="stable"), ends) if len(rows)]
         self.sizes, self._groups = sorted({len(rows) for rows in groups}), groups[:MAX_COMPARED]
@@ -68,7 +69,7 @@ class Match:
         for name in (
             name for name in shared if name not in self.pairs and self._numbers_rows(name)
         ):
-            self.ignored[name] = "it holds row numbers"
+            self.ignored[name] = ROW_NUMBERS
         outcomes = [name for name in shared if name not in self.pairs | self.ignored]
         self._check_names(outcomes, inputs)
         seen = observed.outcomes(outcomes)
@@ -85,7 +86,7 @@ class Match:
         for name in (name for name in data.names if name not in taken):
             parameter = next((own for own in inputs if folded(own) == folded(name)), None)
             if NAMELESS.fullmatch(name):
-                self.ignored[name] = "it holds row numbers"
+                self.ignored[name] = ROW_NUMBERS
             elif folded(name) in (SIMULATION, "seed"):
                 self.ignored[name] = "that name is kept for the simulations"
             elif (own := self.table.find(name)) is None:
@@ -163,6 +164,45 @@ class Match:
                     f"The observed rows are not in ascending order of {name!r}, and are matched "
                     "with a simulation's by position. Let the simulations have that column too."
                 )
+
+    @cached_property
+    def _spare(self) -> list[str]:
+        """The simulations' columns that are not modelled, and repeat nothing that they got."""
+        used = [SIMULATION, "seed", *self._inputs, *self.observed.inputs, *self.roles.outcomes]
+        found = {self.table.find(name) for name in (*used, *self.pairs.values())}
+        return [n for n in self.table.names if n not in found and not NAMELESS.fullmatch(n)]
+
+    @cached_property
+    def further_labels(self) -> tuple[str, ...]:
+        """Those of them that vary within a simulation, and are the same in all."""
+
+        def is_label(name: str) -> bool:
+            cells = self.table.cells(name)
+            each = {tuple(cells[row] for row in rows[: self.sizes[0]]) for rows in self._groups}
+            return len(each) == 1 and len(set(each.pop())) > 1
+
+        return tuple(filter(is_label, self._spare))
+
+    @property
+    def derived(self) -> tuple[str, ...]:
+        """The rest of them."""
+        return tuple(name for name in self._spare if name not in self.further_labels)
+
+    def row_names(self, rows: np.ndarray) -> list[str]:
+        """The observed columns that label these rows of one simulation, or else one that could."""
+        if self.pairs or not self.roles.several:
+            return list(self.pairs)
+        for name, why in self.ignored.items():
+            labels = [
+                (label,) for label in np.array(labels_in(self.observed.table, name), object)[rows]
+            ]
+            if (
+                why != ROW_NUMBERS
+                and len(set(labels)) == len(rows)
+                and labels == sorted_rows(labels)
+            ):
+                return [name]
+        return []
 
     @cached_property
     def _observed_keys(self) -> list[Key]:

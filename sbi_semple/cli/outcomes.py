@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from sbi_semple.cli.rowlabels import RowLabels, label_of
+from sbi_semple.cli.rowlabels import RowLabels, label_of, places
 from sbi_semple.files import Columns
 from sbi_semple.inputs import Labelled, Ragged, read_labelled
 
@@ -44,6 +44,19 @@ class Roles:
     labels: RowLabels | None = None
     echoed: tuple[str, ...] = ()
 
+    def _labels(self, given: dict[str, list[str]]) -> RowLabels | None:
+        if self.echoed:
+            return RowLabels.of({name: list(map(label_of, given[name])) for name in self.echoed})
+        return self.labels
+
+    def places(
+        self, table: Columns, owners: np.ndarray, count: int, given: dict[str, list[str]]
+    ) -> np.ndarray:
+        """For each of `count` simulations, its row for each observed one, or −1."""
+        if (labels := self._labels(given)) is not None:
+            return labels.rows(table, owners, count)
+        return places([()] * len(owners), owners, count, [()] * np.bincount(owners).max(initial=1))
+
     def results(
         self, table: Columns, owners: np.ndarray, count: int, given: dict[str, list[str]]
     ) -> Labelled:
@@ -52,12 +65,10 @@ class Roles:
         One without a row has failed, and so has one that lacks a labelled row.
         """
         x = read_labelled(table.read(self.outcomes, self.numeric), "The table", True, text=True)
-        labels, sizes = self.labels, np.bincount(owners, minlength=count)
-        if self.echoed:
-            labels = RowLabels.of({name: list(map(label_of, given[name])) for name in self.echoed})
-        if labels is not None:
-            places = torch.from_numpy(labels.rows(table, owners, count))
-            values = x.values[places].masked_fill((places < 0).any(1)[:, None, None], math.nan)
+        sizes = np.bincount(owners, minlength=count)
+        if (labels := self._labels(given)) is not None:
+            found = torch.from_numpy(labels.rows(table, owners, count))
+            values = x.values[found].masked_fill((found < 0).any(1)[:, None, None], math.nan)
             return Labelled(values, x.names, None, x.words, True)
         if not self.several and sizes.max() > 1:
             raise ValueError(

@@ -1,14 +1,16 @@
 """All that a study's files and a few simulations say, before any budget is spent."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sbi_semple.cli.describing import record_of
 from sbi_semple.cli.matching import Match
 from sbi_semple.cli.outcomes import Roles
+from sbi_semple.cli.rowlabels import labels_in
 from sbi_semple.cli.studyfile import StudyFile
 from sbi_semple.emulation import NamedNoise
+from sbi_semple.inputs import RowNames
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,11 @@ class Reading:
     Attributes:
         roles: By model, what to take from its simulations.
         concerns: Whatever in the record a user should not overlook.
+        order: That of the observed rows in `x_o`.
+        labels: By model, the columns that tell the rows of a simulation apart.
+        derived: By model, the other columns that it writes and the data lack.
+        goes_beyond: Whether a model writes such a column, or rows that were not observed.
+        row_names: What the data call the rows of one simulation.
         noise: Any that the study states, for these rows and outcomes.
     """
 
@@ -25,6 +32,11 @@ class Reading:
     roles: dict[str, Roles]
     record: list[str]
     concerns: list[str]
+    order: np.ndarray
+    labels: dict[str, tuple[str, ...]]
+    derived: dict[str, tuple[str, ...]]
+    goes_beyond: bool = False
+    row_names: RowNames = field(default_factory=dict)
     noise: NamedNoise | None = None
 
     @classmethod
@@ -54,7 +66,18 @@ class Reading:
                 )
             noise = study.noise.function(observed.table, order, x_o, outcomes)
             roles = {name: replace(own, outcomes=tuple(outcomes)) for name, own in roles.items()}
-        return cls(x_o, roles, record_of(study, matches, roles), concerns, noise)
+        labels = {
+            name: (*match.pairs.values(), *match.further_labels) for name, match in matches.items()
+        }
+        derived = {name: match.derived for name, match in matches.items()}
+        own = order[observed.owners[order] == observed.owners[order[0]]]
+        goes_beyond = any(derived.values()) or (bool(lead.pairs) and lead.sizes[-1] > len(own))
+        names = {lead.pairs.get(n, n): labels_in(observed.table, n) for n in lead.row_names(own)}
+        row_names = {name: [cells[row] for row in own] for name, cells in names.items()}
+        record = record_of(study, matches, roles)
+        return cls(
+            x_o, roles, record, concerns, order, labels, derived, goes_beyond, row_names, noise
+        )
 
 
 def _check_rows(match: Match, roles: Roles, study: StudyFile) -> None:

@@ -11,7 +11,7 @@ from sbi_semple.cli.studyfile import StudyFile
 from sbi_semple.comparison import Comparison
 from sbi_semple.population import PopulationPosterior
 from sbi_semple.posterior import SeMPLEPosterior
-from sbi_semple.report import write_page
+from sbi_semple.report import Derived, write_page
 from sbi_semple.study import PosteriorState, Weighed
 
 Result = SeMPLEPosterior | PopulationPosterior | Comparison
@@ -72,22 +72,28 @@ def _rows(result: Result) -> list[list[Any]]:
     return [["model" + "_" * ("model" in names), *names], *rows]
 
 
-def write_results(result: Result, study: StudyFile, folder: Folder) -> None:
-    """The draws, the saved result and the report; for a comparison also its probabilities."""
+def write_draws(result: Result, folder: Folder) -> None:
+    """The draws and the saved result; for a comparison also its probabilities."""
     folder.write_table("posterior.csv", _rows(result))
     if isinstance(result, Comparison):
         rows = [[name, share, result.errors[name]] for name, share in result.probabilities.items()]
         folder.write_table("probabilities.csv", [["model", "probability", "error"], *rows])
     result.save(folder.path / "posterior.semple")
+
+
+def origin_of(study: StudyFile, folder: Folder, command: str) -> dict[str, str]:
+    """Under headings, whatever repeats this command."""
     files = [study.entries[key] for key in ("observed", "simulations") if key in study.entries]
     digests = {
         name: digest((study.path.parent / name).read_bytes()) for name in files
     } | folder.scripts
-    origin = {
-        "Command": f"sbi-semple run {shlex.quote(study.path.name)} --output NEW_FOLDER",
+    return {
+        "Command": f"sbi-semple {command} {shlex.quote(study.path.name)} --output NEW_FOLDER",
         study.path.name: f"seed = {folder.seed}\n" * ("seed" not in study.entries) + study.text,
         "SHA-256 of its files": "\n".join(f"{own}  {name}" for name, own in digests.items()),
     }
-    write_page(
-        folder.path / "report.html", result.engine, f"SeMPLE report: {study.path.stem}", origin
-    )
+
+
+def write_report(result: Result, study: StudyFile, folder: Folder, derived: Derived | None) -> None:
+    title, origin = f"SeMPLE report: {study.path.stem}", origin_of(study, folder, "run")
+    write_page(folder.path / "report.html", result.engine, title, origin, derived)

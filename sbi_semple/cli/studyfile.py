@@ -32,6 +32,7 @@ KEYS = OPTIONS | {
     "simulations": str,
     "observed": str,
     "num_simulations": int,
+    "num_predictions": int,
     "seed": int,
     "conditions": list,
     "individual": str,
@@ -77,6 +78,12 @@ def _check_choices(entries: dict[str, Any], num_models: int) -> None:
         check_count(entries["num_workers"], "num_workers (or -1 for all)")
     if "simulations" not in entries:
         check_count(entries["num_simulations"], "num_simulations", 100 * num_models)
+    count = check_count(entries.get("num_predictions", 0), "num_predictions", 0)
+    if count and ("simulations" in entries or 2 * count > entries["num_simulations"]):
+        raise ValueError(
+            "num_predictions needs a command, and is part of num_simulations. Let it be at most "
+            "half of that."
+        )
 
 
 def _laws(table: dict[str, Any], where: str) -> dict[str, Any]:

@@ -12,15 +12,26 @@ from sbi_semple.cli.matching import Match
 from sbi_semple.cli.observed import Observed
 from sbi_semple.cli.outcomes import SIMULATION, Roles, owners_of
 from sbi_semple.cli.program import OUTPUT, Program
+from sbi_semple.cli.reading import Reading
 from sbi_semple.cli.studyfile import Model, StudyFile
 from sbi_semple.files import Cells, Columns
-from sbi_semple.inputs import Hierarchy, Population, Prior, has_no_free_parameter, seeded
+from sbi_semple.inputs import (
+    Hierarchy,
+    Population,
+    Prior,
+    fewest_simulations,
+    has_no_free_parameter,
+    seeded,
+)
 
 NUM_FIRST = 12
 # Starting a program is slow, so it gets few batches. A crash then loses at most one of them.
 NUM_BATCHES, MAX_BATCH_SIZE = 20, 2_500
 # Another machine may print other last digits for the same simulation.
 REPLAY_ERROR = 1e-5
+# A tenth of the budget goes to predictions, which costs a mean 5% of its precision. The most know
+# a 90% interval's ends to 0.07 SD. Derived quantities get up to a quarter, to know theirs to 0.2.
+MAX_PREDICTIONS, FEW_PREDICTIONS = 1_000, 100
 
 
 def batch_size(study: StudyFile) -> int:
@@ -28,6 +39,18 @@ def batch_size(study: StudyFile) -> int:
     share = study.entries["num_simulations"] / len(study.models)
     usual = min(MAX_BATCH_SIZE, math.ceil(share / NUM_BATCHES))
     return study.options.get("simulation_batch_size", usual)
+
+
+def num_predictions(study: StudyFile, reading: Reading) -> int:
+    """The simulations that are made at the posterior's draws."""
+    if "num_predictions" in study.entries:
+        return study.entries["num_predictions"]
+    total, models = study.entries["num_simulations"], study.models.values()
+    wanted = max(total // 10, min(FEW_PREDICTIONS, total // 4) * reading.goes_beyond)
+    # Inference keeps the least that it needs. A comparison needs four times that of each model.
+    least = fewest_simulations(1 + max(len(model.names) for model in models))
+    least *= study.entries.get("num_rounds", 1) * (4 if len(models) > 1 else 1)
+    return max(0, min(MAX_PREDICTIONS, wanted, total - len(models) * (NUM_FIRST + least)))
 
 
 def program_of(study: StudyFile, model: Model, data: Observed, evidence: Path | None) -> Program:

@@ -2,6 +2,7 @@
 
 from sbi_semple.compat.estimator import Estimator
 from sbi_semple.compat.export import check_arviz, to_arviz
+from sbi_semple.compat.groups import population_groups, posterior_groups
 from sbi_semple.compat.neural import SMCABC, neural_posterior, neural_trainer
 from sbi_semple.compat.options import (
     NEURAL_INIT_OPTIONS,
@@ -30,6 +31,8 @@ __all__ = [
     "gradient_ascent",
     "neural_posterior",
     "neural_trainer",
+    "population_groups",
+    "posterior_groups",
     "sample_with_sbi",
     "sampler_options",
     "to_arviz",

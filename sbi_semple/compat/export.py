@@ -1,5 +1,7 @@
 """Draws in ArviZ's containers, whose constructor changed in its release 1.0."""
 
+import warnings
+from collections.abc import Sequence
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -9,6 +11,7 @@ import numpy as np
 from sbi_semple.inputs import warn
 
 AXES = ("chain", "draw")
+Groups = dict[str, dict[str, np.ndarray]]
 
 
 def check_arviz() -> None:
@@ -27,14 +30,38 @@ def _allowed(names: list[str], tree: bool) -> list[str]:
                 new += "_"
         result.append(new)
     if changed := {old: new for old, new in zip(names, result, strict=True) if old != new}:
-        warn(f"ArviZ cannot hold some names, so these parameters are renamed: {changed}.")
+        warn(f"ArviZ cannot hold some names, so these are renamed: {changed}.")
     return result
 
 
-def to_arviz(posterior: dict[str, np.ndarray], observed: dict[str, np.ndarray], **axes: Any) -> Any:
-    """Variables `(chains, draws, ...)` beside the data, with ArviZ's `coords` and `dims`."""
+def to_arviz(
+    groups: Groups,
+    coords: dict[str, list[Any]] | None = None,
+    dims: dict[str, list[str]] | None = None,
+    labels: Sequence[str] = (),
+) -> Any:
+    """Variables `(chains, draws, ...)` by group. The observed `labels` become coordinates."""
     arviz = import_module("arviz")
     tree = not arviz.__version__.startswith("0.")
-    named = dict(zip(_allowed(list(posterior), tree), posterior.values(), strict=True))
-    groups = {"posterior": named, "observed_data": observed}
-    return arviz.from_dict(groups, **axes) if tree else arviz.from_dict(**groups, **axes)
+    names = list(dict.fromkeys(name for group in groups.values() for name in group))
+    allowed = dict(zip(names, _allowed(names, tree), strict=True))
+    groups = {
+        key: {allowed[name]: values for name, values in group.items()}
+        for key, group in groups.items()
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*[Mm]ore chains")  # Predictions may well be few.
+        if tree:
+            data = arviz.from_dict(groups, coords=coords, dims=dims)
+        else:
+            log_prior = groups.pop("log_prior")  # The constructor knows no such group.
+            data = arviz.from_dict(**groups, coords=coords, dims=dims)
+            data.add_groups(log_prior=arviz.dict_to_dataset(log_prior, coords=coords, dims=dims))
+    if labels:  # ArviZ's plots would look for predictions of any other observed variable.
+        observed = data["observed_data"].to_dataset() if tree else data["observed_data"]
+        observed = observed.set_coords(list(labels))
+        if tree:
+            data["observed_data"] = observed
+        else:
+            data.observed_data = observed
+    return data

@@ -13,10 +13,14 @@ from sbi_semple.emulation.stating import (
     check_support,
     checked,
     joint_prior,
+    noise_prior_beside,
+    resized,
     restored,
 )
 
 __all__ = [
+    "noise_prior_beside",
+    "resized",
     "NOISE_EXAMPLE",
     "Emulated",
     "Emulator",

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch import distributions as d
 
 from sbi_semple.emulation.noise import Noise, inside
-from sbi_semple.inputs import FromOwnStream
+from sbi_semple.inputs import FromOwnStream, Prior, prior_dim
 
 NOISE_EXAMPLE = "as in noise=lambda level: torch.distributions.Normal(level, 0.1)"
 NUM_NAMED = 3
@@ -26,6 +26,18 @@ def joint_prior(prior: Any, noise_prior: Any) -> Any:
     for name in first.keys() & second.keys():
         raise ValueError(f"Both prior and noise_prior have the name {name!r}. Give each its own.")
     return {**first, **second}
+
+
+def noise_prior_beside(prior: Any, joint: Prior, num_parameters: int) -> Any:
+    """The noise's part of a joint prior; None if it has none, or the new `prior` covers it too."""
+    if not num_parameters or prior_dim(prior) == joint.dim:
+        return None
+    named = isinstance(joint.source, Mapping)
+    parts, kept = list(joint.source.items() if named else enumerate(joint.source)), list[Any]()
+    while parts and num_parameters > 0:
+        kept.insert(0, parts.pop())
+        num_parameters -= prior_dim(kept[0][1])
+    return dict(kept) if named else [part for _, part in kept]
 
 
 def _call(noise: Noise, level: Tensor, phi: Tensor) -> d.Distribution:
@@ -114,6 +126,22 @@ def checked(noise: Noise, level: Tensor, phi: Tensor, x: Tensor) -> Noise:
         data = noise.sample(own, phi[:1])
         return replace(noise, example=(own, phi[:1], data, noise.log_prob(own, phi[:1], data)))
     raise errors[0]
+
+
+def resized(noise: Noise, shape: tuple[int, ...], levels: Tensor, phi: Tensor) -> Noise:
+    """The noise for flat levels of this shape, as under new conditions. Raises if it has none."""
+    if shape == noise.shape:
+        return noise
+    noise, valid = replace(noise, shape=shape), levels[levels.isfinite().all(1)]
+    try:
+        if len(valid):
+            _call(noise, valid[:1].abs() + 1e-3, phi[:1].expand(2, -1))
+    except ValueError as error:
+        raise ValueError(
+            f"The stated noise does not fit these conditions. {error}\nTo predict the expected "
+            "data alone, pass a simulator= that takes only theta, and holds the conditions itself."
+        ) from error
+    return noise
 
 
 def restored(noise: Noise, function: Any, path: object) -> Noise:

@@ -6,9 +6,10 @@ from sbi_semple.files.header import lines_named
 from sbi_semple.files.matrix import read_table
 from sbi_semple.files.names import folded, named_like, nearest
 from sbi_semple.files.numbers import plain
-from sbi_semple.files.written import Written
+from sbi_semple.files.written import PLAIN_NUMBER, Written
 
 __all__ = [
+    "PLAIN_NUMBER",
     "INFINITE",
     "MAX_BYTES",
     "ROW_NAMES",

@@ -11,8 +11,8 @@ from sbi_semple.inputs.arrays import (
 )
 from sbi_semple.inputs.coding import Coding
 from sbi_semple.inputs.coordinates import Coordinates
-from sbi_semple.inputs.data import Batch, TrainingData, fewest_valid
-from sbi_semple.inputs.design import Design, Sessions
+from sbi_semple.inputs.data import Batch, TrainingData, fewest_simulations, fewest_valid
+from sbi_semple.inputs.design import Design, Sessions, design_of, new_design
 from sbi_semple.inputs.fixed import PLACEHOLDER, has_no_free_parameter, is_plain_number
 from sbi_semple.inputs.gaps import Gaps, count_undefined, rows_with_gaps
 from sbi_semple.inputs.labels import (
@@ -30,7 +30,7 @@ from sbi_semple.inputs.limits import MAX_DATA_VALUES, check_size
 from sbi_semple.inputs.options import as_shape, check_choice, check_count, check_names
 from sbi_semple.inputs.packing import lengths_of, room_for, unpack
 from sbi_semple.inputs.population import Hierarchy, Population
-from sbi_semple.inputs.priors import FLOAT32_RESOLUTION, Prior
+from sbi_semple.inputs.priors import FLOAT32_RESOLUTION, Prior, prior_dim
 from sbi_semple.inputs.record import (
     GAP_KINDS,
     HEADING,
@@ -40,6 +40,7 @@ from sbi_semple.inputs.record import (
     record_of,
     with_record,
 )
+from sbi_semple.inputs.rownames import RowNames, row_names
 from sbi_semple.inputs.seeds import FromOwnStream, derive_seed, draw_seed, seeded
 from sbi_semple.inputs.space import FreeSpace
 from sbi_semple.inputs.tables import (
@@ -56,9 +57,16 @@ from sbi_semple.inputs.tables import (
 from sbi_semple.inputs.text import Vocabulary, token, with_words
 from sbi_semple.inputs.threshold import Threshold
 from sbi_semple.inputs.undefined import holds_outcome, matching, num_sharing, usual_pattern
-from sbi_semple.inputs.warning import ImpossibleError, SeMPLEWarning, printable, warn
+from sbi_semple.inputs.warning import ImpossibleError, SeMPLEWarning, printable, unspoken, warn
 
 __all__ = [
+    "fewest_simulations",
+    "prior_dim",
+    "design_of",
+    "new_design",
+    "RowNames",
+    "row_names",
+    "unspoken",
     "FromOwnStream",
     "FLOAT32_RESOLUTION",
     "GAP_KINDS",

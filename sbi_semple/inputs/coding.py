@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -150,6 +150,20 @@ class Coding:
     def _lone(self) -> str | None:
         return next(iter(self.kinds)) if len(self.kinds) == 1 else None
 
+    def admitting(self, conditions: Any) -> "Coding":
+        """This coding with any further words of these conditions, and types that round none."""
+        kinds, levels = dict(self.kinds), dict(self.levels)
+        for name, column in _columns(conditions, self.by_name).items():
+            for own in [name] if name in kinds else kinds if not name or self._lone else ():
+                kind = self._kind(own)
+                if own in levels:
+                    levels[own] += tuple(sorted(set(column.astype(str).flat) - set(levels[own])))
+                elif column.dtype.kind in {"b": "if", "i": "f", "M": "M", "m": "m"}.get(kind, ""):
+                    with np.errstate(invalid="ignore"):
+                        if (column.astype(kinds[own]) != column).any():
+                            kinds[own] = str(np.result_type(kinds[own], column.dtype))
+        return replace(self, kinds=kinds, levels=levels)
+
     def encode(self, conditions: Any) -> Labelled:
         """Conditions in any container, as numbers."""
         if hasattr(conditions, "iloc") and set(self.kinds) == set(getattr(conditions, "index", ())):
@@ -194,6 +208,11 @@ class Coding:
             return numbers.astype(self.kinds[name])
         counts = np.asarray(numbers.round().astype(np.int64) + self.origins.get(name, 0))
         return (counts.astype(f"{kind}8[ns]") if kind in "Mm" else counts).astype(self.kinds[name])
+
+    def restored(self, name: str, numbers: np.ndarray) -> np.ndarray:
+        """One column of the conditions in its own type, if it is known by this name or alone."""
+        own = next((k for k in (name, name.rpartition("[")[0]) if k in self.kinds), self._lone)
+        return numbers if own is None else self._restored(own, numbers)
 
     def columns(self, numbers: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
         """The conditions behind `numbers`, each column in its own type."""

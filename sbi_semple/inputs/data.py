@@ -16,6 +16,11 @@ def fewest_valid(dim: int) -> int:
     return 2 * dim + 10
 
 
+def fewest_simulations(dim: int) -> int:
+    """What a first fit needs, with room for failures."""
+    return fewest_valid(dim) + 10
+
+
 @dataclass(frozen=True)
 class Batch:
     """Simulations of one round, failures included: `theta` `(n, L)` and flat `x` `(n, d)`.
@@ -70,6 +75,11 @@ class TrainingData:
         if self.undefined is None:
             return self.x
         return self.x.masked_fill(self.valid[:, None] & self.undefined, math.nan)
+
+    def as_in_sbi(self) -> tuple[Tensor, Tensor, Tensor]:
+        """All `theta`, all `x` without its conditions, and a mask `(n, 1)` of the first round."""
+        width = self.x.shape[1] - self.num_conditions
+        return self.theta, self.x[:, :width], (self.rounds == 0)[:, None]
 
     def lacking(self, undefined: Tensor | None) -> "TrainingData":
         """The same simulations, of which only those with this pattern of NaN are valid."""

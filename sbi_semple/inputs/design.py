@@ -11,8 +11,9 @@ from torch import Tensor
 from sbi_semple.inputs.arrays import check_finite
 from sbi_semple.inputs.coding import CONDITIONS, Coding
 from sbi_semple.inputs.labels import Labelled
-from sbi_semple.inputs.layout import Layout
+from sbi_semple.inputs.layout import Layout, Observation
 from sbi_semple.inputs.packing import pack, unpack
+from sbi_semple.inputs.tables import only
 from sbi_semple.kernels import chance
 
 
@@ -92,3 +93,35 @@ class Sessions(Design):
     def trials(self, number: int) -> Tensor:
         """The conditions of one session."""
         return unpack(self.labelled.values[number : number + 1])[0]
+
+
+def _coding_of(known: Layout) -> Coding:
+    return known.coding or Coding({"": "float64"}, {})
+
+
+def design_of(layout: Layout, observation: Observation) -> Design | None:
+    """The conditions of an observation, if it has any."""
+    if observation.conditions is None or (known := layout.conditions) is None:
+        return None
+    labelled = Labelled(observation.conditions.cpu().reshape(-1, *known.shape), known.columns)
+    return (Sessions if known.packed else Design)(labelled, _coding_of(known))
+
+
+def new_design(conditions: Any, known: Layout | None) -> Design:
+    """Conditions for a simulator, in the form of those `known`. They may have any values."""
+    if known is None:
+        return Design.read(conditions)
+    conditions = only(conditions, known.columns)
+    design = Design.read(conditions, _coding_of(known).admitting(conditions))
+    values, shape = design.labelled.ordered(known.columns, CONDITIONS), known.shape[known.packed :]
+    if values.ndim == len(shape):  # One trial, or several of a lone condition.
+        values = values[..., None] if shape == (1,) else values[None]
+    elif values.shape[1:] == (1,) and not shape:
+        values = values[:, 0]
+    if values.ndim != 1 + len(shape) or (known.columns and values.shape[-1:] != shape[-1:]):
+        raise ValueError(
+            f"conditions has shape {tuple(values.shape)}, but those of one trial had shape "
+            f"{shape}. Pass a row like that for each trial."
+        )
+    design = Design(Labelled(values, known.columns), design.coding)
+    return Sessions.of([design]) if known.packed else design

@@ -48,8 +48,7 @@ class Effects:
 
     def sample(self, shape: tuple[int, ...] = ()) -> Tensor:
         hyper = self._population.hyper.sample(math.prod(shape)).cpu()
-        means, root = self._population.split(hyper)[0], self._population.root(hyper)
-        return (means + (root * chance.randn_like(means)[:, None]).sum(2)).reshape(*shape, -1)
+        return self._population.effects(hyper, 1).reshape(*shape, -1)
 
     def log_prob(self, effects: Tensor) -> Tensor:
         z = (effects[..., None, :] - self._means) / self._sds
@@ -131,6 +130,11 @@ class Hierarchy:
         partial[..., *self._pairs] = 2 * hyper[..., self.stated.dim :] - 1
         left = pad((1 - partial.square()).clamp_min(1e-12).cumprod(-1), (1, -1), value=1.0)
         return self.split(hyper)[1][..., None] * partial * left.sqrt()
+
+    def effects(self, hyper: Tensor, count: int) -> Tensor:
+        """Those `(n, count, L)` of new individuals, from each population in rows of `hyper`."""
+        means = self.split(hyper)[0][:, None].expand(-1, count, -1).contiguous()
+        return means + (self.root(hyper)[:, None] * chance.randn_like(means)[:, :, None]).sum(3)
 
     def with_root(self, hyper: Tensor, root: Tensor) -> Tensor:
         """Rows of `hyper` with the SDs and correlations that belong to this factor."""

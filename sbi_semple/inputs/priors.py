@@ -137,6 +137,26 @@ class Prior:
             result[outside] = inside[torch.arange(int(outside.sum())) % len(inside)]
         return result
 
+    def check_replaces(self, other: "Prior") -> None:
+        """Raise unless a likelihood that was learned under the other prior can serve this one."""
+        if self.dim != other.dim:
+            raise ValueError(f"Pass a prior over {other.dim} parameters, as in training.")
+        if self.discrete != other.discrete:
+            raise ValueError("Pass a prior whose discrete parameters are those of the training.")
+        if self.names and other.names and self.names != other.names:
+            raise ValueError(f"Pass a prior over {list(other.names)}, in that order.")
+        fixed = other.bounds[0] == other.bounds[1]
+        if not torch.equal(self.bounds[:, fixed].float(), other.bounds[:, fixed].float()):
+            raise ValueError("The simulations say nothing about a fixed parameter. Keep it fixed.")
+
+    def log_terms(self, theta: Tensor) -> dict[range, Tensor]:
+        """The stated log density of each independent part, by its columns of rows `(n, L)`."""
+        terms, start = {}, 0
+        for factor in self._factors:
+            columns = range(start, start := start + factor.dim)
+            terms[columns] = factor.log_prob(theta[:, columns])
+        return terms
+
     def could_have_drawn(self, theta: Tensor) -> bool:
         """Whether rows `(n, L)` pass for draws from this prior, by margins and by density."""
         from scipy.stats import ks_2samp  # It takes a second, which workers are spared.

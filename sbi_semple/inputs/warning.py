@@ -3,6 +3,9 @@
 import inspect
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -24,8 +27,23 @@ def printable(text: str) -> str:
     return text
 
 
+_UNSPOKEN = ContextVar("unspoken", default=False)
+
+
+@contextmanager
+def unspoken() -> Iterator[None]:
+    """Drop the package's warnings in this thread. Python's own filters would bind all threads."""
+    token = _UNSPOKEN.set(True)
+    try:
+        yield
+    finally:
+        _UNSPOKEN.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `SeMPLEWarning` that points at the first caller outside this package."""
+    if _UNSPOKEN.get():
+        return
     package = str(Path(__file__).parents[1])
     frame: FrameType | None = inspect.currentframe()
     level = 1

@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from sbi_semple.report.predictions import MAX_HISTOGRAMS, draw_predictions
+from sbi_semple.report.predictions import MAX_PANELS, draw_predictions
 from sbi_semple.study import Weighed, remembered
 
 
@@ -24,5 +24,5 @@ def draw_comparison(figure: Figure, result: Weighed) -> None:
     top, *rows = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     draw_probabilities(top.subplots(), result)
     for row, (name, posterior) in zip(rows, result.posteriors.items(), strict=True):
-        draw_predictions(row, remembered(posterior), MAX_HISTOGRAMS)
+        draw_predictions(row, remembered(posterior), MAX_PANELS)
         row.suptitle(name, parse_math=False)

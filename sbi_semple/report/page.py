@@ -1,66 +1,58 @@
-"""A result as one HTML page. All text that reaches it goes through `tag`, which escapes it."""
+"""A result as one page: its verdict, what was learned, the predictions, and what was run."""
 
-import html
-import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
-from importlib.metadata import version
-from importlib.resources import files
 from os import PathLike
+from typing import Any
 
 import numpy as np
+import torch
 
-from sbi_semple.checks import FAULTS, Report
-from sbi_semple.inputs import HEADING, PLACEHOLDER, printable
+from sbi_semple.inputs import PLACEHOLDER
+from sbi_semple.report.bands import Variable
+from sbi_semple.report.markup import (
+    Markup,
+    note,
+    provenance,
+    section,
+    table,
+    tag,
+    verdict,
+    write_html,
+)
 from sbi_semple.report.models import draw_probabilities
 from sbi_semple.report.pictures import draw_course, draw_marginal, draw_pairs, encoded, most_linked
-from sbi_semple.report.predictions import draw_predictions
+from sbi_semple.report.predictions import draw_groups, draw_predictions
+from sbi_semple.report.recovery import draw_recovery
 from sbi_semple.report.sheet import Sheet
-from sbi_semple.storage import write_atomically
-from sbi_semple.study import PopulationDraws, Posterior, Weighed, likeliest
+from sbi_semple.report.variables import Group
+from sbi_semple.study import PopulationDraws, Posterior, Recovery, Weighed, likeliest
 
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 # The digits that a spread is shown with. Its parameter's values get as many places.
 SPREAD_DIGITS = 2
+PER_ROW = 3
+# With fewer draws, the ends of a 90% interval are off by 0.15 SD or more.
+ENOUGH_DRAWS = 200
+LEARNED = "What did we learn?"
 
 
-class Markup(str):
-    """Text that is HTML already."""
+@dataclass(frozen=True)
+class Derived:
+    """What a program gave at the posterior's draws, beyond the observed data.
+
+    Attributes:
+        scalars: The quantities that have one value for each draw.
+        curves: Those that vary with a time or a condition.
+    """
+
+    num_draws: int
+    scalars: list[Variable]
+    curves: list[Group]
 
 
-def tag(name: str, *parts: str, **attributes: str) -> Markup:
-    pairs = "".join(f' {key.rstrip("_")}="{html.escape(v)}"' for key, v in attributes.items())
-    inner = "".join(part if isinstance(part, Markup) else html.escape(part) for part in parts)
-    return Markup(f"<{name}{pairs}>" + (f"{inner}</{name}>" if name != "img" else ""))
-
-
-def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Markup:
-    head = tag("thead", tag("tr", *(tag("th", cell) for cell in header)))
-    body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
-    return tag("div", tag("table", head, body), class_="scrolls")
-
-
-def _verdict(report: Report) -> Markup:
-    if report.ok:
-        text = f"{report.scope} Look at the predictions below: no check can prove a model right."
-        return tag(
-            "section",
-            tag("h2", "No reason for doubt was found"),
-            tag("p", text),
-            class_="verdict ok",
-        )
-    findings = tag(
-        "ul",
-        *(tag("li", tag("b", f"{FAULTS[each.kind]}: "), str(each)) for each in report.findings),
-    )
-    return tag(
-        "section", tag("h2", f"This {report.subject} is in doubt"), findings, class_="verdict doubt"
-    )
-
-
-def _record(lines: Sequence[str]) -> list[Markup]:
-    items = tag("ul", *(tag("li", printable(line)) for line in lines))
-    return [tag("section", tag("h2", HEADING), items)] * bool(lines)
+def _picture(title: str, draw: Callable[..., object], size: tuple[float, float] = (6, 3)) -> Markup:
+    return tag("img", src=encoded(draw, size), alt=title)
 
 
 def _figures(values: np.ndarray, spread: float) -> list[str]:
@@ -68,52 +60,36 @@ def _figures(values: np.ndarray, spread: float) -> list[str]:
     if 0 <= places <= 6:
         return [f"{value:,.{places}f}" for value in values]
     digits = np.log10(abs(values) / (spread or 1) + 1).astype(int) + SPREAD_DIGITS
-    return [f"{value:.{min(count, 15)}g}" for value, count in zip(values, digits, strict=True)]
+    return [
+        f"{value:,.{min(count, 15)}g}"
+        if places > 6 or abs(value) > 1e9
+        else f"{round(value, places):,.0f}"
+        for value, count in zip(values, digits, strict=True)
+    ]
+
+
+def _described(draws: np.ndarray) -> list[str]:
+    """The mean, the SD and the 90% interval."""
+    figures = [draws.mean(), draws.std(), *np.quantile(draws, [0.05, 0.95], method="nearest")]
+    mean, sd, low, high = _figures(np.array(figures), draws.std())
+    return [mean, sd, f"{low} to {high}"]
 
 
 def _parameters(sheet: Sheet) -> Markup:
     rows = []
     for k, name in enumerate(sheet.names):
-        own, error = sheet.draws[:, k].numpy(), sheet.report.mean_errors.get(name)
-        figures = np.array(
-            [own.mean(), own.std(), *np.quantile(own, [0.05, 0.95], method="nearest")]
-        )
-        mean, sd, low, high = _figures(figures, own.std())
-        where = likeliest(sheet.draws[:, k]) if sheet.discrete[k] else f"{low} to {high}"
-        rows.append([name, mean, sd, where, "" if error is None else f"{error:.2f} SD"])
+        cells, error = _described(sheet.draws[:, k].numpy()), sheet.report.mean_errors.get(name)
+        cells[2] = likeliest(sheet.draws[:, k]) if sheet.discrete[k] else cells[2]
+        before = np.quantile(sheet.prior_draws[:, k].numpy(), [0.05, 0.95], method="nearest")
+        prior = " to ".join(_figures(before, np.ptp(before) / 3))
+        rows.append([name, *cells, prior, "" if error is None else f"{error:.2f} SD"])
     spread = "90% interval" + ", or likeliest values" * any(sheet.discrete)
-    return _table(["Parameter", "Mean", "SD", spread, "Error of the mean"], rows)
+    return table(["Parameter", "Mean", "SD", spread, "The prior's", "Error of the mean"], rows)
 
 
-def _rounds(sheet: Sheet) -> Markup:
-    rows = [
-        [
-            str(number),
-            f"{record.num_simulations:,}",
-            record.selection.description.partition(" (second")[0],
-        ]
-        for number, record in enumerate(sheet.state.history, 1)
-    ]
-    return tag(
-        "div", _table(["Round", "Simulations so far", "Model of the data"], rows), class_="rounds"
-    )
-
-
-def _sections(sheet: Sheet, heading: str) -> list[Markup]:
-    def section(title: str, note: str, *parts: Markup) -> Markup:
-        return tag("section", tag(heading, title), tag("p", note, class_="note"), *parts)
-
-    def picture(title: str, draw: object, *size: float) -> Markup:
-        return tag("img", src=encoded(draw, size), alt=title)  # type: ignore[arg-type]
-
-    predictions = []
-    if sheet.predictions is not None:
-        note = "The data are red. The rest are from the study's own simulations near the posterior."
-        note += " Rings mark suspected errors." * bool(sheet.predictions.suspects.any())
-        draw = partial(draw_predictions, predictions=sheet.predictions, per_row=3)
-        predictions = [section("Data and predictions", note, picture("Predictions", draw, 6, 3))]
-    if PLACEHOLDER in sheet.names:  # Such a model has nothing else to show.
-        return predictions
+def _learned(sheet: Sheet, level: int) -> list[Markup]:
+    if PLACEHOLDER in sheet.names:
+        return [note("It has no free parameter.")]
     marginals = [
         tag(
             "figure",
@@ -126,38 +102,95 @@ def _sections(sheet: Sheet, heading: str) -> list[Markup]:
         )
         for k, name in enumerate(sheet.names)
     ]
-    note = "The error is how far a mean would move with another set of simulations."
-    parts = [section("Parameters", note, _parameters(sheet))]
-    note = "The posterior is blue, and the prior grey. Where they agree, the data say little."
-    parts.append(section("Posterior and prior", note, tag("div", *marginals, class_="grid")))
+    text = "The error is how far a mean would move with another set of simulations."
+    parts = [section("Parameters", note(text), _parameters(sheet), level=level)]
+    text = "The posterior is blue, and the prior grey. Where they agree, the data say little."
+    grid = tag("div", *marginals, class_="grid")
+    parts.append(section("Posterior and prior", note(text), grid, level=level))
     if len(columns := most_linked(sheet)) > 1:
-        note = "A slanted cloud means that the data pin down a combination of the two."
-        note += f" These are the {len(columns)} most correlated." * (
+        text = "A slanted cloud means that the data pin down a combination of the two."
+        text += f" These are the {len(columns)} most correlated." * (
             len(columns) < len(sheet.names)
         )
         side = 2.2 + 1.3 * (len(columns) - 1)
-        drawn = picture("Pairs", partial(draw_pairs, sheet=sheet, columns=columns), side, side)
-        parts.append(section("Pairs", note, drawn))
-    note = "Each round simulates where the one before points. Those proposals are wide on purpose."
-    followed = any(record.draws is not None for record in sheet.state.history[:-1])
-    course = [picture("Rounds", partial(draw_course, sheet=sheet), 6, 3)] if followed else []
-    return [*parts, *predictions, section("Rounds", note, *course, _rounds(sheet))]
+        drawn = _picture("Pairs", partial(draw_pairs, sheet=sheet, columns=columns), (side, side))
+        parts.append(section("Pairs", note(text), drawn, level=level))
+    return parts
 
 
-def _comparison(result: Weighed) -> list[Markup]:
-    ranked = sorted(result.probabilities, key=lambda name: -result.probabilities[name])
+def _quantity(variable: Variable) -> list[str]:
+    values = variable.simulated[np.isfinite(variable.simulated)]
+    if not len(values) or not variable.words:
+        return [variable.name, *(_described(values) if len(values) else ["", "", "no value"])]
+    return [variable.name, "", "", likeliest(torch.from_numpy(values), variable.words)]
+
+
+def _derived(derived: Derived | None) -> list[Markup]:
+    if derived is None or not (derived.scalars or derived.curves):
+        return []
+    text = f"These are from the program, at {derived.num_draws:,} draws from the posterior."
+    text += " Raise num_predictions to know their intervals better." * (
+        derived.num_draws < ENOUGH_DRAWS
+    )
+    parts = [note(text)]
+    if derived.scalars:
+        rows = list(map(_quantity, derived.scalars))
+        parts.append(table(["Quantity", "Mean", "SD", "90% interval"], rows))
+    if derived.curves:
+        draw = partial(draw_groups, groups=derived.curves, per_row=PER_ROW)
+        parts.append(_picture("Derived quantities", draw))
+    return [section("Derived quantities and forecasts", *parts)]
+
+
+def _reproduced(sheet: Sheet) -> list[Markup]:
+    if (predictions := sheet.predictions) is None:
+        return [note("This posterior is from a file that holds no simulations.")]
+    source = "its emulator" if sheet.is_emulated else "its simulations near the posterior"
+    text = f"The predictions are from the study's own fit: from {source}."
+    text += " Rings mark suspected errors." * bool(predictions.suspects.any())
+    draw = partial(draw_predictions, predictions=predictions, per_row=PER_ROW)
+    return [note(text), _picture("Predictions", draw)]
+
+
+def _rounds(sheet: Sheet) -> list[Markup]:
+    history = sheet.state.history
+    rows = [
+        [
+            str(k),
+            f"{record.num_simulations:,}",
+            record.selection.description.partition(" (second")[0],
+        ]
+        for k, record in enumerate(history, 1)
+    ]
+    parts = [
+        tag(
+            "div",
+            table(["Round", "Simulations so far", "Model of the data"], rows),
+            class_="rounds",
+        )
+    ]
+    if PLACEHOLDER in sheet.names or all(record.draws is None for record in history[:-1]):
+        return parts
+    text = "Each round simulates where the one before points. Those proposals are wide on purpose."
+    return [note(text), _picture("Rounds", partial(draw_course, sheet=sheet)), *parts]
+
+
+def _models(result: Weighed, ranked: list[str]) -> Markup:
     rows = [
         [name, f"{result.probabilities[name]:.3f}", f"{result.errors[name]:.3f}"] for name in ranked
     ]
-    bars = encoded(
-        lambda figure: draw_probabilities(figure.subplots(), result), (6, 1 + 0.35 * len(rows))
+    bars = _picture(
+        "Probabilities",
+        lambda figure: draw_probabilities(figure.subplots(), result),
+        (6, 1 + 0.35 * len(rows)),
     )
-    table = _table(["Model", "Probability", "Error"], rows)
-    parts = [tag("section", tag("h2", "Models"), table, tag("img", src=bars, alt="Probabilities"))]
-    for name in (name for name in ranked if name in result.posteriors):
-        sections = _sections(Sheet.of(result.posteriors[name]), "h3")
-        parts.append(tag("section", tag("h2", name), *sections, class_="model"))
-    return parts
+    return section("Models", table(["Model", "Probability", "Error"], rows), bars)
+
+
+def _repeating(details: str) -> dict[str, str]:
+    return {
+        "Call": f"Call it again with the same simulator, prior, data, budget and seed.\n{details}"
+    }
 
 
 def write_page(
@@ -165,36 +198,64 @@ def write_page(
     result: Posterior | PopulationDraws | Weighed,
     title: str = "SeMPLE report",
     origin: Mapping[str, str] | None = None,
+    derived: Derived | None = None,
 ) -> None:
     """Write the page. `origin` holds, under headings, whatever repeats the run."""
+    learned: Sequence[Any]
     if isinstance(result, Weighed):
-        report, parts = result.report, _comparison(result)
-        states = [each.state for each in result.posteriors.values()]
+        ranked = sorted(result.probabilities, key=lambda name: -result.probabilities[name])
+        sheets = {n: Sheet.of(result.posteriors[n]) for n in ranked if n in result.posteriors}
+        report, learned = result.report, [_models(result, ranked), *_derived(derived)]
+        learned += [section(name, *_learned(own, 4)) for name, own in sheets.items()]
+        reproduced = [section(name, *_reproduced(own)) for name, own in sheets.items()]
+        rounds = [section(f"Rounds of {name}", *_rounds(own)) for name, own in sheets.items()]
     else:
-        sheet = Sheet.of(result)
-        report, parts, states = sheet.report, _sections(sheet, "h2"), [sheet.state]
+        sheets = {"": (sheet := Sheet.of(result))}
+        report, learned = sheet.report, [*_learned(sheet, 3), *_derived(derived)]
+        reproduced, rounds = _reproduced(sheet), [section("Rounds", *_rounds(sheet))]
+    states = [each.state for each in sheets.values()]
     counts = ", ".join(f"{state.history[-1].num_simulations:,}" for state in states)
-    advice = "Call it again with the same simulator, prior, data, budget and seed."
-    facts = dict(
-        origin
-        or {"Call": f"{advice}\nSimulations in the fit: {counts}\nMethod: {states[0].method}"}
-    )
-    releases = (f"{name} {version(name)}" for name in ("sbi-semple", "torch", "numpy", "numba"))
-    facts["Software"] = ", ".join([*releases, f"Python {platform.python_version()}"])
-    entries = [part for key, text in facts.items() for part in (tag("h3", key), tag("pre", text))]
-    body = [
-        tag("h1", title),
-        _verdict(report),
-        *_record(states[0].record),
-        *parts,
-        tag("section", tag("h2", "To repeat this run"), *entries),
+    origin = origin or _repeating(f"Simulations in the fit: {counts}\nMethod: {states[0].method}")
+    sections = [
+        verdict(report, "Look at the predictions below: no check can prove a model right."),
+        section(LEARNED, *learned, level=2),
+        section("Does the model reproduce the data?", *reproduced, level=2),
+        provenance(states[0].record, rounds, origin),
     ]
-    style = Markup(files(__package__).joinpath("page.css").read_text(encoding="utf-8"))
-    page = (
-        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
-        f'<link rel="icon" href="data:,">{tag("title", title)}{tag("style", style)}</head>'
-        f"{tag('body', tag('main', *body))}</html>\n"
+    write_html(path, title, sections)
+
+
+def write_validation(
+    path: str | PathLike[str],
+    recovery: Recovery,
+    title: str = "SeMPLE validation",
+    origin: Mapping[str, str] | None = None,
+) -> None:
+    """Likewise, for a validation."""
+    header, *rows = ([row[-1], *row[:-1]] for row in recovery.table())
+    header = [cell[0].upper() + cell[1:] for cell in header]
+    text = (
+        "Calibrated intervals cover 90% of the truths, and the mean rank is 0.5. The contraction "
+        "is the share of the prior's variance that the data remove."
     )
-    write_atomically(path, lambda file: file.write(page.encode(errors="xmlcharrefreplace")))
+    guide = (
+        "Above, estimates should lie along the line. Below, the curve should stay in its band. "
+        "A rise and then a fall means too narrow, the reverse too wide, and one hump a bias."
+    )
+    drawn = _picture("Recovery", partial(draw_recovery, recovery=recovery))
+    details = (
+        f"Data sets: {len(recovery.runs):,}\nSimulations for each: {recovery.num_simulations:,}"
+    )
+    sections = [
+        verdict(recovery.report),
+        section(
+            "What can this design learn?",
+            tag("p", recovery.identification),
+            note(text),
+            table(header, rows),
+            section("Estimates and ranks", note(guide), drawn),
+            level=2,
+        ),
+        provenance(recovery.record, [], origin or _repeating(details)),
+    ]
+    write_html(path, title, sections)

@@ -11,10 +11,9 @@ import torch
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from sbi_semple.report.panels import bin_edges, panels
+from sbi_semple.report.panels import BLUE, GREY, bin_edges, panels
 from sbi_semple.report.sheet import Sheet
 
-BLUE, GREY = "#2166ac", "#8a8a8a"
 # More panels than this cannot be read on a phone.
 MAX_PAIRED, MAX_FOLLOWED = 5, 6
 # A panel shows the posterior's range, and this many times as much on each side within the prior's.

@@ -1,6 +1,8 @@
-"""Predictions beside the data, drawn as the data are: histograms, curves or images."""
+"""Predictions beside the data, drawn as the data are: bands, histograms or images."""
 
-import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,21 +11,22 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from sbi_semple.factorisations import grid_of
-from sbi_semple.report.panels import PANELS_PER_ROW, bin_edges, panels
+from sbi_semple.report.bands import Variable, draw_band, name_ticks
+from sbi_semple.report.panels import BLUE, PANELS_PER_ROW, RED, bin_edges, legend, mark, panels
+from sbi_semple.report.variables import Group, groups_of
 from sbi_semple.study import Predictions
 
-MAX_HISTOGRAMS, MAX_LINES, SHOWN_IMAGES = 10, 20, 3
+# More observed values than this get a histogram of their own, and no line each.
+MAX_LINES, SHOWN_IMAGES = 20, 3
+# A reader takes in no more panels than this, nor more curves of one outcome.
+MAX_PANELS, MAX_FACETS = 18, 6
 
-
-def _mark(axis: Any, *places: Any, **options: Any) -> None:
-    if len(places[0]):
-        ring = {"markersize": 9, "markerfacecolor": "none", "color": "black"}
-        axis.plot(*places, "o", label="suspected error", **ring, **options)
+Panel = Callable[[Any], None]
 
 
 def _images(figure: Any, observed: Tensor, simulated: Tensor, suspects: Tensor) -> None:
     """Images `(height, width, channels)` on one scale, a row of panels for each channel."""
-    titles = ["observation", "mean of the simulations", *["a simulation"] * SHOWN_IMAGES]
+    titles = ["data", "mean of the predictions", *["a prediction"] * SHOWN_IMAGES]
     images, count = [observed, simulated.mean(0), *simulated[:SHOWN_IMAGES]], observed.shape[2]
     if isinstance(figure, Figure):
         figure.set_size_inches(2.4 * len(images), 2.4 * count)
@@ -32,91 +35,75 @@ def _images(figure: Any, observed: Tensor, simulated: Tensor, suspects: Tensor) 
         for axis, title, image in zip(axes, titles, own, strict=False):
             shown = axis.imshow(image, vmin=np.nanmin(own), vmax=np.nanmax(own))
             axis.set(title=title if not channel else "", xticks=[], yticks=[])
-        _mark(axes[0], *suspects[..., channel].nonzero().T.flip(0).numpy())
+        mark(axes[0], *suspects[..., channel].nonzero().T.flip(0).numpy())
         figure.colorbar(shown, ax=list(axes), shrink=0.8)
 
 
-def _band(axis: Any, observed: Tensor, simulated: Tensor, suspects: Tensor) -> None:
-    low, middle, high = simulated.nanquantile(simulated.new_tensor([0.025, 0.5, 0.975]), dim=0)
-    axis.fill_between(range(len(low)), low, high, alpha=0.3, label="95% of simulations")
-    axis.plot(middle.numpy(), label="their median")
-    axis.plot(observed.T.numpy(), ".", color="tab:red")[0].set_label("observation")
-    _mark(axis, suspects.nonzero()[:, 1].numpy(), observed[suspects].numpy())
-
-
-def _histogram(axis: Any, observed: Tensor, simulated: Tensor, words: dict[float, str]) -> None:
-    seen, values = observed[observed.isfinite()].numpy(), simulated.numpy()
-    both = np.append(values, seen)
-    edges = bin_edges(both, bool(len(both) and (both == both.round()).all()))
-    axis.hist(values, edges, density=bool(len(values)), alpha=0.6)
+def _histogram(axis: Any, y: Variable) -> None:
+    seen, values = (own[np.isfinite(own)] for own in (y.observed, y.simulated))
+    both, upright = np.append(values, seen), {"transform": axis.get_xaxis_transform()}
+    edges = bin_edges(both, whole := bool(len(both) and (both == both.round()).all()))
+    axis.hist(values, edges, density=bool(len(values)), color=BLUE, alpha=0.4, label="predictions")
     if len(seen) > MAX_LINES:
-        axis.hist(seen, edges, density=True, histtype="step", color="tab:red")
-    else:
-        axis.vlines(seen, 0, 1, "tab:red", transform=axis.get_xaxis_transform())
-    if words:
-        axis.set_xticks(list(words), list(words.values()), parse_math=False)
+        # Fewer values need wider bins, unless each whole value has its own.
+        step = 1 if whole or len(seen) > 10 * len(edges) else 3
+        axis.hist(seen, edges[::step], density=True, histtype="step", color=RED, label="data")
+    elif len(seen):
+        axis.vlines(seen, 0, 1, RED, label="data", **upright)
+    if y.suspects is not None:
+        mark(axis, y.observed[y.suspects], [0.05] * y.suspects.sum(), **upright)
+    if y.words:
+        name_ticks(axis.xaxis, y.words)
     axis.set_yticks([])
+    axis.set_xlabel(y.name, parse_math=False)
 
 
-def _items(rows: Tensor, width: int, count: int) -> tuple[Tensor, Tensor]:
-    """Of packed rows: the first `count` channels `(n, K, ·)`, and a mask of the items."""
-    steps = rows[:, :-1].unflatten(1, (-1, width))[..., :count]
-    return steps, torch.arange(steps.shape[1]) < rows[:, -1:]
+def _facets(y: Variable, by: Variable) -> Iterator[Variable]:
+    for level in by.levels:
+        both = (
+            np.where(a == level, b, np.nan)
+            for a, b in ((by.observed, y.observed), (by.simulated, y.simulated))
+        )
+        name = f"{y.name}, {by.name} {by.words.get(level, f'{level:g}')}"
+        yield replace(y, name=name, observed=next(both), simulated=next(both))
+
+
+def _panels(group: Group) -> Iterator[Panel]:
+    against = sorted(group.against, key=lambda each: len(each.levels))
+    # Rows that are known by a group and a time make a curve for each group.
+    faceted = len(against) == 2 and len(against[0].levels) <= MAX_FACETS and not against[1].words
+    faceted &= group.outcomes[0].simulated.shape[1] > 1
+    for outcome in group.outcomes:
+        if not against:
+            yield partial(_histogram, y=outcome)
+            continue
+        shares = outcome.shares()
+        for y in shares or [outcome]:
+            pairs = (
+                [(own, against[1]) for own in _facets(y, against[0])]
+                if faceted
+                else [(y, x) for x in group.against]
+            )
+            yield from (partial(draw_band, y=own, x=x, as_share=bool(shares)) for own, x in pairs)
+
+
+def draw_groups(figure: Any, groups: Sequence[Group], per_row: int = PANELS_PER_ROW) -> None:
+    """Fill a figure with a panel for each outcome and each thing that it is drawn against."""
+    drawn = [panel for group in groups for panel in _panels(group)]
+    for panel, axis in zip(
+        drawn, panels(figure, min(MAX_PANELS, len(drawn)), per_row), strict=False
+    ):
+        panel(axis)
+    if len(drawn) > MAX_PANELS:
+        figure.suptitle(f"The first {MAX_PANELS} of {len(drawn):,} panels")
+    legend(figure)
 
 
 def draw_predictions(figure: Any, predictions: Predictions, per_row: int = PANELS_PER_ROW) -> None:
     """Fill a figure, with the observation in red or, if it is an image, beside the others."""
-    layout, x, observed = predictions.layout, predictions.simulated, predictions.observed
-    plain, count = not predictions.summarised, math.prod(layout.shape[1:])
-    names = layout.columns if plain else None
-    if (
-        plain
-        and not layout.packed
-        and (grid := grid_of(layout.shape, predictions.is_field)) is not None
-    ):
-        return _images(figure, observed[0][grid], x[:, grid], predictions.suspects[0][grid])
-    columns = list[tuple[str, Tensor, Tensor]]()
-    odd = observed.masked_fill(~predictions.suspects, math.nan)
-    if layout.packed:
-        (x, filled), (observed, seen) = (
-            _items(r, count + layout.num_given, count) for r in (x, observed)
-        )
-        odd = _items(odd, count + layout.num_given, count)[0]
-        if not layout.num_given:
-            columns = [("number of items", seen.sum(1).double(), predictions.simulated[:, -1])]
-            for c in range(count):
-                columns.append(
-                    (names[c] if names else f"column {c}", observed[seen][:, c], x[filled][:, c])
-                )
-        odd = odd[:, seen.any(0)]
-        x, observed = (
-            part.masked_fill(~mask[..., None], math.nan)[:, seen.any(0)]
-            for part, mask in ((x, filled), (observed, seen))
-        )
-    elif x.shape[1] <= MAX_HISTOGRAMS:
-        names = names if len(names or ()) == x.shape[1] else None
-        columns = [
-            (names[c] if names else f"column {c} of x", observed[:, c], x[:, c])
-            for c in range(x.shape[1])
-        ]
+    layout, is_plain = predictions.layout, not (predictions.summarised or predictions.layout.packed)
+    if is_plain and (grid := grid_of(layout.shape, predictions.is_field)) is not None:
+        observed, suspects = predictions.observed[0][grid], predictions.suspects[0][grid]
+        _images(figure, observed, predictions.simulated[:, grid], suspects)
     else:
-        count = count if plain and len(layout.shape) == 2 and count <= MAX_HISTOGRAMS else 1
-        x, observed, odd = (each.unflatten(1, (-1, count)) for each in (x, observed, odd))
-    if columns:
-        own = odd.reshape(-1, odd.shape[-1]).T
-        marked = dict(zip([name for name, *_ in columns[-len(own) :]], own, strict=True))
-        for axis, (name, seen, simulated) in zip(
-            panels(figure, len(columns), per_row), columns, strict=True
-        ):
-            words = layout.vocabulary.labels(name if names else "") if layout.vocabulary else {}
-            _histogram(axis, seen, simulated, words)
-            wrong = (wrong := marked.get(name, seen[:0]))[wrong.isfinite()].numpy()
-            _mark(axis, wrong, [0.05] * len(wrong), transform=axis.get_xaxis_transform())
-            axis.set_xlabel(name, parse_math=False)
-        return None
-    for c, axis in enumerate(axes := panels(figure, count, per_row)):
-        _band(axis, observed[..., c], x[..., c], odd[..., c].isfinite())
-        axis.set_xlabel("column of x" if count == 1 and len(layout.shape) < 2 else "row")
-        axis.set_ylabel(names[c] if names and len(names) == count else "", parse_math=False)
-    axes[0].legend(frameon=False)
-    return None
+        draw_groups(figure, groups_of(predictions), per_row)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.checks import Report
+from sbi_semple.methods import EmulatorSurrogate
 from sbi_semple.study import PopulationDraws, Posterior, PosteriorState, Predictions, remembered
 
 
@@ -24,6 +25,10 @@ class Sheet:
     report: Report
     predictions: Predictions | None
     state: PosteriorState
+
+    @property
+    def is_emulated(self) -> bool:
+        return isinstance(self.state.surrogate, EmulatorSurrogate)
 
     @classmethod
     def of(cls, result: Posterior | PopulationDraws) -> "Sheet":

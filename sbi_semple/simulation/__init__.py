@@ -16,7 +16,7 @@ with uncollected():  # A worker starts here.
     from sbi_semple.simulation.probe import NUM_TRIAL_SETS, Probe
     from sbi_semple.simulation.sessions import refuse_sessions, takes_only_sessions
     from sbi_semple.simulation.timeout import Supervisor, check_timeout
-    from sbi_semple.simulation.workers import run_batches
+    from sbi_semple.simulation.workers import run_batches, run_jobs
 
 __all__ = [
     "DEPENDENT_ROWS",
@@ -38,5 +38,6 @@ __all__ = [
     "refuse_sessions",
     "rows_depend",
     "run_batches",
+    "run_jobs",
     "takes_only_sessions",
 ]

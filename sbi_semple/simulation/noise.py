@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from sbi_semple.kernels import users_settings
 from sbi_semple.simulation.calling import Convention
 from sbi_semple.simulation.probe import Probe
 from sbi_semple.simulation.timeout import Supervisor
-from sbi_semple.simulation.workers import job_for, simulate
+from sbi_semple.simulation.workers import job_for, simulate, work
 
 # Whole numbers can agree by chance, so this many of them are compared.
 MIN_WHOLE_VALUES = 24
@@ -44,7 +45,9 @@ def _in_two_workers(num_workers: int | None, *job: Any) -> list[Labelled]:
         for _ in range(MAX_WAITS):
             if len(set(pool(delayed(_after_a_pause)(_worker_name) for _ in range(2)))) == 2:
                 break
-        calls = (delayed(_after_a_pause)(simulate, *job_for(0, *job)) for _ in range(2))
+        calls = (
+            delayed(_after_a_pause)(work, *job_for(0, partial(simulate, *job))) for _ in range(2)
+        )
         return [result.value[1] for result in pool(calls)]
 
 

@@ -1,9 +1,10 @@
-"""Running batches of simulations through joblib, on whichever backend is active."""
+"""Running jobs, such as batches of simulations, through joblib, on whichever backend is active."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,21 +22,25 @@ MAX_FRUITLESS_RESTARTS = 3
 _IMPORTED_BY = os.getpid()
 
 
-def simulate(job: Pickled, caller: int) -> Pickled:
+def simulate(convention: Convention, simulator: Callee, theta: Tensor, seed: int) -> Labelled:
+    """One batch in a worker, which needs a supervisor of its own."""
+    timed = isinstance(simulator, Supervisor)
+    with closing(simulator.copy()) if timed else nullcontext(simulator) as own:  # type: ignore[union-attr]
+        return convention.run(own, theta, seed)
+
+
+def work(job: Pickled, caller: int) -> Pickled:
     """What a worker does for the process `caller`."""
-    index, convention, simulator, theta, seed, settings = job.value
+    index, function, settings = job.value
     if os.getpid() not in (caller, _IMPORTED_BY):
         torch.set_num_threads(1)  # This is a fork, in which torch's thread pool would hang.
-    timed = isinstance(simulator, Supervisor)
-    with settings.numerics(), closing(simulator.copy()) if timed else nullcontext(simulator) as own:
-        return Pickled((index, convention.run(own, theta, seed)))
+    with settings.numerics():
+        return Pickled((index, function()))
 
 
-def job_for(
-    index: int, convention: Convention, simulator: Callee, theta: Tensor, seed: int
-) -> tuple[Pickled, int]:
-    """The arguments of `simulate`."""
-    return Pickled((index, convention, simulator, theta.clone(), seed, Settings.now())), os.getpid()
+def job_for(index: int, function: Callable[[], Any]) -> tuple[Pickled, int]:
+    """The arguments of `work`."""
+    return Pickled((index, function, Settings.now())), os.getpid()
 
 
 def _as_finished(calls: Sequence[Any], num_workers: int | None) -> Iterator[Pickled]:
@@ -48,6 +53,36 @@ def _as_finished(calls: Sequence[Any], num_workers: int | None) -> Iterator[Pick
             yield from pool(calls[start : start + size])
 
 
+def run_jobs(
+    jobs: Mapping[int, Callable[[], Any]],
+    num_workers: int | None,
+    on_result: Callable[[int, Any], None],
+) -> None:
+    """Call each job, and report results in the order in which they finish.
+
+    If a worker dies, the unfinished jobs are started again.
+    """
+    if effective_n_jobs(num_workers) == 1:
+        for index, job in jobs.items():
+            on_result(index, job())
+        return
+    pending, fruitless = dict(jobs), 0
+    while pending:
+        before, calls = len(pending), [delayed(work)(*job_for(*job)) for job in pending.items()]
+        try:
+            for result in _as_finished(calls, num_workers):
+                on_result(*result.value)
+                del pending[result.value[0]]
+        except BrokenExecutor as error:
+            fruitless = fruitless + 1 if len(pending) == before else 0
+            if fruitless >= MAX_FRUITLESS_RESTARTS:
+                raise RuntimeError(
+                    "Workers keep dying before they finish a batch. Run with num_workers=1 to "
+                    "see why, or lower simulation_batch_size if they run out of memory."
+                ) from error
+            warn(f"A worker died. Starting the {len(pending)} unfinished batch(es) again.")
+
+
 def run_batches(
     simulator: Callee,
     convention: Convention,
@@ -55,31 +90,10 @@ def run_batches(
     num_workers: int | None,
     on_result: Callable[[int, Labelled], None],
 ) -> None:
-    """Simulate each job's `(theta, seed)`, and report results in the order in which they finish.
-
-    If a worker dies, the unfinished batches are started again.
-    """
-    pending, fruitless = dict(jobs), 0
+    """Simulate each job's `(theta, seed)`, as `run_jobs` does."""
+    run = convention.run if effective_n_jobs(num_workers) == 1 else partial(simulate, convention)
+    calls = {
+        index: partial(run, simulator, theta.clone(), seed) for index, (theta, seed) in jobs.items()
+    }
     with users_settings():
-        if effective_n_jobs(num_workers) == 1:
-            for index, (theta, seed) in jobs.items():
-                on_result(index, convention.run(simulator, theta, seed))
-            return
-        while pending:
-            before = len(pending)
-            calls = [
-                delayed(simulate)(*job_for(index, convention, simulator, *job))
-                for index, job in pending.items()
-            ]
-            try:
-                for result in _as_finished(calls, num_workers):
-                    on_result(*result.value)
-                    del pending[result.value[0]]
-            except BrokenExecutor as error:
-                fruitless = fruitless + 1 if len(pending) == before else 0
-                if fruitless >= MAX_FRUITLESS_RESTARTS:
-                    raise RuntimeError(
-                        "Workers keep dying before they finish a batch. Run with num_workers=1 to "
-                        "see why, or lower simulation_batch_size if they run out of memory."
-                    ) from error
-                warn(f"A worker died. Starting the {len(pending)} unfinished batch(es) again.")
+        run_jobs(calls, num_workers, on_result)

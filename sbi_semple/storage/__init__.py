@@ -1,7 +1,7 @@
 """Files: their schema, its migrations, and checkpoints."""
 
 from sbi_semple.storage.archive import Binding, read_file, write_atomically, write_file
-from sbi_semple.storage.checkpoint import STUDY, Checkpoint
+from sbi_semple.storage.checkpoint import BATCHES, DATASETS, STUDY, Checkpoint
 from sbi_semple.storage.legacy import LEGACY
 from sbi_semple.storage.lock import locked
 from sbi_semple.storage.priors import (
@@ -12,6 +12,8 @@ from sbi_semple.storage.priors import (
 )
 
 __all__ = [
+    "BATCHES",
+    "DATASETS",
     "LEGACY",
     "STUDY",
     "Binding",

@@ -15,6 +15,8 @@ from sbi_semple.storage.lock import locked
 
 STUDY = "study"
 SUFFIX = ".semple"
+# What holds the simulations of `infer`, and those of `validate`.
+BATCHES, DATASETS = "round-*-batch-*", "datasets"
 
 
 class Checkpoint:
@@ -86,9 +88,15 @@ class Checkpoint:
             self.put(name, value := compute())
         return value
 
-    def claim(self, study: dict[str, Any], unchecked: dict[str, Any]) -> dict[str, Any]:
-        """Record a study, or check that it is the recorded one. Returns the record."""
-        if not self.holds("round-*-batch-*"):  # Without a simulation, nothing ties the folder down.
+    def claim(
+        self, study: dict[str, Any], unchecked: dict[str, Any], work: str = BATCHES
+    ) -> dict[str, Any]:
+        """Record a study, or check that it is the recorded one. Returns the record.
+
+        Only its finished `work` ties the folder down. That of another kind is never discarded.
+        """
+        self.refuse(["its kind"] * any(map(self.holds, {BATCHES, DATASETS} - {work})))
+        if not self.holds(work):
             self.discard("[!.]*")
         saved = self.remember(STUDY, lambda: study | unchecked)
         # A setting that an older release did not record cannot differ.

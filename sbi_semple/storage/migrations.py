@@ -62,6 +62,9 @@ _ADDED_IN_7: dict[str, dict[str, Any]] = {
     "TrainerState": {"robust": False},
 }
 _ADDED_IN_8: dict[str, dict[str, Any]] = {"PosteriorState": {"noise": None}}
+_ADDED_IN_9: dict[str, dict[str, Any]] = {
+    "PosteriorState": {"new_prior": False, "row_names": {"dict": {}}}
+}
 
 
 def _record(name: str, **fields: Any) -> dict[str, Any]:
@@ -111,6 +114,7 @@ STEPS: dict[int, Step] = {
     5: lambda name, fields: fields | _ADDED_IN_6.get(name, {}),
     6: lambda name, fields: fields | _ADDED_IN_7.get(name, {}),
     7: lambda name, fields: fields | _ADDED_IN_8.get(name, {}),
+    8: lambda name, fields: fields | _ADDED_IN_9.get(name, {}),
 }
 
 

@@ -4,7 +4,7 @@ This table is the format, and the classes in memory are only bound to it. Changi
 `VERSION`, a step in `migrations.py` and a fixture.
 """
 
-VERSION = 8
+VERSION = 9
 
 _FIELDS = {
     "Automatic": "num_components covariance effort reduce_x structure",
@@ -56,7 +56,7 @@ _FIELDS = {
     "PosteriorState": "surrogate layout history parameter_names sampler sampler_options "
     "show_progress_bars cache_seed seed num_calls default_x last_state diagnostics "
     "default_conditions method batches allow_missing check record doubts fresh robust outliers "
-    "given_shape noise",
+    "given_shape noise new_prior row_names",
     "Process": "kernel z errors",
     "Profile": "mean carry error",
     "Published": "num_components covariance prune_threshold inflation target max_iter burn_in",

@@ -1,7 +1,10 @@
 """A study: its simulations, its rounds, and the posterior that it leads to."""
 
+from sbi_semple.study.beside import Predictions, remembered, simulated
+from sbi_semple.study.caller import Caller
 from sbi_semple.study.cohort import PopulationRounds
 from sbi_semple.study.comparing import Contest, Weighed
+from sbi_semple.study.datasets import draw_datasets
 from sbi_semple.study.history import (
     KEPT_DRAWS,
     aligned,
@@ -10,10 +13,21 @@ from sbi_semple.study.history import (
     likeliest,
 )
 from sbi_semple.study.loop import Learner, count_rounds, round_sizes, run_rounds
-from sbi_semple.study.planning import Plan
+from sbi_semple.study.planning import Plan, first_budget
 from sbi_semple.study.population import PopulationDraws, load_population
 from sbi_semple.study.posterior import Posterior, warn_of
-from sbi_semple.study.predicting import Predictions, remembered, simulated
+from sbi_semple.study.predicting import (
+    Predictor,
+    at_individuals,
+    observed_trials,
+    own_draws,
+    predict,
+    predict_comparison,
+    predict_population,
+)
+from sbi_semple.study.recovery import MIN_DATASETS, Recovery
+from sbi_semple.study.replicas import Replicas, entries_of
+from sbi_semple.study.results import from_stored, to_stored
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.run import run_study
 from sbi_semple.study.saving import load_state
@@ -22,6 +36,22 @@ from sbi_semple.study.stated import RANDOM, StatedRounds
 from sbi_semple.study.trainer import Trainer
 
 __all__ = [
+    "from_stored",
+    "to_stored",
+    "first_budget",
+    "MIN_DATASETS",
+    "Recovery",
+    "draw_datasets",
+    "Caller",
+    "Replicas",
+    "entries_of",
+    "Predictor",
+    "at_individuals",
+    "observed_trials",
+    "own_draws",
+    "predict",
+    "predict_comparison",
+    "predict_population",
     "KEPT_DRAWS",
     "Contest",
     "Learner",

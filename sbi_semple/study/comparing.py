@@ -12,13 +12,21 @@ import torch
 from torch import Tensor
 
 from sbi_semple.checks import Finding, Report, Verdict
-from sbi_semple.inputs import ImpossibleError, Labelled, Prior, Ragged, SummaryFn, check_count
+from sbi_semple.inputs import (
+    ImpossibleError,
+    Labelled,
+    Prior,
+    Ragged,
+    SummaryFn,
+    check_count,
+    fewest_simulations,
+)
 from sbi_semple.kernels import chance, own_settings
 from sbi_semple.likelihood import CONSTANT, FAR
 from sbi_semple.simulation import Simulator
 from sbi_semple.storage import STUDY, Checkpoint, read_file, write_file
 from sbi_semple.study.evidence import Scales, weigh
-from sbi_semple.study.planning import Plan, fewest_simulations
+from sbi_semple.study.planning import Plan
 from sbi_semple.study.posterior import Posterior
 from sbi_semple.study.rounds import Rounds
 from sbi_semple.study.run import Study, keeping

@@ -1,6 +1,6 @@
 """The record of each round, and its table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -64,11 +64,12 @@ def format_history(history: list[Round]) -> str:
     return aligned(rows, len(header) + 1)
 
 
-def likeliest(draws: Tensor) -> str:
+def likeliest(draws: Tensor, words: Mapping[float, str] | None = None) -> str:
     """The most probable values of a discrete parameter, with their probabilities."""
     values, counts = draws.unique(return_counts=True)
     top = counts.argsort(descending=True, stable=True)[:LISTED_VALUES].tolist()
-    return ", ".join(f"{values[k]:.0f} ({counts[k] / len(draws):.0%})" for k in top)
+    names = {value: f"{value:.0f}" for value in values[top].tolist()} | dict(words or {})
+    return ", ".join(f"{names[float(values[k])]} ({counts[k] / len(draws):.0%})" for k in top)
 
 
 def format_parameters(names: Sequence[str], draws: Tensor, discrete: Sequence[bool] = ()) -> str:

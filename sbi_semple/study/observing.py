@@ -1,5 +1,6 @@
 """Reading observations and parameters as a fit takes them."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -24,6 +25,7 @@ from sbi_semple.inputs import (
     paired,
     read_like,
     record_of,
+    row_names,
     rows_with_gaps,
     separate,
 )
@@ -58,10 +60,20 @@ class Observer:
         """What the fit was made from."""
         return TrainingData.join(self.state.batches, self.state.layout)
 
+    @cached_property
+    def _prior_for_fits(self) -> Prior:
+        """A new prior's coordinates may not reach all simulations, so fits keep the first ones."""
+        holder = self.emulated.scaling if self.emulated else self.state.surrogate
+        if not self.state.new_prior or (kept := getattr(holder, "coordinates", None)) is None:
+            return self.prior
+        prior = copy.copy(self.prior)
+        prior.coordinates = kept
+        return prior
+
     def runs(self, x: Tensor) -> Runs:
         """Those simulations as the outputs on which a stated noise lies, for flat trials."""
         assert self.state.noise is not None
-        return Runs.of(self.prior, self.state.noise, self.simulations(), x)
+        return Runs.of(self._prior_for_fits, self.state.noise, self.simulations(), x)
 
     @property
     def emulated(self) -> Emulated | None:
@@ -126,6 +138,8 @@ class Observer:
         missing, undefined = self.count_gaps(observation := self.read(None))
         gaps = gap_lines(missing - hidden, undefined)
         self.state.record = record_of(self.state.layout, given, observation.values, gaps)
+        is_one = len(observation.values) == 1
+        self.state.row_names = row_names(self.state.layout, given) if is_one else {}
         given = None if isinstance(given, Observation) else self.state.layout.labelled(given, "x")
         self.state.given_shape = given and tuple(given.values.shape)
 
@@ -135,7 +149,7 @@ class Observer:
         if isinstance(state.surrogate, EmulatorSurrogate):
             return Emulations(state.surrogate, self.runs, seed)
         if isinstance(state.surrogate, AutomaticSurrogate) and isinstance(state.method, Automatic):
-            given = self.simulations, self.prior, seed, state.layout.undefined
+            given = self.simulations, self._prior_for_fits, seed, state.layout.undefined
             return Refits(state.surrogate, state.method, *given, self.interim)
         return None
 

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, replace
 from os import PathLike
 
-from sbi_semple.inputs import check_count
+from sbi_semple.inputs import check_count, fewest_simulations
 from sbi_semple.storage import STUDY, Checkpoint
 from sbi_semple.study.loop import DEFAULT_ROUNDS, count_rounds, round_sizes
 from sbi_semple.study.results import from_stored, stored_batches
@@ -42,11 +42,6 @@ class Plan:
     simulation_timeout: float | None = None
     compared: bool = False
     tested: bool = False
-
-
-def fewest_simulations(dim: int) -> int:
-    """What a first fit needs, with room for failures."""
-    return 2 * dim + 20
 
 
 def fresh_size(plan: Plan, dim: int) -> int:

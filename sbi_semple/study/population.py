@@ -82,6 +82,22 @@ class PopulationDraws:
             summary_fn,
         )
 
+    def named(self, hyper: Tensor, effects: Tensor) -> dict[str, Tensor]:
+        """Draws `(..., ·)` and their individuals' effects `(..., M, L)`, as users get them."""
+        prior = self.prior
+        rounded = prior.hyper.rounded(hyper.flatten(0, -2)).view(hyper.shape)
+        parts = [*prior.split(rounded), effects.to(rounded)]
+        named = dict(zip(("mean", "sd", "shared", "individual"), parts, strict=True))
+        if prior.correlation is None:
+            return named
+        return named | {"correlation": prior.correlations(hyper).to(rounded)}
+
+    def reseeded(self, seed: int) -> "PopulationDraws":
+        """As `Posterior.reseeded`."""
+        view = PopulationDraws(self.single.reseeded(seed), self.sizes, self.prior, self.labels)
+        vars(view).update(individuals=self.individuals, _warmed=self._warmed)
+        return view
+
     @cached_property
     def individuals(self) -> Individuals:
         observation = self.single.read(None)
@@ -109,7 +125,7 @@ class PopulationDraws:
 
     @cached_property
     def _warmed(self) -> PopulationChains:
-        with chance.stream(self.state.cache_seed):
+        with chance.stream(self.state.cache_seed), torch.no_grad():
             return self._warm(WARM_STAGES)
 
     def _run(
@@ -134,10 +150,7 @@ class PopulationDraws:
 
     @contextmanager
     def _own_stream(self) -> Iterator[None]:
-        state = self.state
-        state.num_calls += 1
-        seed = None if state.seed is None else derive_seed(state.seed, state.num_calls)
-        with chance.stream(seed), torch.no_grad(), own_settings():
+        with self.single.own_stream(), torch.no_grad(), own_settings():
             yield
 
     @own_settings()

@@ -21,6 +21,7 @@ from sbi_semple.checks import (
     examine,
     examine_emulator,
     place_of,
+    reach_verdicts,
     suspects_near,
     suspects_of,
     value_findings,
@@ -49,6 +50,7 @@ from sbi_semple.methods import (
     suits_batches,
 )
 from sbi_semple.sampling import diagnose
+from sbi_semple.study.caller import Caller
 from sbi_semple.study.history import Round
 from sbi_semple.study.observing import Observer
 from sbi_semple.study.proposing import on_a_plateau, stepped, tempering
@@ -92,16 +94,28 @@ def warn_of(findings: Sequence[str]) -> None:
         warn("\n".join(findings))
 
 
+def check_drawn_from(prior: Prior, theta: Tensor) -> None:
+    """Warn unless these parameters pass for the prior's draws, as some samplers assume."""
+    if not prior.could_have_drawn(theta):
+        warn(
+            "The simulated parameters were not drawn from the prior, and these draws "
+            "reflect the proposals in its place, so they are too narrow or misplaced. Use "
+            "SeMPLE(prior) with its default sampler, which corrects for that."
+        )
+
+
 class Posterior(Observer):
     """What stands behind `SeMPLEPosterior`.
 
     Attributes:
         foreign_sampler: Draws `(target, values, count, bars)` where the state names one of sbi's.
         of_population: Whether its trials are many individuals', and so share no posterior.
+        caller: The simulator of the study that made it. No copy or file has that.
     """
 
     foreign_sampler: Callable[[Target, Tensor, int, bool], Tensor]
     of_population = False
+    caller: Caller | None = None
 
     def __init__(
         self,
@@ -121,6 +135,53 @@ class Posterior(Observer):
             self.state, history=list(self.state.history), batches=_latest(self.state.batches)
         )
         return Posterior(state, self.prior, self.summary_fn)
+
+    def reseeded(self, seed: int) -> "Posterior":
+        """A view whose draws follow this seed alone, and leave no trace."""
+        view = copy.copy(self)
+        view.state = replace(
+            self.state, seed=seed, num_calls=0, history=list(self.state.history), last_state=None
+        )
+        view._on_draws = None  # noqa: SLF001
+        for target in self._targets.values():  # The published method's chain would run on.
+            target.last_state = None
+        return view
+
+    def with_prior(self, prior: Prior) -> "Posterior":
+        """The posterior of the same fit under another prior."""
+        prior.check_replaces(self.prior)
+        state = self.state
+        if state.batches and (state.sampler == "direct" or state.surrogate.assumes_prior_draws):
+            check_drawn_from(prior, self.simulations().theta)
+        last = replace(state.history[-1], sample_seconds=None, diagnostics=None, draws=None)
+        changed = replace(
+            state,
+            history=[*state.history[:-1], last],
+            seed=None if state.seed is None else derive_seed(state.seed, 0, 0),
+            num_calls=0,
+            last_state=None,
+            diagnostics=None,
+            batches=self._all_batches(),
+            fresh=None,
+            new_prior=True,
+        )
+        result = Posterior(changed, prior, self.summary_fn)
+        result.caller = self.caller
+        return result
+
+    def _all_batches(self) -> list[Batch]:
+        return [*self.state.batches, *filter(None, [self.state.fresh])]
+
+    def all_simulations(self) -> TrainingData:
+        """Those of the fit and those that tested it, with the parameters that they were made at."""
+        if not (batches := self._all_batches()):
+            raise RuntimeError("This posterior is from a file of version 1, without simulations.")
+        data = TrainingData.join(batches, self.state.layout)
+        if self.emulated is None or self.state.noise is None:
+            return data
+        return replace(
+            data, theta=data.theta[:, : self.prior.dim - self.state.noise.num_parameters]
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the state."""
@@ -170,6 +231,11 @@ class Posterior(Observer):
             evidence = self._evidence(observation) if state.batches else None
             with chance.stream(derive_seed(state.cache_seed, 4)), torch.no_grad():
                 report = self._examined(target, evidence, thorough)
+                if state.new_prior and evidence is not None:
+                    draws, data = target.adapted.resample(OVERVIEW_DRAWS), self.all_simulations()
+                    report = report.beside(
+                        reach_verdicts(self.prior, draws, data.theta, self.names(None))
+                    )
             if evidence is not None and self.emulated is None:
                 report = report.after(
                     value_findings(evidence.simulations, state.layout, observation, state.robust)
@@ -291,7 +357,7 @@ class Posterior(Observer):
             yield from [None] * len(fits)
             return
         for rows in torch.cat(x).split(batch_size(count, self.prior)):
-            with self._own_stream(), torch.no_grad():
+            with self.own_stream(), torch.no_grad():
                 draws, rates, mixed = draw_batch(state.surrogate, self.prior, rows, count)
             state.diagnostics = diagnose(self.prior.coordinates(draws[-1:]), float(rates[-1]))
             rounded = (
@@ -300,7 +366,8 @@ class Posterior(Observer):
             )
             yield from rounded
 
-    def _own_stream(self) -> AbstractContextManager[None]:
+    def own_stream(self) -> AbstractContextManager[None]:
+        """The random numbers of the next call."""
         state = self.state
         state.num_calls += 1
         return chance.stream(
@@ -382,6 +449,17 @@ class Posterior(Observer):
         target = self.target(x)
         return target.surrogate.likelihood_at(target.x)(rows).float().reshape(shape)
 
+    def log_likelihoods(self, theta: Tensor, observation: Observation) -> Tensor:
+        """Its terms `(n, trials)` at rows `(n, L)`. An emulator has one term for all trials."""
+        target = self.target(observation)
+        if self.emulated is not None:
+            return target.surrogate.likelihood_at(target.x)(theta)[:, None]
+        kept = self.trusted(observation)[1]
+        terms = [target.surrogate.likelihood_at(trial)(theta) for trial in target.x.split(1)]
+        result = theta.new_zeros(len(theta), len(kept))
+        result[:, kept] = torch.stack(terms, 1).to(result)
+        return result
+
     @own_settings()
     def log_evidence(self, x: Any) -> tuple[float, float]:
         """`log p(x)` and its Monte Carlo error."""
@@ -430,7 +508,7 @@ class Posterior(Observer):
         self, values: Observation, target: Target, count: int, bars: bool
     ) -> tuple[Tensor, list[str]]:
         state = self.state
-        with self._own_stream():
+        with self.own_stream():
             if state.sampler in ("mcmc", "importance"):
                 with seeded(draw_seed()):  # sbi's samplers draw from NumPy's stream too.
                     draws = self.foreign_sampler(target, values.values, count, bars)

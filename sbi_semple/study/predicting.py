@@ -1,131 +1,194 @@
-"""What a posterior predicts, as flat rows beside those of its observation."""
+"""New simulations at the draws of a posterior, a population or a comparison."""
 
+import inspect
 import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_semple.inputs import (
-    Coding,
+    PLACEHOLDER,
     Design,
-    Labelled,
-    Layout,
     Observation,
     Sessions,
+    check_count,
     derive_seed,
+    design_of,
     draw_seed,
-    matching,
+    new_design,
+    warn,
 )
 from sbi_semple.kernels import chance, own_settings
-from sbi_semple.likelihood import subsample
-from sbi_semple.methods import Automatic, EmulatorSurrogate
-from sbi_semple.simulation import NUM_TRIAL_SETS, OUTPUT, Callee, Conditioned, Probe, Simulator
+from sbi_semple.simulation import Simulator
+from sbi_semple.study.caller import Caller
+from sbi_semple.study.comparing import Weighed
+from sbi_semple.study.population import PopulationDraws
 from sbi_semple.study.posterior import Posterior
+from sbi_semple.study.replicas import Replicas, replicate
 
-# The stored simulations among which predictions are sought, and the fewest that are shown.
-MAX_SOUGHT, MIN_SHOWN = 4_000, 30
-# So many know the ends of a 95% band to 0.1 SD.
-NUM_EMULATED = 700
-# Finding out whether a simulator takes batches can cost half of this many simulations.
-MIN_PROBED = 80
+
+def _takes_only_theta(simulator: Simulator) -> bool:
+    try:
+        signature = inspect.signature(simulator)
+        signature.bind(None)
+    except (TypeError, ValueError):
+        return False
+    return all(each.kind != each.VAR_POSITIONAL for each in signature.parameters.values())
 
 
 @dataclass(frozen=True)
-class Predictions:
-    """Simulations `(n, ·)` and the observed trials `(T, ·)`, without any conditions.
+class Predictor:
+    """A posterior's simulator or another, and the conditions at which it is called."""
 
-    Attributes:
-        summarised: Whether both are the results of a summary function.
-        is_field: Whether the user said that they are a grid.
-        suspects: A mask of the observed values that are likely to be errors.
-    """
-
-    layout: Layout
-    simulated: Tensor
-    observed: Tensor
-    summarised: bool
-    is_field: bool
-    suspects: Tensor
+    posterior: Posterior
+    caller: Caller
+    design: Design | None
 
     @classmethod
-    def of(cls, posterior: Posterior, layout: Layout, rows: Tensor) -> "Predictions":
-        """From simulations' flat rows."""
-        observed = posterior.flat(posterior.read(None))[0]
-        width = math.prod(layout.shape) if layout.keeps_raw else rows.shape[1]
-        width -= layout.num_conditions * (not layout.keeps_raw and not layout.num_given)
-        rows = matching(rows, layout.undefined)[0]
-        rows = rows[rows.isfinite().all(1), :width].cpu()
-        if not len(rows):
+    def of(cls, posterior: Posterior, simulator: Any, conditions: Any = None) -> "Predictor":
+        """A simulator that needs conditions, and is given none, gets the observed ones.
+
+        An `Observation` stands for its conditions, and then the simulator is one of its data.
+        """
+        caller, layout = posterior.caller, posterior.state.layout
+        if simulator is None and caller is None:
             raise ValueError(
-                "Every simulation at the posterior's draws failed. Check the simulator."
+                "This posterior has no simulator: it was loaded, unpickled or built by a trainer. "
+                "Pass simulator=."
             )
-        summarised = posterior.summary_fn is not None and not layout.keeps_raw
-        suspects = torch.zeros_like(observed, dtype=torch.bool)
-        if posterior.state.batches and isinstance(posterior.state.method, Automatic):
-            suspects = posterior.chances(posterior.read(None)) > 0.5
-        observed, suspects = observed[:, :width].cpu(), suspects[:, :width].cpu()
-        return cls(layout, rows, observed, summarised, posterior.is_field, suspects)
+        if simulator is not None and not callable(simulator):
+            raise TypeError(f"simulator must be callable, and not a {type(simulator).__name__}.")
+        is_own = caller is not None and (simulator is None or simulator is caller.simulator)
+        if caller is None or not is_own:
+            caller = Caller(simulator, deterministic=posterior.emulated is not None)
+        if isinstance(conditions, Observation):
+            return cls(posterior, caller, design_of(layout, conditions))
+        if conditions is None:
+            observed = design_of(layout, posterior.read(None))
+            plain = not is_own and _takes_only_theta(simulator)
+            return cls(posterior, caller, None if plain else observed)
+        if is_own and layout.conditions is None:
+            raise ValueError(
+                "The study had no conditions, so its simulator takes none. Pass a simulator= that "
+                "is called as simulator(theta, conditions)."
+            )
+        return cls(posterior, caller, new_design(conditions, layout.conditions))
+
+    def __call__(self, theta: Tensor, trials: list[Tensor]) -> Replicas:
+        """As `replicate`, with a warning of any failures."""
+        state = self.posterior.state
+        given = self.design, state.show_progress_bars, state.noise, state.layout.columns
+        replicas = replicate(self.caller, theta, trials, *given)
+        if (failed := replicas.failed).all():
+            raise ValueError("Every simulation for these predictions failed. Check the simulator.")
+        if failed.any():
+            warn(
+                f"{int(failed.sum()):,} of {len(failed):,} simulations for these predictions "
+                "failed, and are NaN or None."
+            )
+        return replicas
+
+    def trials(self, count: int = 1) -> Tensor:
+        """The design's flat rows or, without one, that many empty ones."""
+        return torch.empty(count, 0) if self.design is None else self.design.rows
+
+    def trimmed(self, replicas: Replicas) -> Replicas:
+        """Without the axis of trials, unless there is a table of them."""
+        has_trials = self.design is not None and not isinstance(self.design, Sessions)
+        return replicas if has_trials or replicas.places.shape[-1] > 1 else replicas[..., 0]
 
 
-def _design(layout: Layout, observation: Observation) -> Design | None:
-    if observation.conditions is None or (known := layout.conditions) is None:
-        return None
-    labelled = Labelled(observation.conditions.cpu().reshape(-1, *known.shape), known.columns)
-    return (Sessions if known.packed else Design)(
-        labelled, known.coding or Coding({"": "float64"}, {})
-    )
+@contextmanager
+def own_draws(posterior: Posterior, seed: int | None) -> Iterator[None]:
+    """Compute with the stream of this seed, or else with the posterior's next one."""
+    stream = posterior.own_stream() if seed is None else chance.stream(check_count(seed, "seed", 0))
+    with stream, own_settings():
+        yield
 
 
-def _fits(layout: Layout, x: Labelled) -> bool:
-    try:
-        return len(layout.knowing(x).read(x, OUTPUT, "cpu", True)) == 1
-    except ValueError:
-        return False
+def _predicted(predictor: Predictor, count: int) -> tuple[Tensor, Replicas]:
+    theta = predictor.posterior.reseeded(draw_seed()).sample(count)
+    return theta, predictor.trimmed(predictor(theta[:, None], [predictor.trials()])[:, 0])
 
 
-def simulated(
-    posterior: Posterior, simulator: Simulator, count: int, batched: bool | None
-) -> Predictions:
-    """From `count` new simulations, trial calls included."""
-    theta, layout = posterior.sample(count).cpu(), posterior.state.layout
-    if (noise := posterior.state.noise) is not None:
-        theta, phi = theta.tensor_split([theta.shape[1] - noise.num_parameters], 1)
-    trials, known, dim = theta[:NUM_TRIAL_SETS], None, theta.shape[1]
-    callee: Callee = simulator
-    if design := _design(layout, posterior.read(None)):
-        callee, theta = Conditioned(simulator, design, theta.dtype), theta.double()
-        trials = torch.cat([trials, design.draw(1).expand(len(trials), -1)], 1)
-        theta = torch.cat([theta, design.draw(count)], 1)
-    probe = Probe(callee, trials, count // 2, noise is not None)
-    few = batched is None and count < MIN_PROBED
-    convention = probe.singly(partial(_fits, layout)) if few else probe.convention(batched)
-    raw = convention.run(callee, theta := theta[probe.spent :], draw_seed())
-    values = (layout := layout.knowing(raw)).read(raw, OUTPUT, posterior.prior.device, True)
-    if design:
-        known = layout.read_conditions(design.like(theta[:, dim:]).labelled, values)
-    rows = layout.rows(Observation(values, known), posterior.summary_fn)
-    if noise is not None:
-        rows[:, noise.columns] = noise.sample(rows[:, noise.columns], phi[probe.spent :].to(rows))
-    return Predictions.of(posterior, layout, rows)
+def predict(
+    posterior: Posterior, count: int, simulator: Any, conditions: Any, seed: int | None
+) -> tuple[Tensor, Any]:
+    """Draws `(count, L)`, and a simulation at each."""
+    predictor = Predictor.of(posterior, simulator, conditions)
+    with own_draws(posterior, seed):
+        theta, replicas = _predicted(predictor, check_count(count, "num_draws"))
+    return theta, replicas.for_user()
 
 
-@own_settings()
-def remembered(posterior: Posterior) -> Predictions:
-    """From the study's simulations whose parameters lie within the posterior, or its emulator."""
-    data, target = posterior.simulations(), posterior.target(None)
-    if isinstance(target.surrogate, EmulatorSurrogate):
-        with chance.stream(derive_seed(posterior.state.cache_seed, 6)), torch.no_grad():
-            x = target.x[:1].repeat(NUM_EMULATED, 1)
-            fit = target.surrogate.fit
-            x[:, fit.noise.columns] = fit.sample(target.adapted.resample(NUM_EMULATED))
-        return Predictions.of(posterior, posterior.state.layout, x)
-    with chance.stream(derive_seed(posterior.state.cache_seed, 6)), torch.no_grad():
-        rows = subsample(data.valid.nonzero()[:, 0], MAX_SOUGHT)
-        heights = target.log_density(data.theta[rows]).nan_to_num(-math.inf, -math.inf, -math.inf)
-        edge = target.log_density(target.adapted.resample(MAX_SOUGHT // 8)).quantile(0.05)
-    edge = edge.minimum(heights.topk(min(MIN_SHOWN, len(rows))).values[-1])
-    fresh = [] if posterior.state.fresh is None else [posterior.state.fresh.x]
-    x = torch.cat([*fresh, data.raw[rows[heights >= edge]]])
-    return Predictions.of(posterior, posterior.state.layout, x)
+def observed_trials(population: PopulationDraws, predictor: Predictor) -> list[Tensor]:
+    """Each individual's own."""
+    return list(predictor.trials(sum(population.sizes)).split(population.sizes))
+
+
+def at_individuals(population: PopulationDraws, hyper: Tensor, effects: Tensor) -> Tensor:
+    """What the simulator gets `(n, M, ·)`, from draws `(n, ·)` and effects `(n, M, L)`."""
+    shared = population.prior.split(hyper)[2][:, None].expand(-1, effects.shape[1], -1)
+    rows = torch.cat([effects, shared], 2)
+    return population.prior.individual.rounded(rows.flatten(0, 1)).view(rows.shape)
+
+
+def predict_population(
+    population: PopulationDraws,
+    count: int,
+    simulator: Any,
+    conditions: Any,
+    num_new: int,
+    seed: int | None,
+) -> tuple[Tensor, Tensor, Any]:
+    """Draws of the population and of some individuals' effects, and a simulation for each."""
+    count = check_count(count, "num_draws")
+    predictor = Predictor.of(population.single, simulator, conditions)
+    with own_draws(population.single, seed):
+        hyper, effects = (
+            part.transpose(0, 1).flatten(0, 1)[:count]
+            for part in population.reseeded(draw_seed()).chains(count)
+        )
+        if num_new:
+            effects = population.prior.effects(hyper, num_new)
+        trials = [predictor.trials()]
+        if conditions is None and predictor.design is not None:
+            trials = observed_trials(population, predictor)
+        trials = [trials[index % len(trials)] for index in range(effects.shape[1])]
+        replicas = predictor(at_individuals(population, hyper, effects), trials)
+    return hyper, effects, predictor.trimmed(replicas).for_user()
+
+
+def predict_comparison(
+    result: Weighed, count: int, simulators: Mapping[str, Any], conditions: Any, seed: int | None
+) -> tuple[dict[str, Any], Any]:
+    """Columns of draws, of which the first is the model, and a simulation at each."""
+    count, names = check_count(count, "num_draws"), list(result.posteriors)
+    predictors = {
+        name: Predictor.of(result.posteriors[name], simulators.get(name), conditions)
+        for name in names
+    }
+    with own_draws(result.posteriors[names[0]], seed):
+        # Systematic sampling gives each model its share, to within one draw.
+        ends = torch.tensor([result.probabilities[name] for name in names]).double().cumsum(0)
+        points = (chance.randperm(count) + chance.rand(1)) / count * ends[-1]
+        models = torch.searchsorted(ends, points).clamp(max=len(names) - 1)
+        columns, parts, root = dict[str, Tensor](), [], draw_seed()
+        for index in models.unique().tolist():
+            rows, predictor = models == index, predictors[names[index]]
+            with chance.stream(derive_seed(root, index)):
+                theta, replicas = _predicted(predictor, int(rows.sum()))
+            parts.append(replicas)
+            for name, column in zip(predictor.posterior.names(None), theta.cpu().T, strict=True):
+                own = columns.setdefault(name, column.new_full((count,), math.nan))
+                own[rows] = column.to(own)
+    for name in (name for each in result.posteriors.values() for name in each.names(None)):
+        columns.setdefault(name, torch.full((count,), math.nan))
+    columns.pop(PLACEHOLDER, None)
+    first = {"model" + "_" * ("model" in columns): np.array(names)[models.numpy()]}
+    return first | columns, Replicas.join(parts)[models.argsort(stable=True).argsort()].for_user()

@@ -90,6 +90,10 @@ class Matcher:
             )
         return replace(first, values=x.ordered(first.names, OUTPUT, first.index), words=x.words)
 
+    def together(self, parts: list[Labelled]) -> Labelled:
+        """Batches that have yet to be accepted, one after another."""
+        return self.joined(list(map(self.accepted, parts)))
+
     def joined(self, parts: list[Labelled]) -> Labelled:
         """Accepted batches one after another."""
         if self._varies:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sbi_semple.checks import OF_THE_FIT, unseen_values
+from sbi_semple.emulation import Noise
 from sbi_semple.inputs import (
     ImpossibleError,
     Labelled,
@@ -78,6 +79,11 @@ class Rounds:
     def entries(self) -> list[Any]:
         """The observed data, as the user gave them."""
         return [self.x_o]
+
+    @property
+    def noise(self) -> Noise | None:
+        """Any that was stated, once a result has been inspected."""
+        return None
 
     @property
     def varies(self) -> bool:

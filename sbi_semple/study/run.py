@@ -15,6 +15,7 @@ from sbi_semple.inputs import Labelled, derive_seed, draw_seed, warn
 from sbi_semple.kernels import chance, own_settings
 from sbi_semple.simulation import Simulator, Supervisor, check_timeout, code_differs, code_digest
 from sbi_semple.storage import STUDY, Checkpoint, fingerprint, matches_fingerprint
+from sbi_semple.study.caller import Caller
 from sbi_semple.study.loop import run_rounds
 from sbi_semple.study.planning import BATCH_SIZE, Plan, first_budget, large_batch_size
 from sbi_semple.study.rounds import Rounds
@@ -96,6 +97,13 @@ class Study:
                     f"A round has {count} batches, so some of the {workers} workers stay idle. If "
                     f"the simulator is slow, pass a simulation_batch_size below {size}."
                 )
+        self._caller = Caller(
+            simulator,
+            self._trial_calls.convention,
+            num_workers=plan.num_workers,
+            batch_size=plan.simulation_batch_size,
+            timeout=timeout,
+        )
         self._used, self._size = list[Batches](), plan.simulation_batch_size
 
     @property
@@ -145,6 +153,7 @@ class Study:
         with self._batches(plan.num_simulations - spent, inspect) as batches:
             for _ in run_rounds(learner, batches, theta, schedule.later()):
                 pass
+        learner.posterior.caller = self._caller
         if not self._seeded:
             learner.posterior.state.seed = None
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from joblib import effective_n_jobs
 
-from sbi_semple.inputs import check_count
+from sbi_semple.inputs import check_count, fewest_simulations
 from sbi_semple.methods import enough_rows
 from sbi_semple.storage import Checkpoint
 from sbi_semple.study.loop import DEFAULT_ROUNDS, round_sizes
-from sbi_semple.study.planning import Plan, fewest_simulations, fresh_size, further_rounds
+from sbi_semple.study.planning import Plan, fresh_size, further_rounds
 from sbi_semple.study.rounds import Rounds
 
 # Shares of the budget: of a round that needs no fit, of one after a posterior that has moved, and

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from sbi_semple.emulation import Noise
-from sbi_semple.inputs import Batch, Layout
+from sbi_semple.inputs import Batch, Layout, RowNames
 from sbi_semple.methods import Automatic, Published, Surrogate
 from sbi_semple.sampling import Diagnostics
 from sbi_semple.study.history import Round
@@ -46,6 +46,8 @@ class PosteriorState:
         outliers: If it is `robust`, the chance that each flat value of `default_x` is an error.
         given_shape: That of `default_x` as the user gave it.
         noise: Any that was stated. Under an emulator, the batches hold outputs without it.
+        new_prior: Whether the simulations were made under another prior.
+        row_names: What the user calls the rows of `default_x`.
     """
 
     surrogate: Surrogate
@@ -73,6 +75,8 @@ class PosteriorState:
     outliers: Tensor | None = None
     given_shape: tuple[int, ...] | None = None
     noise: Noise | None = None
+    new_prior: bool = False
+    row_names: RowNames = field(default_factory=dict)
 
 
 @dataclass

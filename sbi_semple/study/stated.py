@@ -61,6 +61,10 @@ class StatedRounds(Rounds):
         self._stuck = False
         self._phi = trainer.prior.probes[:0, prior.dim :]
 
+    @property
+    def noise(self) -> Noise | None:
+        return self._noise
+
     def check_size(self, x: Labelled, num_simulations: int) -> Layout:
         if isinstance(x, Ragged) or x.words:
             raise ValueError(

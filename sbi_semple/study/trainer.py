@@ -41,7 +41,7 @@ from sbi_semple.inputs import (
 from sbi_semple.kernels import chance, own_settings
 from sbi_semple.methods import Automatic, Occasion, Surrogate
 from sbi_semple.study.history import Round
-from sbi_semple.study.posterior import Posterior
+from sbi_semple.study.posterior import Posterior, check_drawn_from
 from sbi_semple.study.saving import save_state
 from sbi_semple.study.state import PosteriorState, TrainerState
 from sbi_semple.summaries import NAMED_STRUCTURES
@@ -244,25 +244,9 @@ class Trainer:
         if density_estimator is None and state.num_trained_batches < len(state.batches):
             warn("The latest simulations are not in this posterior. Call .train() first.")
         chosen_prior = self.prior if prior is None else Prior(prior, self.prior.device)
-        if chosen_prior.dim != self.prior.dim:
-            raise ValueError(f"Pass a prior over {self.prior.dim} parameters, as in training.")
-        masks = [None if p.whole is None else p.whole.tolist() for p in (chosen_prior, self.prior)]
-        if masks[0] != masks[1]:
-            raise ValueError("Pass a prior whose discrete parameters are those of the training.")
-        if chosen_prior.names and self.prior.names and chosen_prior.names != self.prior.names:
-            raise ValueError(f"Pass a prior over {list(self.prior.names)}, in that order.")
-        fixed = self.prior.bounds[0] == self.prior.bounds[1]
-        if not torch.equal(
-            chosen_prior.bounds[:, fixed].float(), self.prior.bounds[:, fixed].float()
-        ):
-            raise ValueError("The simulations say nothing about a fixed parameter. Keep it fixed.")
-        uncorrected = sample_with == "direct" or surrogate.assumes_prior_draws
-        if uncorrected and not chosen_prior.could_have_drawn(self.data().theta):
-            warn(
-                "The simulated parameters were not drawn from the prior, and these draws "
-                "reflect the proposals in its place, so they are too narrow or misplaced. Use "
-                "SeMPLE(prior) with its default sampler, which corrects for that."
-            )
+        chosen_prior.check_replaces(self.prior)
+        if sample_with == "direct" or surrogate.assumes_prior_draws:
+            check_drawn_from(chosen_prior, self.data().theta)
         ends = [i + 1 for i, r in enumerate(state.history) if r.selection is surrogate.selection]
         *earlier, last = state.history[: ends[0] if ends else None]
         state.num_posteriors += 1
@@ -282,6 +266,7 @@ class Trainer:
             allow_missing=state.allow_missing,
             check=state.check,
             robust=state.robust,
+            new_prior=prior is not None and prior is not self.prior.source,
         )
         return Posterior(snapshot, chosen_prior, self.summary_fn, partial(self._note, len(earlier)))
 

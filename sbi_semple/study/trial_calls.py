@@ -42,6 +42,7 @@ class TrialCalls:
         budget: The most that they may spend.
 
     Attributes:
+        convention: How to call the simulator.
         spent: What the study's first trial calls cost.
         width: That of a result, if those calls have just shown that large batches suit it.
     """
@@ -64,11 +65,11 @@ class TrialCalls:
         self._record = store.remember(PROBE, self._first_trials)
         self.spent = self._record["spent"]
         # Earlier releases always gave conditions in their plain form.
-        self._convention = Convention(**{"plain": True} | self._record["convention"])
+        self.convention = Convention(**{"plain": True} | self._record["convention"])
 
     @property
     def takes_batches(self) -> bool:
-        return self._convention.mode == "batch"
+        return self.convention.mode == "batch"
 
     def _probe(self) -> Probe:
         with chance.stream(derive_seed(self._seed, 0)):
@@ -118,11 +119,11 @@ class TrialCalls:
     def run(self, jobs: Jobs, on_result: Callable[[int, Labelled], None]) -> None:
         """Simulate. Noise that was never tested in copies of the simulator is tested first."""
         if jobs and self._in_copies and not self._record.get("in_copies"):
-            (probe := self._probe()).find_example(self._convention)
-            self._guard(probe, self._convention)
+            (probe := self._probe()).find_example(self.convention)
+            self._guard(probe, self.convention)
             self._record = self._record | {"in_copies": True}
             self._store.put(PROBE, self._record)
-        run_batches(self._simulator, self._convention, jobs, self._plan.num_workers, on_result)
+        run_batches(self._simulator, self.convention, jobs, self._plan.num_workers, on_result)
 
     def review(self, theta: Tensor, x: Labelled, index: int) -> None:
         """Test the first round, whose parameters are independent, for rows that are not."""

@@ -53,8 +53,9 @@ def test_known_errors_follow_their_rows_and_a_new_noise_repeats_no_round(entries
     Path("calls").unlink()
     assert run('family = "normal"\nsd = 0.5', "t,y\n3,2\n1,1\n2,1\n", entries) == 0
     assert_exact([2.0, 1, 1], [0.5] * 3)
-    assert len(set(Path("calls").read_text().split())) == 12  # Only the first call is replayed.
-    assert len(Path("calls").read_text().split()) == 12 * (3 if entries else 1)
+    assert len(set(Path("calls").read_text().split())) == 12
+    # Only the first call is replayed, and a tenth of the budget predicts from the new posterior.
+    assert len(Path("calls").read_text().split()) == (12 + 10) * (3 if entries else 1)
 
 
 @pytest.mark.parametrize(

@@ -29,11 +29,16 @@ def test_it_loads_nothing_and_shows_names_as_text_at_a_phones_width():
         page.goto(path.as_uri())
         assert page.locator("figcaption").all_inner_texts() == NAMES
         assert page.locator("h2").all_inner_texts() == [
+            "Can I trust it?",
+            "What did we learn?",
+            "Does the model reproduce the data?",
+            "What was read and run?",
+        ]
+        assert page.locator("h3").all_inner_texts() == [
             "No reason for doubt was found",
             "Parameters",
             "Posterior and prior",
             "Pairs",
-            "Data and predictions",
             "Rounds",
             "To repeat this run",
         ]

@@ -88,8 +88,10 @@ def test_names_and_levels_reach_the_summary_plots_arviz_and_files():
     loaded = SeMPLEPosterior.load("file")
     assert loaded.summary().splitlines()[-1].endswith(" bias")
     assert plots.plot_rounds(loaded).axes[0].get_xlabel() == "bias"
-    ticks = plots.plot_predictive(loaded, answering).axes[0].get_xticklabels()
-    assert {tick.get_text() for tick in ticks} == {"yes", "no"}
+    (axis,) = plots.plot_predictive(loaded, answering).axes
+    assert {tick.get_text() for tick in axis.get_xticklabels()} == set(PUSH)
+    assert axis.get_xlabel() == "cue"
+    assert axis.get_ylabel() in ("share with answer = yes", "share with answer = no")
     assert list(loaded.to_arviz(40).posterior.data_vars) == ["bias"]
     theta, table = torch.tensor([[0.3], [1.0]]), pl.DataFrame(TABLE)
     torch.testing.assert_close(
