@@ -31,7 +31,7 @@ BAND_LEVEL, NUM_BAND_POINTS, NUM_BAND_DRAWS = 0.95, 50, 4_000
 MIN_CONTRACTION = 0.2
 # Two parameters whose sum alone is known each have a contraction of a half. They are tied if the
 # others explain this share of their variance.
-MAX_TIED_CONTRACTION, MIN_TIED_SHARE = 0.65, 0.8
+MAX_TIED_CONTRACTION, MIN_TIED_SHARE = 0.65, 0.7
 REMEDY = "Use more simulations, and leave num_components and covariance at their defaults."
 
 
@@ -51,10 +51,11 @@ def learning(draws: Tensor, prior_draws: Tensor) -> tuple[Tensor, Tensor]:
 
     def quantiles(theta: Tensor) -> Tensor:
         theta = theta.T.double().contiguous()
-        return sum(torch.searchsorted(ordered, theta, right=side) for side in (False, True)) / 2.0  # type: ignore[return-value]
+        ends = torch.searchsorted(ordered, theta) + torch.searchsorted(ordered, theta, right=True)
+        return ends.double() / (2 * ordered.shape[1])
 
-    after = quantiles(draws).double()
-    links = torch.atleast_2d(after.corrcoef()).nan_to_num().fill_diagonal_(1 + 1e-6)
+    after = quantiles(draws)
+    links = torch.atleast_2d(_scores(after).corrcoef()).nan_to_num().fill_diagonal_(1 + 1e-6)
     explained = 1 - 1 / torch.linalg.inv(links).diagonal()
     return 1 - after.var(1) / quantiles(prior_draws).var(1), explained
 
@@ -65,9 +66,9 @@ def unidentified(contractions: Tensor, explained: Tensor, names: Sequence[str]) 
     medians = explained.median(0).values
     for name, own, share in zip(names, contractions.mean(0), medians, strict=True):
         if own < MAX_TIED_CONTRACTION and share > MIN_TIED_SHARE:
-            found[name] = "the data tell it only in combination with others"
+            found[name] = "a trade-off with others, along a ridge or between modes"
         elif own < MIN_CONTRACTION:
-            found[name] = "the data say little about it"
+            found[name] = "too little effect on the data"
     return found
 
 
@@ -78,7 +79,7 @@ def _scores(ranks: Tensor) -> Tensor:
 def rank_verdicts(ranks: Tensor, heights: Tensor, names: Sequence[str]) -> list[Verdict]:
     """From the `ranks` `(n, L)` of the truths, and those `(n,)` of their log densities."""
     count, rate = len(ranks), FALSE_ALARMS / (4 * len(names) + 1)
-    error = -ndtri(rate) / math.sqrt(count)
+    error = -float(ndtri(rate)) / math.sqrt(count)
     wide, narrow = (math.log(chdtri(count - 1, p) / (count - 1)) / 2 for p in (1 - rate, rate))
     verdicts = []
     for name, z in zip(names, _scores(ranks).T, strict=True):

@@ -15,6 +15,8 @@ MAX_UNEXPLORED = 0.4
 # A fit may hold a posterior at the edge of its simulations. So draws are moved by this share of
 # their spread, and at most so many may then lie beyond; a normal 2.3 SDs from the edge has that.
 NUDGE, MAX_BEYOND = 0.5, 0.02
+# Fewer draws than that can still move a mean, if they are far out and carry this much variance.
+MAX_CARRIED = 0.15
 REMEDY = "Run the study again with this prior."
 
 
@@ -39,12 +41,14 @@ def reach_verdicts(
     )
     moved = draws + NUDGE * (draws[chance.randperm(len(draws))] - draws.mean(0))
     moved = torch.where(prior.log_prob(moved).isfinite()[:, None], moved, draws)
-    beyond = outside(moved).double().mean(0)
+    squares = (draws - draws.mean(0)).square()[:, : len(low)]
+    carried = (squares * outside(draws)).sum(0) / squares.sum(0).clamp_min(1e-300)
+    beyond = (outside(moved).double().mean(0) / MAX_BEYOND).maximum(carried / MAX_CARRIED)
     reaches = (
         f"Under this prior the posterior reaches beyond the simulations in "
         f"{names[int(beyond.argmax())]}, so it is cut off or rests on extrapolation. {REMEDY}"
     )
     return [
         Verdict("unexplored prior", float(shares.max()) / MAX_UNEXPLORED, Finding(unexplored)),
-        Verdict("reach", float(beyond.max()) / MAX_BEYOND, Finding(reaches)),
+        Verdict("reach", float(beyond.max()), Finding(reaches)),
     ]

@@ -50,7 +50,9 @@ def to_arviz(
         for key, group in groups.items()
     }
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*[Mm]ore chains")  # Predictions may well be few.
+        warnings.filterwarnings(
+            "ignore", ".*(ore chains|chain dimension)"
+        )  # Predictions may well be few.
         if tree:
             data = arviz.from_dict(groups, coords=coords, dims=dims)
         else:

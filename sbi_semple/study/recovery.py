@@ -80,7 +80,7 @@ class Recovery:
         reasons = dict[str, list[str]]()
         for name, reason in self.unidentified.items():
             reasons.setdefault(reason, []).append(name)
-        lines = [f"{' or '.join(names)}: {reason}." for reason, names in reasons.items()]
+        lines = [f"{' or '.join(names)} ({reason})." for reason, names in reasons.items()]
         lines = [f"This design cannot identify {line}" for line in lines]
         return " ".join(lines) or "This design identifies every parameter."
 
