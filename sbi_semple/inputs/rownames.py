@@ -1,5 +1,6 @@
 """What the user calls the rows of one observation, such as their years. Only pictures use it."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -24,25 +25,25 @@ def _cells(column: Any, count: int) -> list[Any] | None:
 
 
 def row_names(layout: Layout, given: Any) -> RowNames:
-    """An index that is more than positions, or else the first unsimulated column that could be."""
+    """Those of a named index, of a column that is not simulated, or else of an unnamed index."""
     if layout.packed or layout.listed or not layout.shape:
         return {}
     if layout.columns and len(layout.shape) == 1:
         return {}
-    candidates = dict[str, Any]()
     index: Any = getattr(given, "index", None)
-    if (marks := marks_of(index)) is not None:
-        if any(
-            known and marks != known and set(marks) == set(known) for known in layout.index or ()
-        ):
-            return {}  # Its rows were put in the order of the simulations'.
-        if index.name is not None or marks != tuple(range(len(marks))):
-            candidates[str(index.name or "index")] = index
+    marks, known = marks_of(index) or (), filter(None, layout.index or ())
+    if any(marks != own and set(marks) == set(own) for own in known):
+        return {}  # Its rows were put in the order of the simulations'.
     columns = (columns_of(given) or {}) if layout.columns else {}
-    candidates |= {
-        str(k): own for k, own in columns.items() if str(k) not in (layout.columns or ())
-    }
-    for name, column in candidates.items():
-        if cells := _cells(column, layout.shape[0]):
-            return {name: cells}
+    candidates = [
+        (str(k), own) for k, own in columns.items() if str(k) not in (layout.columns or ())
+    ]
+    if marks and index.name is not None:
+        candidates.insert(0, (str(index.name), index))
+    elif marks != tuple(range(len(marks))):
+        candidates.append(("index", index))
+    for name, column in candidates:
+        with suppress(ValueError, TypeError, RuntimeError):  # An ignored column may hold anything.
+            if cells := _cells(column, layout.shape[0]):
+                return {name: cells}
     return {}

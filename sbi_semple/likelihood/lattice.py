@@ -2,6 +2,7 @@
 
 import itertools
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +21,9 @@ def offsets(num_axes: int, count: int) -> Tensor:
 def neighbours(shape: tuple[int, ...], steps: Tensor, wraps: bool = False) -> Tensor:
     """The flat index `(P, G)` of the place at each step; `P` where no earlier place is there."""
     sizes = steps.new_tensor(shape)
-    places = torch.stack(torch.unravel_index(own := torch.arange(int(sizes.prod())), shape), 1)
+    # torch's own `unravel_index` imports SymPy, which takes half a second.
+    own = torch.arange(int(sizes.prod()))
+    places = torch.from_numpy(np.stack(np.unravel_index(own.numpy(), shape), 1))
     there = places[:, None] + steps
     index = ((there % sizes) * (sizes.prod() // sizes.cumprod(0))).sum(2)
     inside = ((there >= 0) & (there < sizes)).all(2) | wraps

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from scipy.linalg import hadamard
 from torch import Tensor
@@ -116,7 +117,7 @@ class Categorical(Family):
 
     def log_prob(self, natural: Tensor, y: Tensor) -> Tensor:
         first, *second = self._logits(natural)
-        shape = torch.broadcast_shapes(first.shape[1:], y.shape)
+        shape = np.broadcast_shapes(first.shape[1:], y.shape)  # torch's would import SymPy.
 
         def own(logits: Tensor) -> Tensor:
             return logits.expand(-1, *shape).gather(0, y.long().expand(1, *shape))[0]
