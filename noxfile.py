@@ -48,6 +48,8 @@ WITH_SBI = (
     "tests/inputs/test_discrete.py::test_a_category_beside_a_continuous_parameter",
     *(f"tests/storage/test_released.py::test_{name}" for name in FILES_WITH_SBI),
     "tests/storage/test_storage.py::test_a_posterior_survives_saving_and_pickling",
+    "tests/after/test_arviz.py::test_each_group_holds_what_it_says",
+    "tests/after/test_with_prior.py::test_it_gives_the_exact_posterior_and_leaves_the_first_alone",
     *(f"tests/benchmark/test_harness.py::test_{name}" for name in HARNESS_WITH_SBI),
     *(f"tests/test_docs.py::test_examples_run[{page}.md]" for page in PAGES_WITH_SBI),
 )

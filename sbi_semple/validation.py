@@ -212,14 +212,9 @@ def validate(
     stated = {"conditions": rounds.design, "noise": noise, "noise_prior": noise_prior}
     options |= calls | stated | {"num_simulations": num_simulations, "show_progress_bars": False}
     run = partial(infer, simulator, prior, **options)
+    # The data sets are a small share of all simulations, and need no workers.
     caller = Caller(
-        simulator,
-        None,
-        batched,
-        num_workers,
-        simulation_batch_size,
-        simulation_timeout,
-        rounds.stated,
+        simulator, None, batched, 1, simulation_batch_size, simulation_timeout, rounds.stated
     )
     with ExitStack() as stack:
         stack.enter_context((store := Checkpoint(checkpoint)).locked())

@@ -22,6 +22,9 @@ from sbi_semple.study import (
 )
 
 DATA = "x_o"
+# ArviZ gives a name the same axes in every group, so a column may have none of a population's.
+TAKEN = {DATA, "owner", "mean", "sd", "shared", "individual", "correlation"}
+TAKEN |= {"effect", "other_effect", "parameter", "member"}
 
 
 def _arrays(variables: dict[str, Tensor]) -> dict[str, np.ndarray]:
@@ -31,7 +34,8 @@ def _arrays(variables: dict[str, Tensor]) -> dict[str, np.ndarray]:
 def _data(values: Tensor, layout: Layout) -> dict[str, np.ndarray]:
     """All values as one variable, and each named column as one of its own."""
     entries = entries_of(layout.columns or ())
-    return _arrays({name: values[..., at] for name, at in entries.items()} | {DATA: values})
+    columns = {name + "_" * (name in TAKEN): values[..., at] for name, at in entries.items()}
+    return _arrays(columns | {DATA: values})
 
 
 def _observed(layout: Layout, observation: Observation) -> Tensor:

@@ -145,8 +145,8 @@ def _derived(derived: Derived | None) -> list[Markup]:
 def _reproduced(sheet: Sheet) -> list[Markup]:
     if (predictions := sheet.predictions) is None:
         return [note("This posterior is from a file that holds no simulations.")]
-    source = "its emulator" if sheet.is_emulated else "its simulations near the posterior"
-    text = f"The predictions are from the study's own fit: from {source}."
+    source = "the emulator" if sheet.is_emulated else "the study's simulations near the posterior"
+    text = f"The predictions are from {source}."
     text += " Rings mark suspected errors." * bool(predictions.suspects.any())
     draw = partial(draw_predictions, predictions=predictions, per_row=PER_ROW)
     return [note(text), _picture("Predictions", draw)]

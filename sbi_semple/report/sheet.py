@@ -6,8 +6,18 @@ import torch
 from torch import Tensor
 
 from sbi_semple.checks import Report
+from sbi_semple.inputs import Prior
+from sbi_semple.kernels import chance, own_settings
 from sbi_semple.methods import EmulatorSurrogate
 from sbi_semple.study import PopulationDraws, Posterior, PosteriorState, Predictions, remembered
+
+# So many know the ends of a prior's 90% interval to 0.015 SD.
+NUM_PRIOR_DRAWS = 20_000
+
+
+def _draws_of(prior: Prior) -> Tensor:
+    with chance.stream(0), own_settings():
+        return prior.coordinates.snapped(prior.sample(NUM_PRIOR_DRAWS))
 
 
 @dataclass(frozen=True)
@@ -34,13 +44,13 @@ class Sheet:
     def of(cls, result: Posterior | PopulationDraws) -> "Sheet":
         if isinstance(result, Posterior):
             prior, state = result.prior, result.state
-            draws = result.overview().double().cpu(), prior.coordinates.snapped(prior.probes).cpu()
+            draws = result.overview().double().cpu(), _draws_of(prior).cpu()
             predictions = remembered(result) if state.batches else None
             return cls(
                 result.names(None), *draws, prior.discrete, result.check(), predictions, state
             )
         hierarchy, state = result.prior, result.state
-        names, both = hierarchy.names(), (result.overview.flatten(0, 1), hierarchy.hyper.probes)
+        names, both = hierarchy.names(), (result.overview.flatten(0, 1), _draws_of(hierarchy.hyper))
         ours, theirs = (
             hierarchy.with_correlations(hyper).to("cpu", torch.float64) for hyper in both
         )

@@ -99,8 +99,8 @@ class Recovery:
         advice = ", so more simulations are advised" * (doubted > MAX_DOUBTED * len(runs))
         text = (
             f"Tested on {len(runs):,} data sets from the prior, at {self.num_simulations:,} "
-            f"simulations each, for: {', '.join(found.levels)}. Their own checks had a doubt about "
-            f"{doubted:,}{advice}. "
+            f"simulations each, for: {', '.join(found.levels)}. Their own checks doubted "
+            f"{doubted:,} of them{advice}. "
             f"So many data sets know an SD to some {math.sqrt(2 / len(runs)):.0%}, and say nothing "
             f"on whether the model suits real data. {self.identification}"
         )

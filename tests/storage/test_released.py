@@ -11,7 +11,7 @@ from sbi.utils import BoxUniform
 from scipy import stats
 
 import sbi_semple.storage.migrations as migrations
-from sbi_semple import Comparison, PopulationPosterior, SeMPLE, SeMPLEPosterior, infer
+from sbi_semple import Comparison, PopulationPosterior, SeMPLE, SeMPLEPosterior, infer, validate
 from sbi_semple.likelihood.experts.model import Gates
 from sbi_semple.storage.archive import Binding, read_file, write_file
 from sbi_semple.storage.schema import RECORDS
@@ -118,6 +118,7 @@ KINDS = {
     "v6": ["series", "sample", "field", "lengths", "session"],
     "v7": ["robust", "collapsing"],
     "v8": ["named"],
+    "v9": ["changed"],
 }
 
 
@@ -199,3 +200,14 @@ def test_a_version_8_file_and_checkpoint_open_with_their_noise():
         assert float(posterior.log_prob([0.4])) == pytest.approx(
             stats.norm(0, 0.2**0.5).logpdf(0), abs=0.03
         )
+
+
+def test_a_version_9_file_keeps_its_years_and_its_doubt_and_a_validation_resumes():
+    folder = RELEASED.with_name("v9")
+    posterior = SeMPLEPosterior.load(folder / "changed-posterior.semple")
+    assert posterior.engine.state.row_names == {"year": [2001, 2002, 2003]}
+    assert posterior.check().levels["unexplored prior"] > 1
+    shutil.copytree(folder / "validation", "copy")
+    study = {"num_datasets": 3, "num_rounds": 1, "seed": 0, "checkpoint": "copy"}
+    ranks = validate(pytest.fail, {"a": stats.norm()}, [0.0], 100, **study).ranks
+    assert ranks.flatten().tolist() == json.loads((folder / "expected.json").read_text())["ranks"]
