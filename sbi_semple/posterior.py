@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Mapping
 from os import PathLike
 from typing import Any, Self
 
@@ -21,9 +20,8 @@ from sbi_semple.compat import (
     sample_with_sbi,
     to_arviz,
 )
-from sbi_semple.emulation import joint_prior, noise_prior_beside
+from sbi_semple.emulation import joint_prior
 from sbi_semple.inputs import (
-    Prior,
     SummaryFn,
     as_shape,
     check_choice,
@@ -44,6 +42,7 @@ from sbi_semple.study import (
     format_parameters,
     load_state,
     predict,
+    with_prior,
 )
 
 
@@ -293,16 +292,7 @@ class SeMPLEPosterior(NeuralPosterior):
                 those that change.
             noise_prior: Under a stated noise, another prior of its parameters; by default the same.
         """
-        engine = self.engine
-        noise = engine.state.noise
-        if noise is None and noise_prior is not None:
-            raise ValueError("noise_prior is for the parameters of a noise, and none was stated.")
-        named, before = joint_prior(prior, noise_prior), engine.prior.source
-        if isinstance(named, Mapping) and isinstance(before, Mapping) and set(named) <= set(before):
-            prior, noise_prior = {**before, **named}, None
-        if noise is not None and noise_prior is None:
-            noise_prior = noise_prior_beside(prior, engine.prior, noise.num_parameters)
-        changed = engine.with_prior(Prior(joint_prior(prior, noise_prior), engine.prior.device))
+        changed = with_prior(self.engine, prior, noise_prior)
         result = SeMPLEPosterior(changed)
         if changed.state.default_x is not None:
             changed.warn_of_doubts()

@@ -10,7 +10,8 @@ from sbi_semple.report.panels import BLUE, RED, mark
 
 LEVELS = (0.025, 0.5, 0.975)
 # Places are merged until each has so many simulated values, which its outer quantiles need.
-MIN_SIMULATED = 100
+# A trend needs a few bins even so.
+MIN_SIMULATED, MIN_BINS = 100, 4
 # An outcome of two values is shown as a share, of at least so many observed values in so many bins.
 MIN_OBSERVED, MAX_SHARES = 10, 12
 NUM_REPLICATES = 400
@@ -108,7 +109,7 @@ def draw_band(axis: Any, y: Variable, x: Variable, as_share: bool = False) -> No
         for a, b in ((y.simulated, x.simulated), (y.observed, x.observed))
     )
     places = np.unique(np.append(x.simulated[made], x.observed[seen]))
-    count = max(made.sum() // MIN_SIMULATED, len(places) * (len(places) <= made.shape[1]))
+    count = max(MIN_BINS, made.sum() // MIN_SIMULATED, len(places) * (len(places) <= made.shape[1]))
     if as_share:
         count = min(count, MAX_SHARES, max(3, seen.sum() // MIN_OBSERVED) if seen.any() else count)
     ends, centres = _bins(places, len(places) if x.words else count)

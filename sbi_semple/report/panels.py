@@ -45,4 +45,5 @@ def legend(figure: Any) -> None:
         for handle, label in zip(*axis.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
     look = {"loc": "outside lower center", "ncols": min(4, len(entries)), "frameon": False}
-    figure.legend(entries.values(), entries.keys(), **look)
+    if entries:
+        figure.legend(entries.values(), entries.keys(), **look)

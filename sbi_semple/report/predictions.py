@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -74,6 +75,8 @@ def _panels(group: Group) -> Iterator[Panel]:
     faceted = len(against) == 2 and len(against[0].levels) <= MAX_FACETS and not against[1].words
     faceted &= group.outcomes[0].simulated.shape[1] > 1
     for outcome in group.outcomes:
+        if not len(outcome.levels):  # It is undefined in the data and in the predictions.
+            continue
         if not against:
             yield partial(_histogram, y=outcome)
             continue
@@ -89,7 +92,7 @@ def _panels(group: Group) -> Iterator[Panel]:
 
 def draw_groups(figure: Any, groups: Sequence[Group], per_row: int = PANELS_PER_ROW) -> None:
     """Fill a figure with a panel for each outcome and each thing that it is drawn against."""
-    drawn = [panel for group in groups for panel in _panels(group)]
+    drawn = [panel for group in groups for panel in _panels(group)] or [Axes.set_axis_off]
     for panel, axis in zip(
         drawn, panels(figure, min(MAX_PANELS, len(drawn)), per_row), strict=False
     ):

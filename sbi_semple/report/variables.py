@@ -179,14 +179,12 @@ def groups_of(predictions: Predictions) -> list[Group]:
     if layout.packed:
         return _packed(predictions, parts)
     width, plain = parts[0].shape[1], not predictions.summarised
-    if (
-        plain
-        and len(layout.shape) == 2
-        and layout.shape[0] > 1
-        and layout.shape[1] <= MAX_HISTOGRAMS
-    ):
+    if plain and len(layout.shape) == 2 and min(layout.shape) <= MAX_HISTOGRAMS:
         tables = [part.reshape(len(part), *layout.shape) for part in parts]
-        return _table(predictions, _names(predictions, layout.shape[1]), tables)
+        if layout.shape[1] > MAX_HISTOGRAMS and not layout.columns:  # Its channels come first.
+            tables = [own.swapaxes(1, 2) for own in tables]
+        if tables[0].shape[1] > 1:
+            return _table(predictions, _names(predictions, tables[0].shape[2]), tables)
     names, groups, loose = _names(predictions, width), [], list[int]()
     entries = entries_of(names) if plain and names == list(layout.columns or ()) else None
     for name, at in (entries or {_names(predictions, 1)[0]: list(range(width))}).items():

@@ -13,6 +13,7 @@ from sbi_semple.study.history import (
     likeliest,
 )
 from sbi_semple.study.loop import Learner, count_rounds, round_sizes, run_rounds
+from sbi_semple.study.new_prior import with_prior
 from sbi_semple.study.planning import Plan, first_budget
 from sbi_semple.study.population import PopulationDraws, load_population
 from sbi_semple.study.posterior import Posterior, warn_of
@@ -36,6 +37,7 @@ from sbi_semple.study.stated import RANDOM, StatedRounds
 from sbi_semple.study.trainer import Trainer
 
 __all__ = [
+    "with_prior",
     "from_stored",
     "to_stored",
     "first_budget",

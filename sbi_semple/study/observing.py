@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from sbi_semple.checks import suspects_by_latest, without_suspects
 from sbi_semple.emulation import Emulated, Runs
 from sbi_semple.inputs import (
+    Batch,
     Observation,
     Prior,
     SummaryFn,
@@ -59,6 +61,21 @@ class Observer:
     def simulations(self) -> TrainingData:
         """What the fit was made from."""
         return TrainingData.join(self.state.batches, self.state.layout)
+
+    @property
+    def all_batches(self) -> list[Batch]:
+        return [*self.state.batches, *filter(None, [self.state.fresh])]
+
+    def all_simulations(self) -> TrainingData:
+        """Those of the fit and those that tested it, with the parameters that they were made at."""
+        if not (batches := self.all_batches):
+            raise RuntimeError("This posterior is from a file of version 1, without simulations.")
+        data = TrainingData.join(batches, self.state.layout)
+        if self.emulated is None or self.state.noise is None:
+            return data
+        return replace(
+            data, theta=data.theta[:, : self.prior.dim - self.state.noise.num_parameters]
+        )
 
     @cached_property
     def _prior_for_fits(self) -> Prior:
@@ -116,7 +133,7 @@ class Observer:
         values, known = observation = self.read(x, conditions)
         if is_new := not self._is_default(observation):
             # What tested the posterior of the last observation is now a simulation like any other.
-            self.state.batches = [*self.state.batches, *filter(None, [self.state.fresh])]
+            self.state.batches = self.all_batches
             self.state.last_state = self.state.outliers = self.state.fresh = None
         self.state.default_x = values.clone()
         self.state.default_conditions = None if known is None else known.clone()

@@ -94,16 +94,6 @@ def warn_of(findings: Sequence[str]) -> None:
         warn("\n".join(findings))
 
 
-def check_drawn_from(prior: Prior, theta: Tensor) -> None:
-    """Warn unless these parameters pass for the prior's draws, as some samplers assume."""
-    if not prior.could_have_drawn(theta):
-        warn(
-            "The simulated parameters were not drawn from the prior, and these draws "
-            "reflect the proposals in its place, so they are too narrow or misplaced. Use "
-            "SeMPLE(prior) with its default sampler, which corrects for that."
-        )
-
-
 class Posterior(Observer):
     """What stands behind `SeMPLEPosterior`.
 
@@ -146,42 +136,6 @@ class Posterior(Observer):
         for target in self._targets.values():  # The published method's chain would run on.
             target.last_state = None
         return view
-
-    def with_prior(self, prior: Prior) -> "Posterior":
-        """The posterior of the same fit under another prior."""
-        prior.check_replaces(self.prior)
-        state = self.state
-        if state.batches and (state.sampler == "direct" or state.surrogate.assumes_prior_draws):
-            check_drawn_from(prior, self.simulations().theta)
-        last = replace(state.history[-1], sample_seconds=None, diagnostics=None, draws=None)
-        changed = replace(
-            state,
-            history=[*state.history[:-1], last],
-            seed=None if state.seed is None else derive_seed(state.seed, 0, 0),
-            num_calls=0,
-            last_state=None,
-            diagnostics=None,
-            batches=self._all_batches(),
-            fresh=None,
-            new_prior=True,
-        )
-        result = Posterior(changed, prior, self.summary_fn)
-        result.caller = self.caller
-        return result
-
-    def _all_batches(self) -> list[Batch]:
-        return [*self.state.batches, *filter(None, [self.state.fresh])]
-
-    def all_simulations(self) -> TrainingData:
-        """Those of the fit and those that tested it, with the parameters that they were made at."""
-        if not (batches := self._all_batches()):
-            raise RuntimeError("This posterior is from a file of version 1, without simulations.")
-        data = TrainingData.join(batches, self.state.layout)
-        if self.emulated is None or self.state.noise is None:
-            return data
-        return replace(
-            data, theta=data.theta[:, : self.prior.dim - self.state.noise.num_parameters]
-        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the state."""

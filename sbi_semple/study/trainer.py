@@ -41,7 +41,8 @@ from sbi_semple.inputs import (
 from sbi_semple.kernels import chance, own_settings
 from sbi_semple.methods import Automatic, Occasion, Surrogate
 from sbi_semple.study.history import Round
-from sbi_semple.study.posterior import Posterior, check_drawn_from
+from sbi_semple.study.new_prior import check_drawn_from
+from sbi_semple.study.posterior import Posterior
 from sbi_semple.study.saving import save_state
 from sbi_semple.study.state import PosteriorState, TrainerState
 from sbi_semple.summaries import NAMED_STRUCTURES

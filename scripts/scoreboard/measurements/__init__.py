@@ -17,7 +17,7 @@ from scoreboard.worker import Worker
 
 NAMES = (
     *("paper", "authors", "neural", "peers", "em", "costs", "waiting", "threads", "scaling"),
-    *("calibration", "outliers", "vbmc", "task-references"),
+    *("calibration", "validation", "outliers", "vbmc", "task-references"),
 )
 # The slowest case trains and samples SNL, which takes an hour on a slow machine.
 LIMIT = 12 * 3_600
