@@ -6,6 +6,8 @@ nav:
       - tutorial.md
       - programs.md
   - How-to:
+      - predicting.md
+      - validation.md
       - from-sbi.md
       - series.md
       - signals.md
