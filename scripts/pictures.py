@@ -50,10 +50,19 @@ def line(theta: Tensor) -> Tensor:
 
 def beside_exact(figure: Figure, posteriors: Sequence[Any], exact: Any, name: str = "θ") -> Any:
     """The first parameter's marginals, and a SciPy distribution."""
-    axis, grid = figure.subplots(), np.linspace(*exact.interval(0.9999), 200)
+    low, high = exact.interval(0.9999)
+    axis, grid = figure.subplots(), np.linspace(low, high, 200)
     for each in posteriors:
         draws, look = each.sample((20_000,))[:, 0], {"alpha": 0.8 / len(posteriors) ** 0.7}
-        axis.hist(draws, 50, density=True, color=BLUE, label="posterior", **look)
+        axis.hist(
+            draws,
+            60,
+            (draws.min(), draws.quantile(0.995)),
+            density=True,
+            color=BLUE,
+            label="posterior",
+            **look,
+        )
     axis.plot(grid, exact.pdf(grid), color="black", label="exact posterior")
     axis.set(xlabel=name, yticks=[])
     return axis
@@ -93,7 +102,9 @@ def beyond(figure: Figure) -> None:
 @case
 def few(figure: Figure) -> None:
     x_o = noisy(torch.zeros(500, 1))
-    runs = [infer(noisy, STANDARD, x_o, 300, **QUIET | {"seed": seed}) for seed in range(4)]
+    runs = [
+        infer(noisy, STANDARD, x_o, 300, seed=seed, show_progress_bars=False) for seed in range(4)
+    ]
     finding(runs[0], "too few simulations")
     beside_exact(figure, runs, stats.norm(float(4 * x_o.sum() / 2_001), 2_001**-0.5))
     legend(figure)
@@ -102,15 +113,13 @@ def few(figure: Figure) -> None:
 @case
 def unsettled(figure: Figure) -> None:
     def simulator(theta: Tensor) -> Tensor:
-        return noisy(theta.sign() * theta.abs() ** 1.5)
+        return noisy(theta[:, :1] * (4 * theta[:, 1:] * TIMES[::10]).exp())
 
-    prior, x_o = [stats.norm(0, 100_000)] * 2, torch.full((2,), 8.0)
-    posterior = finding(infer(simulator, prior, x_o, 300, num_rounds=3, **QUIET), "settled")
-    theta, axis = posterior.get_simulations()[0][:, 0], figure.subplots()
-    axis.plot((theta - 4).abs(), ".", color=GREY, label="simulations")
-    axis.axhline(1 / 6, color="black", label="the exact posterior's SD")
+    x_o, prior = simulator(torch.ones(1, 2)), [stats.norm(0, 100)] * 2
+    posterior = finding(infer(simulator, prior, x_o, 200, **QUIET), "settled")
+    theta, axis = posterior.get_simulations()[0], figure.subplots()
+    axis.plot((theta - 1).norm(dim=1), ".", color=GREY)
     axis.set(yscale="log", xlabel="simulations, in order", ylabel="distance from the truth")
-    legend(figure)
 
 
 @case

@@ -9,7 +9,7 @@ from sbi_semple.benchmark._tables import seconds
 from scoreboard.records import DEFAULT, Record
 
 # The harness's names for scores, and ours.
-SCORES = {"quick_c2st": "c2st", "c2st": "sbibm_c2st", "w2": "w2"}
+SCORES = {"quick_c2st": "c2st", "c2st": "sbibm_c2st", "w2": "w2", "w2_floor": "w2_floor"}
 
 
 def converted(runs: list[dict[str, Any]]) -> list[Record]:

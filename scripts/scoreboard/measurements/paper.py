@@ -32,7 +32,7 @@ def reproduce(name: str) -> list[Record]:
         jobs=jobs,
         threads=1,
     )
-    score(OUTPUT / name, ["c2st" if name in MULTIMODAL else "w2"], jobs=jobs)
+    score(OUTPUT / name, ["c2st" if name in MULTIMODAL else "w2"], last_round_only=True, jobs=jobs)
     report(OUTPUT)
     return records_in(OUTPUT / name)
 

@@ -26,7 +26,8 @@ def moons() -> Iterator[Record]:
     _plain(range(2))
     plain, results, seconds = _plain(range(NUM_DATASETS // 2)), [], []
     for workers in (1, 2):
-        start, options = time.perf_counter(), QUIET | {"seed": 0, "num_workers": workers}
+        start = time.perf_counter()
+        options: dict[str, Any] = QUIET | {"seed": 0, "num_workers": workers}
         study = two_moons, two_moons_prior(), OBSERVATION, BUDGET
         results.append(validate(*study, num_datasets=NUM_DATASETS, **options))
         seconds.append(time.perf_counter() - start)
