@@ -53,16 +53,9 @@ def beside_exact(figure: Figure, posteriors: Sequence[Any], exact: Any, name: st
     low, high = exact.interval(0.9999)
     axis, grid = figure.subplots(), np.linspace(low, high, 200)
     for each in posteriors:
-        draws, look = each.sample((20_000,))[:, 0], {"alpha": 0.8 / len(posteriors) ** 0.7}
-        axis.hist(
-            draws,
-            60,
-            (draws.min(), draws.quantile(0.995)),
-            density=True,
-            color=BLUE,
-            label="posterior",
-            **look,
-        )
+        draws, alpha = each.sample((20_000,))[:, 0].numpy(), 0.8 / len(posteriors) ** 0.7
+        edges = np.linspace(draws.min(), np.quantile(draws, 0.998), 60).tolist()
+        axis.hist(draws, edges, density=True, color=BLUE, alpha=alpha, label="posterior")
     axis.plot(grid, exact.pdf(grid), color="black", label="exact posterior")
     axis.set(xlabel=name, yticks=[])
     return axis
