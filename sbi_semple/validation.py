@@ -233,9 +233,8 @@ def validate(
         def keep(index: int, figures: dict[str, Any]) -> None:
             runs[index] = figures
             bar.update()
-            if (
-                "error" not in figures
-            ):  # A run that failed keeps its simulations, and is tried again.
+            # A run that failed keeps its simulations, and is tried again.
+            if "error" not in figures:
                 store.put(f"result-{index}", figures)
                 if (folder := jobs[index].folder) is not None:
                     shutil.rmtree(folder, ignore_errors=True)

@@ -25,7 +25,8 @@ from sbi_semple.inputs import PLACEHOLDER, derive_seed, draw_seed, seeded
 from sbi_semple.kernels import chance, own_settings
 from sbi_semple.study import PopulationDraws, Posterior, Weighed, at_individuals
 
-DRAW, EXPECTED = "draw", "{}_expected"
+# The numbers of the draws are under a name that no column can have, until they are written.
+DRAW, EXPECTED = "", "{}_expected"
 # Noise costs no simulation, so it is drawn for each run until there are this many predictions, or
 # as many rows.
 NUM_NOISY, MAX_NOISY_ROWS = 1_000, 200_000
@@ -44,6 +45,12 @@ def _joined(tables: list[Table]) -> Table:
         name: np.concatenate(own, dtype=object if len({p.dtype.kind for p in own}) > 1 else None)
         for name, own in parts.items()
     }
+
+
+def rows_of(table: Table) -> list[Any]:
+    """A header and the rows."""
+    header = [name or "draw" + "_" * ("draw" in table) for name in table]
+    return [header, *zip(*table.values(), strict=True)]
 
 
 def _column(table: Columns, name: str) -> np.ndarray:
@@ -155,10 +162,8 @@ class Forecaster:
         noise = Noise(
             (places.shape[1], len(outcomes)), torch.arange(0), phi.shape[1], function=named
         )
-        # A gap in one row must not take the others with it.
         own, noisy = levels[places], torch.full_like(levels, math.nan)
-        drawn = noise.sample(own.nan_to_num(1.0).flatten(1), phi[places[:, 0]].double())
-        noisy[places] = drawn.view_as(own).masked_fill(own.isnan(), math.nan)
+        noisy[places] = noise.added(own.flatten(1), phi[places[:, 0]]).view_as(own)
         expected = {EXPECTED.format(name): table[name] for name in outcomes}
         return table | dict(zip(outcomes, noisy.numpy().T, strict=True)) | expected
 

@@ -7,7 +7,7 @@ from sbi_semple.cli.derived import derived_of
 from sbi_semple.cli.finished import FinishedRuns
 from sbi_semple.cli.folder import Folder, digest
 from sbi_semple.cli.observed import Observed
-from sbi_semple.cli.predicting import Forecaster
+from sbi_semple.cli.predicting import Forecaster, rows_of
 from sbi_semple.cli.preparing import Prepared, announce, digest_of, opened
 from sbi_semple.cli.reading import Reading
 from sbi_semple.cli.results import Result, states_of, write_draws, write_report
@@ -68,7 +68,7 @@ def _predict(
     except ValueError as error:
         warn(f"There are no predictions. {error}")
         return None
-    folder.write_table("predictions.csv", [list(table), *zip(*table.values(), strict=True)])
+    folder.write_table("predictions.csv", rows_of(table))
     return derived_of(table, ready.reading, [*ready.data.conditions.written, *ready.data.key])
 
 

@@ -178,6 +178,11 @@ class Noise:
                 return torch.cat(list(map(self.sample, level.chunk(2), phi.chunk(2))))
         return x
 
+    def added(self, level: Tensor, phi: Tensor) -> Tensor:
+        """As `sample`, but a value that a run leaves out takes no other with it."""
+        gaps = level.isnan()
+        return self.sample(level.masked_fill(gaps, 1.0), phi.double()).masked_fill(gaps, math.nan)
+
     def usual(self, level: Tensor, phi: Tensor) -> Tensor:
         """The mode of the data at one level or, if the law states none, their median."""
         with suppress(NotImplementedError):

@@ -132,7 +132,7 @@ def resized(noise: Noise, shape: tuple[int, ...], levels: Tensor, phi: Tensor) -
     """The noise for flat levels of this shape, as under new conditions. Raises if it has none."""
     if shape == noise.shape:
         return noise
-    noise, valid = replace(noise, shape=shape), levels[levels.isfinite().all(1)]
+    noise, valid = replace(noise, shape=shape), levels[levels.isfinite().any(1)].nan_to_num(1.0)
     try:
         if len(valid):
             _call(noise, valid[:1].abs() + 1e-3, phi[:1].expand(2, -1))

@@ -9,7 +9,7 @@ from torch import Tensor
 from sbi_semple.inputs import ImpossibleError, Labelled, Layout, Ragged, unspoken
 from sbi_semple.simulation import OUTPUT
 from sbi_semple.study.caller import Caller
-from sbi_semple.study.replicas import Replicas, replicate
+from sbi_semple.study.replicas import replicate
 from sbi_semple.study.rounds import Rounds
 
 # Parameters at which a simulation fails are drawn again, up to this many for each data set.
@@ -37,20 +37,18 @@ def _gaps(rounds: Rounds, examples: Labelled, layout: Layout) -> Tensor | None:
         return None
     for entry in rounds.entries if examples.words else ():
         layout = layout.knowing(layout.labelled(entry, "x_o"))
-    gaps = (
-        rounds.observed(layout).isnan()[:, 1:] if layout.packed else rounds.observed(layout).isnan()
-    )
+    gaps = rounds.observed(layout).isnan()
+    gaps = gaps[:, 1:] if layout.packed else gaps  # A packed array starts with its length.
     if isinstance(examples, Ragged):
         return gaps
     lacking = examples.values.isnan()
     return gaps & ~lacking[~lacking.reshape(len(lacking), -1).all(1)].any(0).view(gaps.shape[1:])
 
 
-def _usable(replicas: Replicas, allow_missing: bool) -> bool:
-    if replicas.failed[replicas.places].any():
-        return False
-    values = replicas.rows().values
-    return not values.isinf().any() and (allow_missing or not values.isnan().any())
+def _usable(x: Labelled, allow_missing: bool) -> bool:
+    """Whether no trial has failed."""
+    gaps = x.values.reshape(len(x.values), -1).isnan()
+    return not (x.values.isinf().any() or (gaps.all(1) if allow_missing else gaps).any())
 
 
 def draw_datasets(
@@ -74,11 +72,9 @@ def draw_datasets(
             caller, theta[:, None], [trials], design, bars, rounds.noise, layout.columns
         )
         for index in range(size):
-            if len(truths) == count or not _usable(
-                replicas[index], rounds.trainer.state.allow_missing
-            ):
-                continue
             x = replicas[index].rows()
+            if len(truths) == count or not _usable(x, rounds.trainer.state.allow_missing):
+                continue
             if gaps is not None and gaps.any():
                 values = x.ordered(layout.columns, OUTPUT, layout.index)
                 values = values.masked_fill(gaps.reshape(values.shape), math.nan)

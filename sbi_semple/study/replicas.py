@@ -158,7 +158,7 @@ def replicate(
         steps = (len(design.trials(0)),) if isinstance(design, Sessions) else noise.shape[:1]
         if _is_level(x, shape := (*steps, *noise.shape[1:]), names):
             levels = x.ordered(names, OUTPUT).reshape(len(rows), -1)
-            noisy = resized(noise, shape, levels, phi).sample(levels, phi.double())
+            noisy = resized(noise, shape, levels, phi).added(levels, phi)
             x = replace(x, values=noisy.view(x.values.shape), names=names)
     numbers = pad_sequence(list(torch.arange(int(sizes.sum())).split(sizes.tolist())), True, -1)
     places = (numbers * count + torch.arange(count)[:, None, None]).masked_fill(numbers < 0, -1)

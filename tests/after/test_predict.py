@@ -189,6 +189,22 @@ def test_a_stated_noise_lies_on_the_data_and_their_forecast_but_on_no_derived_qu
         known.predict(5, conditions=ahead)
 
 
+def test_a_value_that_the_solver_leaves_out_takes_no_other_with_it():
+    gappy = torch.tensor([1.0, np.nan, 2.0])
+    result = infer(
+        lambda t: t * gappy,
+        A,
+        gappy,
+        40,
+        noise=lambda m: Normal(m, 1.0),
+        allow_missing=True,
+        **QUIET,
+    )
+    theta, x = result.predict(200)
+    assert x[:, 1].isnan().all()
+    assert_standard((x - theta * gappy)[:, ::2])
+
+
 def test_a_population_predicts_its_own_individuals_or_new_ones(short_chains):
     def simulator(theta, known):
         return {"y": theta[:, 0] + theta[:, 1] * known["dose"] + torch.randn(len(theta))}

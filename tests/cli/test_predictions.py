@@ -92,12 +92,14 @@ def test_known_errors_lie_on_their_own_rows_of_a_session():
 
 
 def test_a_population_and_a_comparison_say_whose_each_prediction_is(short_chains, shown):
-    write_program(("y", "own"), "[[gauss(a, 0.3), a]]")
+    write_program(("y", "draw"), "[[gauss(a, 0.3), a]]")
     prior = '[population]\nmean = { a = "norm(0, 1)" }\nsd = { a = "uniform(1, 1)" }\n'
     write_study({"who": list("ppqq"), "y": [2, 2, -2, -2]}, 'individual = "who"', prior, 400)
     run()
     assert predictions().groupby("who").y.mean().tolist() == pytest.approx([2, -2], abs=0.5)
-    assert shown == [([], {"own": "who"})]
+    assert shown == [([], {"draw": "who"})]
+    assert predictions().draw.values == pytest.approx(predictions().a.values)
+    assert predictions().draw_.is_monotonic_increasing
     models = f'[models.free]\n{COMMAND}prior = {{ a = "norm(0, 1)" }}\n'
     models += f"[models.null]\n{COMMAND}prior = {{}}"
     write_study({"y": [0.45]}, "", models, 1000, "")
