@@ -6,7 +6,7 @@ from functools import cache, partial
 
 from scoreboard import ROOT, records
 from scoreboard.records import ACCURACY, Record
-from scoreboard.tables import accuracy, rivals, solvers
+from scoreboard.tables import accuracy, measured, rivals, solvers
 
 PAGES = (
     "README.md",
@@ -35,6 +35,14 @@ TABLES: dict[str, tuple[str, Callable[..., str]]] = {
     "peers": ("peers", rivals.peers),
     "solvers": (ACCURACY, solvers.budgets),
     "vbmc": ("vbmc", solvers.beside_pyvbmc),
+    "paper": ("paper", measured.paper),
+    "em": ("em", measured.em),
+    "scaling": ("scaling", measured.scaling),
+    "calibration": ("calibration", measured.calibration),
+    "validation": ("validation", measured.validation),
+    "costs": ("costs", measured.costs),
+    "waiting": ("waiting", measured.waiting),
+    "threads": ("threads", measured.threads),
 }
 
 
@@ -47,7 +55,9 @@ def shown(suite: str) -> list[Record]:
     stored = sorted((r for r in records.stored() if r.suite == suite), key=lambda r: r.run)
     cases = accuracy.by(stored, lambda r: (r.problem, r.budget, r.method)).values()
     latest = [r for runs in cases for r in runs if r.code == runs[-1].code]
-    repeats = accuracy.by(latest, lambda r: (r.problem, r.budget, r.method, r.seed, str(r.details)))
+    repeats = accuracy.by(
+        latest, lambda r: (r.problem, r.budget, r.method, r.repeat, r.seed, str(r.details))
+    )
     return [runs[-1] for runs in repeats.values()]
 
 

@@ -1,7 +1,7 @@
 """Tables of the default beside other methods."""
 
 import math
-from statistics import mean
+from statistics import geometric_mean, mean
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
@@ -122,6 +122,11 @@ def headline(records: list[Record]) -> str:
         ]
         for title, runs in by_task(records).items()
     ]
+    gains = [
+        runs.fastest("snl").value / runs.fastest(DEFAULT).value
+        for runs in by_task(records).values()
+    ]
+    rows.append(["**Geometric mean**", "", "", f"{Amount(geometric_mean(gains))}×", "", ""])
     header = ["Task", "SeMPLE s", "SNL s", "Speed-up"]
     return table([*header, "SeMPLE's C2ST", "SNL's C2ST"], rows)
 
