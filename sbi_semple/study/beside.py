@@ -64,10 +64,13 @@ class Predictions:
         observed = posterior.flat(posterior.read(None))[0]
         width = math.prod(layout.shape) if layout.keeps_raw else rows.shape[1]
         width -= layout.num_conditions * (not layout.keeps_raw and not layout.num_given)
-        rows = matching(rows, layout.undefined)[0]
+        gaps = layout.undefined
+        if posterior.state.noise is not None:  # A solver may leave out what was not observed.
+            gaps = observed.isnan().all(0) & rows.isnan().all(0)
+        rows = matching(rows, gaps)[0]
         rows = rows[rows.isfinite().all(1)].cpu()
-        if layout.undefined is not None:
-            rows = rows.masked_fill(layout.undefined.cpu(), math.nan)
+        if gaps is not None:
+            rows = rows.masked_fill(gaps.cpu(), math.nan)
         rows = rows[: max(MIN_KEPT, MAX_VALUES // rows.shape[1])]
         if not len(rows):
             raise ValueError(
@@ -143,7 +146,7 @@ def simulated(
         known = layout.read_conditions(design.like(theta[:, dim:]).labelled, values)
     rows = layout.rows(Observation(values, known), posterior.summary_fn)
     if noise is not None:
-        rows[:, noise.columns] = noise.sample(rows[:, noise.columns], phi[probe.spent :].to(rows))
+        rows[:, noise.columns] = noise.added(rows[:, noise.columns], phi[probe.spent :].to(rows))
     return Predictions.of(posterior, layout, rows)
 
 

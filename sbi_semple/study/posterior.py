@@ -127,7 +127,7 @@ class Posterior(Observer):
         return Posterior(state, self.prior, self.summary_fn)
 
     def reseeded(self, seed: int) -> "Posterior":
-        """A view whose draws follow this seed alone, and leave no trace."""
+        """A view whose draws follow this seed alone, and leave this one's stream as it is."""
         view = copy.copy(self)
         view.state = replace(
             self.state, seed=seed, num_calls=0, history=list(self.state.history), last_state=None

@@ -33,6 +33,7 @@ from sbi_semple import (
     infer_population,
 )
 from sbi_semple.inputs import Design, new_design
+from sbi_semple.study import simulated
 from seeds import SEED
 
 QUIET = {"seed": SEED, "show_progress_bars": False}
@@ -203,6 +204,8 @@ def test_a_value_that_the_solver_leaves_out_takes_no_other_with_it():
     theta, x = result.predict(200)
     assert x[:, 1].isnan().all()
     assert_standard((x - theta * gappy)[:, ::2])
+    shown = simulated(result.engine, lambda t: t * gappy, 200, True).simulated
+    assert shown.isnan().tolist() == [[False, True, False]] * 198  # Two were trial calls.
 
 
 def test_a_population_predicts_its_own_individuals_or_new_ones(short_chains):
