@@ -9,6 +9,7 @@ from dataclasses import replace
 from importlib import import_module
 
 import torch
+from joblib.externals.loky import get_reusable_executor
 
 from scoreboard import ROOT, records
 from scoreboard.records import Record
@@ -30,7 +31,9 @@ def cases_of(name: str) -> dict:
 def _measure(name: str, case: str) -> list[Record]:
     torch.manual_seed(0)
     with warnings.catch_warnings(action="ignore"):
-        return list(cases_of(name)[case]())
+        found = list(cases_of(name)[case]())
+    get_reusable_executor().shutdown()  # This process would wait minutes for idle workers to end.
+    return found
 
 
 def run(name: str, runner: Runner) -> list[Record]:

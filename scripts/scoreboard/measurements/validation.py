@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from joblib.externals.loky import get_reusable_executor
 
 from sbi_semple import infer, validate
 from sbi_semple.cli.demo import OBSERVATION, two_moons, two_moons_prior
@@ -32,7 +31,6 @@ def moons() -> Iterator[Record]:
         study = two_moons, two_moons_prior(), OBSERVATION, BUDGET
         results.append(validate(*study, num_datasets=NUM_DATASETS, **options))
         seconds.append(time.perf_counter() - start)
-    get_reusable_executor().shutdown()  # This process would wait for its idle workers to end.
     plain += _plain(range(NUM_DATASETS // 2, NUM_DATASETS))
     yield Record("two_moons", "infer", BUDGET, seconds=plain)
     for workers, (result, own) in enumerate(zip(results, seconds, strict=True), 1):
