@@ -90,8 +90,8 @@ class Ridge:
             residual = (total - explained).maximum(MIN_PENALTY * total)
             squares = (weights.square() / residual).mean(1)
             updated, effective = evidence_update(root, squares, penalties, groups)
-            # The noise's variance is the residual over the rows that the weights leave free.
-            updated /= (count - effective.sum()).clamp_min(1)
+            # The noise's variance is the residual over the rows that mean and weights leave free.
+            updated /= (count - 1 - effective.sum()).clamp_min(1)
             penalties = torch.where(
                 effective > 0, updated.clamp_min(MIN_PENALTY * count), penalties
             )
@@ -116,7 +116,8 @@ class Ridge:
             0, active, root.T
         )
         coefficients = whitened.T @ targets
-        leverage = whitened.square().sum(1, keepdim=True).clamp(max=0.99)
+        # Centring is a coefficient too. Without it, a fit through every row would seem to predict.
+        leverage = (whitened.square().sum(1, keepdim=True) + 1 / len(targets)).clamp(max=0.99)
         self.leverage = float(leverage.mean())
         weights = self.values.new_zeros(len(self.groups), targets.shape[1])
         weights[active] = root.T @ coefficients
