@@ -44,3 +44,9 @@ def find_levels(table: Table, columns: list[int], many_trials: bool) -> list[Lev
     # In a single row of counts, those that happen to be small are not worth a regression each.
     counts = torch.equal(values[:, columns], values[:, columns].round())
     return [] if counts else find(FEW_LEVELS, False)
+
+
+def has_ties(table: Table, columns: list[int]) -> bool:
+    """Whether any of these columns of trials often equals a condition, such as a censoring time."""
+    found = find_levels(table, columns, many_trials=True) if table.num_given else []
+    return any(each.tie is not None for each in found)

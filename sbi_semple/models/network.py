@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sbi_semple.factorisations import MAX_CHANNELS, Sequence
 from sbi_semple.likelihood import Encoding, Network, Size, Training, paired_log_prob
+from sbi_semple.models.discreteness import has_ties
 from sbi_semple.models.views import View
 from sbi_semple.search import MANY_TRIALS, Candidate, Entry, Fit, Simulations
 
@@ -153,9 +154,13 @@ def of_block(simulations: Simulations) -> Iterator[Entry]:
 
 
 def of_trials(simulations: Simulations) -> Iterator[Entry]:
-    """For the outcomes of a trial, as the channels of one step."""
-    columns, many = simulations.loose[None], simulations.num_trials >= MANY_TRIALS
+    """For the outcomes of a trial, as the channels of one step.
+
+    It has no label for an outcome that equals its condition, and would put a spike there.
+    """
+    columns, table = simulations.loose, simulations.table
     plain = not simulations.blocks and not simulations.options.fixes_experts
-    if many and plain and columns.shape[1] <= MAX_CHANNELS:
-        sequence = Sequence(simulations.table.num_conditions, columns, "trial")
+    suits = plain and simulations.num_trials >= MANY_TRIALS and len(columns) <= MAX_CHANNELS
+    if suits and not has_ties(table, columns.tolist()):
+        sequence = Sequence(table.num_conditions, columns[None], "trial")
         yield Entry((), Learner(simulations, sequence, ordered=False))

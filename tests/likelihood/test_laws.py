@@ -52,8 +52,10 @@ def test_censoring_at_each_rows_own_time_is_a_point_mass():
     inference = SeMPLE(PRIOR, show_progress_bars=False)
     x = d.Exponential(theta[:, 0].exp()).sample().minimum(limit)
     inference.append_simulations(theta, x, conditions=limit).train()
-    ours = inference.build_posterior().log_likelihood(AT, [0.9], conditions=[0.9])
+    posterior = inference.build_posterior()
+    ours = posterior.log_likelihood(AT, [0.9], conditions=[0.9])
     assert float(ours.exp()) == pytest.approx(math.exp(-0.9 * math.exp(0.3)), abs=0.04)
+    assert "network" not in posterior.summary()  # It could win by a spike, so it must not compete.
 
 
 def test_a_long_vector_of_counts_is_a_generalised_linear_model():
