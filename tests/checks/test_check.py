@@ -25,13 +25,13 @@ def kinds(report):
 
 def test_a_right_posterior_passes_and_its_error_is_its_spread_over_seeds():
     posteriors = [
-        fitted(*simulations(1000)).build_posterior().set_default_x(X_O) for _ in range(12)
+        fitted(*simulations(1000)).build_posterior().set_default_x(X_O) for _ in range(48)
     ]
     reports, draws = (
         [p.check() for p in posteriors],
         torch.stack([p.sample((8000,)) for p in posteriors]),
     )
-    assert sum(report.ok for report in reports) >= 11
+    assert sum(report.ok for report in reports) >= 44
     stated = torch.tensor([list(report.mean_errors.values()) for report in reports]).mean()
     assert 0.5 < stated / (draws.mean(1).std(0) / draws.std(1).mean(0)).mean() < 2
     assert "theta_2 ±0." in str(reports[0])
