@@ -106,7 +106,7 @@ def _log_tail(simulated: Tensor, sizes: Tensor) -> Tensor:
 
     Far out it is that of a generalised Pareto law, averaged over its shape and scale.
     """
-    ordered, sizes = simulated[simulated.isfinite()].sort().values, sizes - SLACK
+    ordered, sizes = sorted_columns(simulated[simulated.isfinite()][:, None])[:, 0], sizes - SLACK
     if (top := min(TAIL_VALUES, len(ordered) // 8)) < 2:
         return torch.zeros_like(sizes)
     excess = ordered[-top:] - (edge := ordered[-top - 1])

@@ -12,6 +12,7 @@ from sbi_semple.inputs import (
     Observation,
     TrainingData,
     count_undefined,
+    finite_rows,
     sorted_columns,
     unpack,
 )
@@ -45,7 +46,7 @@ def unseen_values(
 ) -> list[Finding]:
     """A finding if trials `(T, ...)` hold values that simulations `(n, ...)` come nowhere near."""
     x, seen = simulated.reshape(len(simulated), -1), observed.reshape(len(observed), -1)
-    x = x[x.isfinite().all(1)][-max(10 * TAIL_RANK, MAX_COMPARED_VALUES // x.shape[1]) :]
+    x = x[finite_rows(x)][-max(10 * TAIL_RANK, MAX_COMPARED_VALUES // x.shape[1]) :]
     if len(x) < 2 * TAIL_RANK:
         return []
     ordered = sorted_columns(x)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from sbi_semple.inputs import doubled_midranks, sorted_columns
 from sbi_semple.summaries import MIN_LENGTH, residuals
 
 MAX_PERIOD = 8
@@ -18,11 +19,8 @@ class _Columns:
     """Simulated columns `(n, d)`, compared by their margins and by how they follow `θ`."""
 
     def __init__(self, x: Tensor, theta: Tensor) -> None:
-        self._sorted = x.T.contiguous().sort().values
-        ranks = sum(
-            torch.searchsorted(self._sorted, x.T.contiguous(), right=r) for r in (False, True)
-        )
-        scores = torch.as_tensor(ranks).T.float() / len(x) - 1
+        self._sorted = sorted_columns(x).T
+        scores = doubled_midranks(x).float() / len(x) - 1
         self._curves = curves = _unit(torch.cat([theta, theta.abs()], 1).float())
         self._links = torch.cat([_unit(part).T @ curves for part in (scores, scores.abs())], 1)
         self._noise, self._count = residuals(scores, curves), len(x)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.factorisations.base import Factorisation, place_of
+from sbi_semple.inputs import take_columns
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Sequence(Factorisation):
     skips_columns: bool = False
 
     def at(self, x: Tensor, places: Tensor) -> Tensor:
-        values = x[None, :, self.columns.flatten()]
+        values = take_columns(x, self.columns.flatten())[None]
         return values if self.length is None else torch.cat([values, x[None, :, [self.length]]], 2)
 
     def is_like(self, other: Factorisation) -> bool:
@@ -40,7 +41,7 @@ class Sequence(Factorisation):
         values, rest = table.tensor_split([self.columns.numel()], 1)
         values = values.unflatten(1, (-1, self.columns.shape[-1]))
         known = rest[:, None, self.length is not None :].expand(-1, values.shape[1], -1)
-        rows = torch.cat([values, known], 2)
+        rows = torch.cat([values, known], 2) if known.shape[2] else values
         if self.length is None:
             return rows.flatten(0, 1)
         return rows[torch.arange(values.shape[1]).to(rest) < rest[:, :1]]

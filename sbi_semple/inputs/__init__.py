@@ -6,8 +6,12 @@ from sbi_semple.inputs.arrays import (
     check_finite,
     check_observed,
     check_paired,
+    doubled_midranks,
+    finite,
+    finite_rows,
     robust_location_scale,
     sorted_columns,
+    take_columns,
 )
 from sbi_semple.inputs.coding import Coding
 from sbi_semple.inputs.coordinates import Coordinates
@@ -135,6 +139,10 @@ __all__ = [
     "seeded",
     "separate",
     "sorted_columns",
+    "take_columns",
+    "finite",
+    "finite_rows",
+    "doubled_midranks",
     "stack_results",
     "summarise",
     "token",

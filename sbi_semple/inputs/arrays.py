@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 # Enough rows to know a column's spread to a few percent.
@@ -125,6 +126,31 @@ def check_paired(theta: Tensor, x: Tensor) -> None:
 def sorted_columns(values: Tensor) -> Tensor:
     """Each column in order. NumPy sorts with vector instructions, and so much faster than torch."""
     return torch.from_numpy(np.sort(values.detach().T.contiguous().cpu().numpy())).to(values).T
+
+
+def finite(values: Tensor) -> NDArray[np.bool_]:
+    """A mask of the finite values. NumPy takes one pass for that, where torch takes four."""
+    return np.isfinite(values.numpy(force=True))
+
+
+def finite_rows(x: Tensor) -> Tensor:
+    """A mask of the flat rows in which all values are finite."""
+    return torch.from_numpy(finite(x).all(1)).to(x.device)
+
+
+def take_columns(x: Tensor, columns: Tensor) -> Tensor:
+    """`x[:, columns]` for a vector of indices, in a fraction of the time that indexing takes."""
+    return x.gather(1, columns.to(x.device).expand(len(x), -1))
+
+
+def doubled_midranks(values: Tensor) -> Tensor:
+    """For each value `(n, d)`: how many of its column are smaller, plus how many are no larger."""
+    columns = values.T.contiguous().numpy(force=True)
+    ranks = np.empty(columns.shape, np.int64)
+    for column, own in zip(columns, ranks, strict=True):
+        _, which, counts = np.unique(column, return_inverse=True, return_counts=True)
+        own[:] = (2 * counts.cumsum() - counts)[which]
+    return torch.from_numpy(ranks).to(values.device).T
 
 
 def robust_location_scale(values: Tensor) -> tuple[Tensor, Tensor]:

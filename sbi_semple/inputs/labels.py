@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs.arrays import as_tensor
+from sbi_semple.inputs.arrays import as_tensor, finite
 from sbi_semple.inputs.tables import (
     Marks,
     columns_of,
@@ -112,7 +112,7 @@ class Ragged(Labelled):
     def listing(
         cls, arrays: Sequence[Tensor | None], names: tuple[str, ...] | None, words: frozenset[str]
     ) -> "Ragged":
-        arrays = [a if a is None or not a.numel() or a.isfinite().any() else None for a in arrays]
+        arrays = [a if a is None or not a.numel() or finite(a).any() else None for a in arrays]
         shapes = {tuple(a.shape[1:]) for a in arrays if a is not None and len(a)}
         if len(shapes) > 1:
             raise ValueError(
@@ -248,7 +248,7 @@ def stack_results(results: Sequence[Labelled], what: str) -> Labelled:
     """Stack single simulations, of which one with only NaN is a failure of any shape."""
     units = _first_units(results)
     results = [result.in_units(units, what) for result in results]
-    failed = [bool(r.values.numel()) and not r.values.isfinite().any() for r in results]
+    failed = [bool(r.values.numel()) and not finite(r.values).any() for r in results]
     good = [result for result, bad in zip(results, failed, strict=True) if not bad] or results[:1]
     names = next((result.names for result in good if result.names), None)
     index = next((result.index for result in good if result.index), None)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs.arrays import as_tensor, check_finite, check_observed
+from sbi_semple.inputs.arrays import as_tensor, check_finite, check_observed, finite_rows
 from sbi_semple.inputs.coding import Coding
 from sbi_semple.inputs.labels import Index, Labelled, Ragged, read_beside, unit_of
 from sbi_semple.inputs.packing import is_packed, lengths_of, pack, unpack
@@ -315,4 +315,4 @@ def summarise(values: Tensor, summary_fn: SummaryFn | None, listed: bool = False
     if summary_fn is None:
         return flat
     rows = _summaries(values, summary_fn, listed).reshape(len(values), -1)
-    return torch.where(flat.isfinite().all(1, keepdim=True), rows, math.nan)
+    return torch.where(finite_rows(flat)[:, None], rows, math.nan)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs.arrays import sorted_columns
+from sbi_semple.inputs.arrays import sorted_columns, take_columns
 
 # This many columns know a mean of logarithms to 0.1, whatever the length of `x`.
 MAX_COLUMNS = 128
@@ -38,9 +38,9 @@ class Threshold:
         """From an observation's flat trials, flat simulations, and a mask of each round."""
         columns = observed.isfinite().any(0).nonzero()[:, 0]
         columns = columns[:: math.ceil(len(columns) / MAX_COLUMNS)]
-        centre, units = observed[:, columns].nanmedian(0).values, []
+        centre, units, x = observed[:, columns].nanmedian(0).values, [], take_columns(x, columns)
         for mask in rounds:
-            gaps = (x[:, columns][mask] - centre).abs()
+            gaps = (x[mask] - centre).abs()
             skipped = int(CLOSE_SHARE * (~gaps.isnan().all(1)).sum())
             gaps = sorted_columns(gaps.nan_to_num(math.inf, math.inf))[skipped:]
             # Among counts, a small gap is the least that is not zero.
@@ -50,11 +50,11 @@ class Threshold:
 
     def distances(self, x: Tensor) -> Tensor:
         """Those of flat rows; NaN for a row that holds nothing else."""
-        gaps = ((x := x[:, self.columns]) - self.centre).abs() / self.unit
-        if self.amounts is not None:
+        gaps = ((x := take_columns(x, self.columns)) - self.centre).abs_().div_(self.unit)
+        if self.amounts is not None and self.amounts.any():
             shrinkage = (self.centre.abs() + self.unit) / (x.abs() + self.unit)
-            gaps = gaps * (self.amounts * shrinkage).clamp_min(1)
-        return gaps.log1p().clamp(max=MAX_LOG).nanmean(1)
+            gaps *= shrinkage.mul_(self.amounts).clamp_min_(1)
+        return gaps.log1p_().clamp_(max=MAX_LOG).nanmean(1)
 
     def within(self, x: Tensor) -> Tensor:
         """A mask of the flat rows that are no further than the limit."""

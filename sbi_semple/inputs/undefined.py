@@ -7,6 +7,8 @@ pattern, and all others count as its failures, so that its likelihood includes `
 import torch
 from torch import Tensor
 
+from sbi_semple.inputs.arrays import finite_rows
+
 # A pattern in fewer simulations than this, beside two for each parameter, cannot be fitted.
 MIN_SHARING = 20
 
@@ -50,7 +52,7 @@ def usual_pattern(
 def matching(x: Tensor, pattern: Tensor | None) -> tuple[Tensor, Tensor]:
     """Rows with zero for the NaN of those that have this pattern, and a mask of those."""
     if pattern is None or not pattern.any():
-        return x, x.isfinite().all(1)
+        return x, finite_rows(x)
     alike = torch.where(pattern, x.isnan(), x.isfinite()).all(1)
     return x.masked_fill(alike[:, None] & pattern, 0.0), alike
 

@@ -42,7 +42,8 @@ def find_levels(table: Table, columns: list[int], many_trials: bool) -> list[Lev
     if many_trials:
         return find(MAX_LEVELS // 2, False)
     # In a single row of counts, those that happen to be small are not worth a regression each.
-    counts = torch.equal(values[:, columns], values[:, columns].round())
+    own = values.T[columns]
+    counts = torch.equal(own, own.round())
     return [] if counts else find(FEW_LEVELS, False)
 
 

@@ -69,8 +69,9 @@ class View:
 
     def at(self, rows: Tensor) -> Tensor:
         """The table of these simulations alone."""
-        flat = self.simulations.table.values
-        return self.factorisation(flat[rows]) if self.values is None else self.values[rows]
+        if self.values is not None:
+            return self.values[rows]
+        return self.factorisation(self.simulations.table.values.index_select(0, rows))
 
     def crossed(self, factors: Sequence[Factor], rows: Tensor) -> Tensor:
         """As `Candidate.crossed`."""
@@ -90,7 +91,8 @@ class View:
         scores = paired_log_prob(every, table.theta[some], values)
         if experts is not None:  # Coverage is judged in the experts' own units.
             scores -= experts.representation(values)[1]
-        ranged = (factorisation.ranged(table.values[rows]) for rows in table.order.split(500))
+        blocks = (table.values.index_select(0, rows) for rows in table.order.split(500))
+        ranged = map(factorisation.ranged, blocks)
         ends = torch.cat([torch.stack(each.aminmax(dim=0)) for each in ranged if len(each)])
         coverage = Coverage.of(self.simulations.region, ends, scores)
         return Part(factorisation, tuple(factors), experts, size, coverage)

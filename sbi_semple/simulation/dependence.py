@@ -7,6 +7,8 @@ a sum of such products is near Gaussian once it is divided by the root of its su
 import torch
 from torch import Tensor
 
+from sbi_semple.inputs import doubled_midranks
+
 # Among some 20,000 products, chance reaches this many standard errors once in 25,000 studies.
 DEPENDENCE_LIMIT = 6.0
 MAX_TESTED_ROWS = 3_000
@@ -26,10 +28,8 @@ def _ranks(values: Tensor) -> Tensor:
     """Centred midranks of a few columns, spread evenly over all, that vary."""
     values = values.reshape(len(values), -1).double().nan_to_num(-1e300)
     values = values[:, (values != values[0]).any(0)]
-    columns = values[:, :: -(-values.shape[1] // MAX_TESTED_COLUMNS) or 1].T.contiguous()
-    ordered = columns.sort().values
-    ranks = sum(torch.searchsorted(ordered, columns, right=side) for side in (False, True))
-    return torch.as_tensor(ranks).T.double() / len(values) - 1
+    columns = values[:, :: -(-values.shape[1] // MAX_TESTED_COLUMNS) or 1]
+    return doubled_midranks(columns).double() / len(values) - 1
 
 
 def _surprises(inputs: Tensor, x: Tensor) -> Tensor:

@@ -5,16 +5,15 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from sbi_semple.inputs import doubled_midranks
+
 # The chance that independent rows are taken for mixed ones, which costs only time.
 FALSE_ALARM = 2e-3
 
 
 def _midranks(values: Tensor) -> Tensor:
     values = values.reshape(len(values), -1).double()
-    columns = values.nan_to_num(torch.finfo(torch.float64).max).T.contiguous()
-    ordered = columns.sort(1).values
-    low, high = (torch.searchsorted(ordered, columns, right=side) for side in (False, True))
-    ranks = (low + high).T.double()
+    ranks = doubled_midranks(values.nan_to_num(torch.finfo(torch.float64).max)).double()
     return ranks - ranks.mean(0)
 
 

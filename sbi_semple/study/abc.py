@@ -11,7 +11,14 @@ import torch
 from torch import Tensor
 
 from sbi_semple.gllim import cholesky
-from sbi_semple.inputs import Prior, Threshold, TrainingData, fewest_valid
+from sbi_semple.inputs import (
+    Prior,
+    Threshold,
+    TrainingData,
+    fewest_valid,
+    finite_rows,
+    take_columns,
+)
 from sbi_semple.kernels import chance
 from sbi_semple.methods import latest_rows
 
@@ -47,22 +54,22 @@ def _limited(
     threshold: Threshold, observed: Tensor, x: Tensor, count: int, share: float
 ) -> Threshold:
     """With a limit that holds the observed trials and, however wild they are, `count` rows."""
-    threshold = replace(threshold, amounts=~(x[:, threshold.columns] < 0).any(0))
+    threshold = replace(threshold, amounts=~(take_columns(x, threshold.columns) < 0).any(0))
     own = float(threshold.distances(observed).nan_to_num().max())
     usual = TAME_DISTANCE + TAME_SCATTER / math.sqrt(len(threshold.columns))
     last = float(threshold.distances(x).nan_to_num(math.inf).kthvalue(count).values)
     return replace(threshold, limit=max(share * usual, own + OWN_MARGIN, last))
 
 
-def _by_chance(data: TrainingData, within: Tensor, prior: Prior) -> bool:
+def _by_chance(data: TrainingData, threshold: Threshold, prior: Prior) -> bool:
     """Whether many simulations are far though their parameters are like those of the near ones.
 
     Where the parameters are the cause, the next round leaves them behind anyway.
     """
     if not data.valid.any():  # All may share a gap, which no fit has yet taken for undefined.
         return False
-    rows = (latest_rows(data) & data.x.isfinite().all(1)).nonzero()[-MAX_COMPARED:, 0]
-    far = ~within[rows]
+    rows = (latest_rows(data) & finite_rows(data.x)).nonzero()[-MAX_COMPARED:, 0]
+    far = ~threshold.within(data.x[rows])
     if not MIN_FAR_SHARE <= far.double().mean() < 1 or (~far).sum() < fewest_valid(prior.dim):
         return False
     inputs = torch.cat([data.theta, data.x[:, data.x.shape[1] - data.num_conditions :]], 1)
@@ -103,7 +110,7 @@ class AbcRounds:
         count = min(len(x) // 2, MIN_NEAREST + NEAREST_PER_PARAMETER * self._prior.space.dim)
         if not self.was_wild:
             limited = _limited(threshold, observed, x, count, CHANCE_SHARE)
-            if self.threshold or _by_chance(data, limited.within(x), self._prior):
+            if self.threshold or _by_chance(data, limited, self._prior):
                 self.threshold = limited
             return
         # The best tenth sets finer units, in which the nearest can be told apart.

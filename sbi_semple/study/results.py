@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs import Labelled, Ragged, join_ragged, with_words, words_of
+from sbi_semple.inputs import Labelled, Ragged, finite, join_ragged, with_words, words_of
 from sbi_semple.simulation import OUTPUT
 from sbi_semple.storage import Checkpoint
 
@@ -73,7 +73,7 @@ class Matcher:
 
     def accepted(self, x: Labelled) -> Labelled:
         """A batch with its labels in the order of the first. Raises if it differs in any."""
-        if not x.values.isfinite().any():
+        if not finite(x.values).any():
             return x
         self.first = first = self.first or x
         x = x.in_units(first.units, OUTPUT)
@@ -101,7 +101,7 @@ class Matcher:
         first = self.first or Labelled(parts[0].values.new_empty(0))
         values = [
             x.values
-            if x.values.isfinite().any()
+            if finite(x.values).any()
             else x.values.new_full((len(x.values), *first.values.shape[1:]), math.nan)
             for x in parts
         ]

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_semple.inputs import ImpossibleError, Labelled, Ragged, derive_seed
+from sbi_semple.inputs import ImpossibleError, Labelled, Ragged, derive_seed, finite
 from sbi_semple.simulation import NOISE_REMEDY, REPEATED_NOISE, noise_repeats
 from sbi_semple.storage import Checkpoint
 from sbi_semple.study.results import (
@@ -130,8 +130,8 @@ class Batches:
         return theta, joined
 
     def _num_valid(self, x: Tensor) -> int:
-        finite = x.reshape(len(x), -1).isfinite()
-        return int((finite.any(1) if self._partial else finite.all(1)).sum())
+        made = finite(x.reshape(len(x), -1))
+        return int((made.any(1) if self._partial else made.all(1)).sum())
 
     def _is_broken(self, before: int) -> bool:
         """Whether all but the first batches failed, and not as those would lead one to expect."""

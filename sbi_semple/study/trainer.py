@@ -31,6 +31,7 @@ from sbi_semple.inputs import (
     derive_seed,
     draw_seed,
     fewest_valid,
+    finite_rows,
     num_sharing,
     paired,
     read_labelled,
@@ -105,7 +106,7 @@ class Trainer:
         ):
             raise ValueError(f"x gives {rows.shape[1]} values a simulation. Pass a fixed number.")
         notes = []
-        num_failed = len(incomplete := rows[~rows.isfinite().all(1)])
+        num_failed = len(incomplete := rows[~finite_rows(rows)])
         if state.allow_missing:
             num_failed -= num_sharing(incomplete, layout.num_conditions, self.prior.dim)
         if num_failed:

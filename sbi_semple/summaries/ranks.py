@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from sbi_semple.inputs import sorted_columns
 from sbi_semple.kernels import Floats, as_array, chance, clip, compiled
 
 NUM_KNOTS = 29
@@ -46,7 +47,7 @@ class Ranks:
         """From a vector of values."""
         if len(values) > MAX_RANKED:
             values = values[chance.randint(len(values), (MAX_RANKED,), device=values.device)]
-        ordered = values.sort().values
+        ordered = sorted_columns(values[:, None])[:, 0]
         levels = ndtr(torch.linspace(-MAX_SCORE, MAX_SCORE, NUM_KNOTS).to(values))
         knots = ordered[(levels * len(ordered)).long()].unique()
         if len(knots) == 1:

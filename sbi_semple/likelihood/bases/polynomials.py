@@ -65,5 +65,6 @@ class Polynomials:
     def __call__(self, theta: Tensor) -> Tensor:
         """From `(..., L)` to `(..., F)`."""
         u = soft_clip(pad(theta, (1, 0), value=1.0) @ self.whitener, INPUT_RANGE).movedim(-1, 0)
-        monomials = reduce(torch.mul, map(partial(u.contiguous().index_select, 0), self.powers.T))
+        factors = map(partial(u.contiguous().index_select, 0), self.powers.T)
+        monomials = reduce(torch.mul if u.requires_grad else Tensor.mul_, factors)
         return monomials.movedim(0, -1) @ self.mixing

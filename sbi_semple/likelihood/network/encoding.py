@@ -226,13 +226,14 @@ class Encoding:
 
     def __call__(self, table: Tensor) -> Tensor:
         """Each row's steps, an empty one, their number, and a term that no weight changes."""
-        out = table.new_zeros(
+        out = table.new_empty(
             len(table), (self.num_steps + 1) * self.width + 2, dtype=torch.float32
         )
         size = max(1, BLOCK_PAIRS // math.prod(self.shape))
         for rows, own in zip(table.split(size), out.split(size), strict=True):
-            self._fill(rows, own)
-        return out.nan_to_num_(0.0, 1e30, -1e30)
+            self._fill(rows, own.zero_())
+            own.nan_to_num_(0.0, 1e30, -1e30)
+        return out
 
     def _targets(self, values: Tensor, w: Tensor, log_slope: Tensor) -> tuple[Tensor, ...]:
         """The news, its cells' middles and variances, and what makes their density the values'."""

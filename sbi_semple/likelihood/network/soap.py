@@ -39,6 +39,7 @@ class Soap:
         # For its rows and for its columns: the gradients' summed products, and the axes of those.
         self._sides = [(np.zeros((n, n), f32), np.eye(n, dtype=f32)) for n in weights.shape]
         self._moments = np.zeros((2, *weights.shape), f32)
+        self._flat_moments = tuple(self._moments.reshape(2, -1))
 
     def _renew_axes(self) -> None:
         turns = []
@@ -62,7 +63,7 @@ class Soap:
             by_row += gradient.dot(gradient.T)
             by_column += gradient.T.dot(gradient)
         step = left.T.dot(gradient).dot(right)
-        _adam(step.ravel(), *self._moments.reshape(2, -1), rate)
+        _adam(step.ravel(), *self._flat_moments, rate)
         self._weights += left.dot(step).dot(right.T)
 
     def error(self, noise: Floats, num_batches: float, precision: float) -> Floats:
