@@ -30,12 +30,17 @@ class Odds(NamedTuple):
     root: Tensor
 
 
-def classified(evidences: Tensor, features: Tensor, labels: Tensor) -> Odds:
-    """From rows of evidences `(n + 1, K)` and features, the observation's last."""
+def classified(evidences: Tensor, features: Tensor, labels: Tensor, comparable: bool) -> Odds:
+    """From rows of evidences `(n + 1, K)` and features, the observation's last.
+
+    The evidences are `comparable` if all models give them in the units of the same values.
+    """
     count = evidences.shape[1]
     gaps = evidences.double().nan_to_num(-1e30, -1e30, -1e30)
-    # In the units of different summaries, each model's evidences have a level of their own.
+    # In the units of different summaries, each model's evidences have a level of their own. In
+    # common units, taking it out would move the clip's bend to where the odds are even.
     levels = torch.stack([gaps[:-1][labels == k, k].median() for k in range(count)])
+    levels = torch.zeros_like(levels) if comparable else levels
     gaps = gaps - levels
     gaps = soft_clip((gaps - gaps.amax(1, keepdim=True)).clamp_min(-1e3), EVIDENCE_RANGE)
     start, slopes = (

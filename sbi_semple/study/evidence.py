@@ -135,9 +135,9 @@ def weigh(models: Sequence[Scales], count: int, key: int) -> tuple[Tensor, Tenso
     seen, shape = models[0].target.x, models[0].full.simulations().shape
     # What the observation lacks is made constant, and so is no feature.
     both = torch.cat([rows[0][valid], seen]).masked_fill(seen.isnan(), 0.0)
-    odds = classified(evidences, plain_features(both, shape), labels)
+    comparable = not any(model.target.surrogate.discards_data for model in models)
+    odds = classified(evidences, plain_features(both, shape), labels, comparable)
     narrowing = direct.new_tensor([model.narrowing for model in models])
     # An average over few parameters is rough, so the observation gets the integral in its place.
     logits = odds.logits + (direct + narrowing - evidences[-1]).clamp(-1, 1) - narrowing
-    comparable = not any(model.target.surrogate.discards_data for model in models)
     return logits, torch.cat([root, odds.root]), direct if comparable else None
