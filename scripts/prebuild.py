@@ -38,7 +38,7 @@ SIGNATURES = {
     ],
     "likelihood.families.transformed": ["_evaluate f2 f1 f1 f2"],
     "likelihood.network.passes": [
-        "evaluate Plan f1 Work f2 f2 i2 d2 f2",
+        "evaluate Plan f1 Work:fastest f2 f2 i2 d2 f2",
         "advance Plan f1 Work f2 f2 i2 i1 f1",
     ],
     "likelihood.network.soap": ["_adam f1 f1 f1 float"],
@@ -55,6 +55,7 @@ TUPLES = {
     "Block": "f2 i1 i1 u1 f1 f1",
     "Plan": "i2 i2 i2 i2 f2 int int int int",
     "Work": "f3 f3 f3 f3 f3 f3 i1",
+    "Work:fastest": "lanes lanes lanes lanes lanes lanes i1",
 }
 SCALARS = {"int": types.int64, "float": types.float64}
 ELEMENTS = {
@@ -69,7 +70,9 @@ ELEMENTS = {
 def _type(word: str, module: Any) -> Any:
     if word in TUPLES:
         members = [_type(each, module) for each in TUPLES[word].split()]
-        return types.NamedTuple(members, getattr(module, word))
+        return types.NamedTuple(members, getattr(module, word.partition(":")[0]))
+    if word == "lanes":  # Rows and steps of as many as suit this processor.
+        word = f"f{2 + len(import_module('sbi_semple.kernels.lanes').fastest_lanes())}"
     return SCALARS.get(word) or types.Array(ELEMENTS[word[0]], int(word[1]), "C")
 
 

@@ -35,9 +35,11 @@ def _in_lanes(rows):
     lanes.store(rows, 3, 0, lanes.summed(lanes.clamp(value, -1, 2) / 2))
 
 
-def test_lanes_agree_with_numpy():
-    rows = np.zeros((4, 1, lanes.LANES), np.float32)
-    rows[0] = values = np.sinh(np.linspace(-5, 5, lanes.LANES, dtype=np.float32))
+@pytest.mark.parametrize("shape", [(lanes.LANES,), (2, lanes.LANES)])
+def test_lanes_agree_with_numpy(shape):
+    rows = np.zeros((4, 1, *shape), np.float32)
+    values = np.sinh(np.linspace(-5, 5, rows[0].size, dtype=np.float32)).reshape(shape)
+    rows[0] = values
     _in_lanes(rows)
     np.testing.assert_allclose(rows[1, 0], np.exp(values), rtol=2e-5)
     np.testing.assert_allclose(rows[2, 0], np.log(rows[1, 0]), rtol=1e-6, atol=1e-6)

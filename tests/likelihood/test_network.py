@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from sbi_semple.kernels import as_array
+from sbi_semple.kernels.lanes import LANES
 from sbi_semple.likelihood import Encoding, Network, Size, Training, paired_log_prob
 from sbi_semple.likelihood.network.model import THETA_UNIT
 from sbi_semple.likelihood.network.passes import advance
@@ -84,6 +85,17 @@ def test_values_past_a_rows_length_and_the_rows_beside_it_change_nothing():
     alone = torch.cat([log_prob(network, row) for row in spoilt[:20].split(1)])
     torch.testing.assert_close(alone, log_prob(network, table)[:20], atol=1e-4, rtol=0)
     assert (log_prob(network, table)[table[:, -1] == 0] == 0).all()
+
+
+def test_the_number_of_lanes_changes_no_value_and_no_gradient(monkeypatch):
+    table = torch.cat([mixed(75), torch.randint(6, (75, 1))], 1)
+    network, results = network_of(table, (5, 3), varies=True), []
+    theta = torch.randn(75, 2).requires_grad_()
+    for lanes in ((LANES,), (2, LANES)):
+        monkeypatch.setattr("sbi_semple.likelihood.network.model.fastest_lanes", lambda n=lanes: n)
+        values = log_prob(network, table, theta)
+        results.append((values, *torch.autograd.grad(values.sum(), theta)))
+    torch.testing.assert_close(*results, atol=1e-5, rtol=1e-6)
 
 
 @pytest.mark.parametrize("ordered", [False, True])

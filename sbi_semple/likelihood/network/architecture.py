@@ -30,10 +30,10 @@ def _tiled(count: int) -> int:
 
 
 def _aligned(*shape: int) -> Floats:
-    """Zeros in which each set of lanes fills one cache line."""
-    flat = np.zeros((math.prod(shape) + 1) * LANES, f32)
+    """Zeros in which each set of `LANES` fills one cache line."""
+    flat = np.zeros(math.prod(shape) + LANES, f32)
     start = -flat.ctypes.data // flat.itemsize % LANES
-    return flat[start : start + len(flat) - LANES].reshape(*shape, LANES)
+    return flat[start : start + len(flat) - LANES].reshape(shape)
 
 
 class Architecture:
@@ -123,15 +123,15 @@ class Architecture:
             means[:], log_scales[:] = np.linspace(-0.7, 0.7, count), -0.3
         return weights
 
-    def work(self, slots: int) -> Work:
+    def work(self, slots: int, lanes: tuple[int, ...] = (LANES,)) -> Work:
         """Arrays for passes that keep so many steps."""
         rows, steps = int(self.plan.layers[-1, 3:].sum()), self._encoding.num_steps
         return Work(
-            _aligned(rows, slots + 1),
-            _aligned(rows, slots + 1),
-            _aligned(rows, 1),
-            _aligned(1 + self.plan.dim, 1),
-            _aligned(steps + 1, self._encoding.width),
-            _aligned(steps, 1),
-            np.full(LANES, -1, np.int64),
+            _aligned(rows, slots + 1, *lanes),
+            _aligned(rows, slots + 1, *lanes),
+            _aligned(rows, 1, *lanes),
+            _aligned(1 + self.plan.dim, 1, *lanes),
+            _aligned(steps + 1, self._encoding.width, *lanes),
+            _aligned(steps, 1, *lanes),
+            np.full(math.prod(lanes), -1, np.int64),
         )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_semple.kernels import as_array, f32, in_threads
-from sbi_semple.kernels.lanes import LANES
+from sbi_semple.kernels.lanes import fastest_lanes
 from sbi_semple.likelihood.factors import BLOCK_PAIRS
 from sbi_semple.likelihood.gamlss import Weighted
 from sbi_semple.likelihood.network.architecture import Architecture, Size
@@ -91,14 +91,15 @@ class Network(Weighted):
         arrays = as_array(rows), as_array(THETA_UNIT * theta.float())
         weights, out = as_array(self.weights[0]), np.zeros((len(pairs), width))
         gradient = np.zeros((len(pairs) * with_gradient, self.dim), f32)
-        size = LANES * math.ceil(4 * BLOCK_PAIRS / LANES / steps)
+        lanes = fastest_lanes()
+        size = math.prod(lanes) * math.ceil(4 * BLOCK_PAIRS / math.prod(lanes) / steps)
 
         def block(number: int, _lane: int) -> None:
             own, work = slice(number * size, (number + 1) * size), steps * with_gradient
             evaluate(
                 plan,
                 weights,
-                self.architecture.work(work),
+                self.architecture.work(work, lanes),
                 *arrays,
                 index[own],
                 out[own],

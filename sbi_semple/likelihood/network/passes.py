@@ -1,4 +1,4 @@
-"""The network's forward and backward passes, for `LANES` simulations at once.
+"""The network's forward and backward passes, for a simulation in each lane.
 
 With `u` what is known at a step, `h` the state and `v` the step's earlier channels, every layer is
 `z = (W · inputs) ⊙ (S · (1, θ))`, so that `θ` can scale as well as shift:
@@ -7,7 +7,7 @@ With `u` what is known at a step, `h` the state and `v` the step's earlier chann
     head:  (a, b, c) from (1, θ, u, h, v)     outputs = c + V (a ⊙ tanh b)
 
 A channel's outputs are the logits of its atoms and of some Gaussians, and then the Gaussians' means
-and log scales. All numbers of a step lie in the rows of one array `(rows, steps, LANES)`.
+and log scales. All numbers of a step lie in the rows of one array `(rows, steps, *lanes)`.
 """
 
 import math
@@ -57,7 +57,7 @@ class Plan(NamedTuple):
 
 
 class Work(NamedTuple):
-    """The arrays of a pass. All but the last have the shape `(·, ·, LANES)`.
+    """The arrays of a pass. All but the last have the shape `(·, ·, *lanes)`.
 
     Attributes:
         rows: Every layer's inputs and outputs, at each slot. After the backward pass, a scaled
@@ -108,7 +108,7 @@ def _add_product(
     """Some rows get a matrix times some `sources`. With `keep`, it is added to what they hold."""
     by_output, by_input = np.uint64(strides[0]), np.uint64(strides[1])
     for row in range(outputs[0], outputs[0] + outputs[1], TILE):
-        a = b = c = d = lanes(0)
+        a = b = c = d = lanes(rows, 0)
         if keep:
             a, b = load(rows, row, t), load(rows, row + 1, t)
             c, d = load(rows, row + 2, t), load(rows, row + 3, t)
@@ -167,7 +167,7 @@ def _density(plan: Any, c: Any, rows: Any, slopes: Any, t: Any, with_slopes: Any
     first, atoms, count = plan.layers[2 * c + 2, 3], plan.densities[c, 0], plan.densities[c, 1]
     at = plan.targets + NUM_TARGETS * c
     y, cell, label = load(rows, at, t), load(rows, at + 1, t), load(rows, at + 2, t)
-    means, top, best = first + atoms + count, lanes(-1e30), lanes(-1e30)
+    means, top, best = first + atoms + count, lanes(rows, -1e30), lanes(rows, -1e30)
     for k in range(atoms + count):
         logit = load(rows, first + k, t)
         gap, term = label - min(k, atoms), logit
@@ -182,7 +182,7 @@ def _density(plan: Any, c: Any, rows: Any, slopes: Any, t: Any, with_slopes: Any
         term = if_less(gap * gap, 0.5, term, -1e30)
         store(slopes, first + k, t, term)
         top, best = if_less(top, logit, logit, top), if_less(best, term, term, best)
-    total = own = lanes(0)
+    total = own = lanes(rows, 0)
     for row in range(first, means):
         prior, posterior = exp(load(rows, row, t) - top), exp(load(slopes, row, t) - best)
         store(rows, row, t, prior), store(slopes, row, t, posterior)
@@ -261,7 +261,7 @@ def _run(plan: Any, weights: Any, work: Any, start: int, stop: int, slot: int, d
             old, rate = load(rows, j, t), 0.5 + 0.5 * _tanh(_scaled(rows, gains, cell + j, t))
             new = old + rate * (_tanh(_scaled(rows, gains, cell + size + j, t)) - old)
             store(rows, plan.updated + j, t, new), store(rows, j, t + (depth > 0), new)
-        total = lanes(0)
+        total = lanes(rows, 0)
         for c in range(len(plan.densities)):
             total += _head(plan, weights, c, (rows, slopes, gains), t, depth > 0, wanted)
         store(work.terms, step, 0, total)
@@ -289,7 +289,7 @@ def _outer(left: Any, right: Any, slots: Any, outputs: Any, inputs: Any, out: An
     for j in range(0, outputs[1], 2):
         for first in range(0, inputs[1], 2):
             i, row = max(0, min(first, inputs[1] - 2)), outputs[0] + j
-            a = b = c = d = lanes(0)
+            a = b = c = d = lanes(left, 0)
             for t in range(slots):
                 u, v = load(right, inputs[0] + i, t), load(right, inputs[0] + i + 1, t)
                 upper, lower = load(left, row, t), load(left, row + 1, t)
@@ -302,15 +302,16 @@ def _outer(left: Any, right: Any, slots: Any, outputs: Any, inputs: Any, out: An
 @inlined
 def _enter(plan: Any, work: Any, encoded: Any, theta: Any, pairs: Any, first: Any, t: Any) -> Any:
     """Start on the `pairs` of a row and parameters from the `first`. Returns their longest run."""
-    data, longest = work.data.reshape(-1, LANES), 0
-    for lane in range(LANES):
+    width, longest = len(work.held), 0
+    data, thetas = work.data.reshape(-1, width), work.theta.reshape(-1, width)
+    for lane in range(width):
         row, at = pairs[min(first + lane, len(pairs) - 1)]
         if work.held[lane] != row:
             work.held[lane], values = row, encoded[row]
             for i in range(len(data)):
                 data[i, lane] = values[i]
         for i in range(plan.dim):
-            work.theta[1 + i, 0, lane] = theta[at, i]
+            thetas[1 + i, lane] = theta[at, i]
         longest = max(longest, int(encoded[row, -2]))
     store(work.theta, 0, 0, 1)
     for j in range(plan.state):
@@ -333,15 +334,17 @@ def evaluate(
 
     If `gradient` has rows, those by `θ` are added to them.
     """
-    for first in range(0, len(pairs), LANES):
+    width = len(work.held)
+    terms = work.terms.reshape(-1, width)
+    for first in range(0, len(pairs), width):
         length = _enter(plan, work, encoded, theta, pairs, first, 0)
         _run(plan, weights, work, np.int64(0), length, np.int64(0), 2 * (len(gradient) > 0))
-        count = min(LANES, len(pairs) - first)
+        count = min(width, len(pairs) - first)
         for step in range(length):
             for lane in range(count):
-                out[first + lane, min(step, out.shape[1] - 1)] += work.terms[step, 0, lane]
+                out[first + lane, min(step, out.shape[1] - 1)] += terms[step, lane]
         for i in range(plan.dim if len(gradient) else 0):
-            total = lanes(0)
+            total = lanes(work.rows, 0)
             for t in range(length):
                 total += load(work.slopes, plan.state + 1 + i, t)
                 for k in range(len(plan.layers)):
@@ -351,7 +354,7 @@ def evaluate(
                         total += load(work.rows, outputs[0] + j, t) * weight
             store(work.terms, 0, 0, total)
             for lane in range(count):
-                gradient[first + lane, i] += work.terms[0, 0, lane]
+                gradient[first + lane, i] += terms[0, lane]
 
 
 @compiled
