@@ -31,6 +31,7 @@ SIGNATURES = {
         "mixture_log_prob d1 d3 d2 d1",
         "nearest_centres f2 f2",
     ],
+    "inputs.arrays": ["_midranks d2 i2 i2"],
     "likelihood.experts.fused": [
         "dense_log_prob Terms Form f2 f2 float f1 b2",
         "pack_runs f2 i1 u1",
@@ -46,7 +47,6 @@ SIGNATURES = {
     "summaries.context": ["fill_context f4 f3 f2 i2 f2 f3"],
     "summaries.pooling": ["_pool f2 f3 f2 f3"],
     "summaries.ranks": ["_add_ramps f1 f1 f1 f1"],
-    "summaries.reduction": ["_midranks d2 i2 d2"],
     "summaries.regression": ["_standardise f2 f1 f1 f2"],
 }
 TUPLES = {

@@ -9,6 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from sbi_semple.kernels import as_array, compiled
+
 # Enough rows to know a column's spread to a few percent.
 SCALE_ROWS = 2_048
 # float64 holds every integer up to this. Beyond it, values must span this many of its steps.
@@ -143,13 +145,22 @@ def take_columns(x: Tensor, columns: Tensor) -> Tensor:
     return x.gather(1, columns.to(x.device).expand(len(x), -1))
 
 
+@compiled
+def _midranks(values: Any, orders: Any, out: Any) -> None:
+    for row in range(len(values)):
+        value, order, start = values[row], orders[row], 0
+        for stop in range(1, len(order) + 1):
+            if stop == len(order) or value[order[stop]] != value[order[start]]:
+                for place in range(start, stop):
+                    out[row, order[place]] = start + stop
+                start = stop
+
+
 def doubled_midranks(values: Tensor) -> Tensor:
     """For each value `(n, d)`: how many of its column are smaller, plus how many are no larger."""
-    columns = values.T.contiguous().numpy(force=True)
+    columns = as_array(values.T.double())
     ranks = np.empty(columns.shape, np.int64)
-    for column, own in zip(columns, ranks, strict=True):
-        _, which, counts = np.unique(column, return_inverse=True, return_counts=True)
-        own[:] = (2 * counts.cumsum() - counts)[which]
+    _midranks(columns, columns.argsort(), ranks)
     return torch.from_numpy(ranks).to(values.device).T
 
 

@@ -3,15 +3,13 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
-import numpy as np
 import torch
 from scipy.special import chdtri
 from torch import Tensor
 
 from sbi_semple.gllim import LOG_2PI
-from sbi_semple.kernels import as_array, compiled
+from sbi_semple.inputs import doubled_midranks
 from sbi_semple.summaries.warp import Warp
 
 FALSE_ALARM_RATE = 1e-3
@@ -20,23 +18,10 @@ CHANCE_FACTOR = 1.0
 RIDGE = 1e-6
 
 
-@compiled
-def _midranks(values: Any, orders: Any, out: Any) -> None:
-    for row in range(len(values)):
-        value, order, start = values[row], orders[row], 0
-        for stop in range(1, len(order) + 1):
-            if stop == len(order) or value[order[stop]] != value[order[start]]:
-                for place in range(start, stop):
-                    out[row, order[place]] = (start + stop) / 2
-                start = stop
-
-
 def informative_columns(y: Tensor, basis: Tensor) -> Tensor:
     """A mask of the columns whose level or spread depends on `θ`, or on a column that does."""
     count, dim = y.shape
-    values, ranks = as_array(y.T.double()), np.empty((dim, count))
-    _midranks(values, values.argsort(), ranks)
-    level = torch.from_numpy(ranks).to(y).T * 2 / count - 1
+    level = doubled_midranks(y).to(y) / count - 1
     scores = torch.cat([level, level.square()], 1)
     scores = scores - scores.mean(0)
     scores = scores / scores.norm(dim=0).clamp_min(1e-9)
