@@ -1,6 +1,13 @@
 """Whether a posterior can be trusted."""
 
-from sbi_semple.checks.examine import Evidence, examine, place_of, suspects_by_latest, suspects_near
+from sbi_semple.checks.examine import (
+    Evidence,
+    examine,
+    place_of,
+    suspects_by_first,
+    suspects_by_latest,
+    suspects_near,
+)
 from sbi_semple.checks.misfit import plain_features
 from sbi_semple.checks.odds import classified
 from sbi_semple.checks.outliers import (
@@ -37,6 +44,7 @@ __all__ = [
     "outliers_verdict",
     "place_in",
     "screen",
+    "suspects_by_first",
     "suspects_by_latest",
     "suspects_near",
     "without_suspects",

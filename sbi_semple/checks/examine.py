@@ -88,6 +88,12 @@ def suspects_by_latest(x: Tensor, data: TrainingData, is_field: bool) -> Suspect
     return _screened(x, data, rows, int((latest_rows(data) & data.valid).sum()), is_field)
 
 
+def suspects_by_first(x: Tensor, data: TrainingData, is_field: bool) -> Suspects:
+    """The same by the first round's, which no error has drawn toward itself."""
+    rows = (data.valid & (data.rounds == 0)).nonzero()[:, 0]
+    return _screened(x, data, rows, len(rows), is_field)
+
+
 def _screened(x: Tensor, data: TrainingData, rows: Tensor, count: int, is_field: bool) -> Suspects:
     rows = rows[: max(count, MIN_NEARBY, MIN_TAIL_VALUES // data.x.shape[1])]
     return screen(x, data, subsample(rows, len(rows)), is_field)

@@ -20,6 +20,7 @@ from sbi_semple.checks import (
     examine_population,
     outliers_verdict,
     place_in,
+    suspects_by_first,
     suspects_by_latest,
     value_findings,
 )
@@ -215,7 +216,10 @@ class PopulationDraws:
             )
 
         x = single.flat(single.read(None))[0]
-        return outliers_verdict(suspects_by_latest(x, data, single.is_field), name)
+        # An error draws its individual's simulations away from the rest. They then pass for a heavy
+        # tail, which hides it from the latest rounds.
+        found = [by(x, data, single.is_field) for by in (suspects_by_latest, suspects_by_first)]
+        return outliers_verdict(max(found, key=lambda suspects: suspects.level), name)
 
     def propose(self, count: int) -> Tensor:
         """Parameters of single individuals, spread widely enough to show the slopes."""

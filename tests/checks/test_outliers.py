@@ -91,10 +91,13 @@ def test_an_error_of_any_size_is_found_in_any_units(power, place, size):
 
 @pytest.mark.parametrize("law", [stats.expon(), stats.norm(), stats.t(5)])
 def test_a_tail_is_followed_beyond_the_simulations_and_errs_on_the_safe_side(law):
-    simulated = torch.tensor(law.rvs(4000, random_state=SEED))
-    near, far = _log_tail(simulated, torch.tensor(law.isf([1e-2, 1e-5]))).tolist()
-    assert near == pytest.approx(math.log(1e-2), abs=1)
-    assert math.log(1e-5) - 3.5 < far < math.log(2e-3)
+    """One sample's far tail scatters by up to 1.9 nats, and the mean of fifty by 0.27."""
+    samples = torch.tensor(law.rvs((50, 4000), random_state=SEED))
+    sizes = torch.tensor(law.isf([1e-2, 1e-5]))
+    near, far = torch.stack([_log_tail(simulated, sizes) for simulated in samples], 1)
+    assert (near - math.log(1e-2)).abs().max() < 1
+    assert math.log(1e-5) - 3.5 < far.mean()
+    assert far.max() < math.log(2e-3)
 
 
 def test_the_default_names_the_rows_and_has_no_outliers():
@@ -158,9 +161,9 @@ def test_where_the_number_of_items_is_data_a_neighbour_stands_in_for_an_error():
 
 
 @pytest.mark.usefixtures("short_chains")
-@pytest.mark.parametrize("robust", [False, True])
-def test_a_population_names_or_leaves_out_an_individuals_error(robust):
-    x = [0.3 * k + torch.randn(12) for k in range(5)]
+@pytest.mark.parametrize(("robust", "count"), [(False, 5), (False, 15), (True, 5)])
+def test_a_population_names_or_leaves_out_an_individuals_error(robust, count):
+    x = [0.3 * (k % 5) + torch.randn(12) for k in range(count)]
     x[3][4] = 60.0
     prior = Population({"level": stats.norm(0, 2)}, {"level": stats.halfnorm()})
     posterior = infer_population(
