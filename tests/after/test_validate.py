@@ -62,10 +62,16 @@ def test_a_parameter_without_effect_and_a_pair_of_which_only_the_sum_counts_are_
 
 
 def test_a_sound_study_passes_and_has_the_exact_width():
+    """Even exact posteriors fail once in a hundred, and so twice running once in 10,000."""
     prior = A | {"<idle>": stats.norm(), "fixed": 2.0}
-    with warnings.catch_warnings(action="error", category=SeMPLEWarning):
-        result = validate(lambda t: noisy(t[:, :1]), prior, [0.0], 500, num_datasets=25, **QUICK)
+    for seed in (SEED, SEED + 1):
+        options = QUICK | {"num_datasets": 25, "seed": seed}
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result = validate(lambda t: noisy(t[:, :1]), prior, [0.0], 500, **options)
+        if result.check().ok:
+            break
     assert result.check().ok
+    assert not [each for each in caught if issubclass(each.category, SeMPLEWarning)]
     assert {own.shape for own in (result.truths, result.means, result.sds, result.ranks)} == {
         (25, 3)
     }

@@ -10,8 +10,8 @@ from sbi_semple.models import MODELS
 from seeds import SEED
 
 # The simulations for each trial, since a fit's error adds up over those.
-BUDGET = 1_500
-# Of a fit that pins some ten weights with the tenth of those simulations that lie near a posterior.
+BUDGET = 3_000
+# Of a fit that pins some ten weights with the few of those simulations that lie near a posterior.
 EFFECTIVE_SIZE = 100
 LINE = torch.linspace(-1, 1, 24)
 CURVE = torch.stack([torch.ones(24), LINE])

@@ -17,7 +17,7 @@ from seeds import SEED
 PRIOR, TRUTH = box([0.2, 0.5], [0.8, 2.0]), torch.tensor([[0.6, 1.2]])
 GRID = torch.cartesian_prod(torch.linspace(0.2, 0.8, 80), torch.linspace(0.5, 2.0, 80))
 PLACES, BEND = torch.linspace(0, 1, 120), 1 - (2 * math.pi * torch.fft.fftfreq(12)).cos()
-BUDGET = 2000
+BUDGET = 4000
 # Of a fit to those simulations, which pin some ten weights near the posterior, and of the draws.
 EFFECTIVE_SIZE = 100
 

@@ -8,6 +8,7 @@ import torch
 from scipy import stats
 
 from sbi_semple import Comparison, SeMPLEWarning, compare
+from sbi_semple.checks import classified
 from seeds import SEED
 
 QUIET = {"seed": SEED, "show_progress_bars": False}
@@ -68,7 +69,18 @@ def test_samples_with_one_mean_are_told_apart():
         for sd in (0.8, 1.05)
     }
     exact = [stats.norm(levels, sd).pdf(x_o).prod(1).sum() for sd in (0.8, 1.05)]
-    assert_exact(compare(models, x_o, 4000, **QUIET), exact)
+    assert_exact(compare(models, x_o, 12_000, **QUIET), exact)
+
+
+def test_the_classifier_keeps_exact_odds_between_models_of_different_levels():
+    """The narrow model's own data have an evidence that is higher by eight nats."""
+    sds, labels = torch.tensor([0.8, 1.05]), torch.arange(2).repeat_interleave(4000)
+    x = torch.cat([sds[labels, None] * torch.randn(8000, 30), torch.full((1, 30), 0.91)])
+    evidences = torch.distributions.Normal(0, sds).log_prob(x[..., None]).sum(1)
+    logits, root = classified(evidences, x[:, :0], labels, comparable=True)
+    error = float(root.diff().norm())
+    assert error < 0.07
+    assert float(logits.diff()) == pytest.approx(float(evidences[-1].diff()), abs=4 * error)
 
 
 def test_trials_with_named_conditions():

@@ -156,7 +156,7 @@ def log_answers(a, sizes, delays):
 @pytest.mark.parametrize("delays", [[math.nan], [math.nan, 0.5, math.nan], [1.0, 0.5, math.nan]])
 def test_an_undefined_feature_counts(delays):
     seen = {"size": [1.0, 0.0, 2.0][: len(delays)], "delay": delays}
-    posterior = infer(answering, stats.norm(), seen, 3000, allow_missing=True, **QUIET)
+    posterior = infer(answering, stats.norm(), seen, 8000, allow_missing=True, **QUIET)
     assert "Undefined" in (posterior := reloaded(posterior)).summary()
     assert_on_grid(posterior.sample((2000,)), lambda a: log_answers(a, *seen.values()), -5, 5)
     assert posterior.check().ok

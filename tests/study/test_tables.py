@@ -203,7 +203,7 @@ def test_a_session_is_refused_as_trials_and_exact_as_a_session():
     table, options = session(torch.tensor(0.7), 20), {"conditions": ["push"], **QUIET}
     with pytest.raises(ValueError, match="structure='session'"):
         infer(lambda t, k: {"y": carrying(t[:1], k)["y"][0]}, BIAS, table, 1000, **options)
-    infer(carrying, BIAS, table, 3000, structure="session", **options).save("file")
+    infer(carrying, BIAS, table, 7000, structure="session", **options).save("file")
     posterior, (precision, pull) = SeMPLEPosterior.load("file"), evidence(table)
     draws = posterior.sample((2000,))
     assert_moments(draws, pull / (1 + precision), (1 + precision) ** -0.5, 200)
@@ -219,7 +219,7 @@ def test_a_long_table_holds_sessions_of_unequal_lengths():
     )
     prior = Population({"gain": stats.norm(0, 0.01)}, {"gain": stats.uniform(0.99, 0.02)})
     options = {"individual": "id", "conditions": ["push"], "structure": "session", **QUIET}
-    infer_population(carrying, prior, table, 12_000, check=False, **options).save("file")
+    infer_population(carrying, prior, table, 24_000, check=False, **options).save("file")
     posterior = PopulationPosterior.load("file")
     assert posterior.individuals == sorted(people)
     precision, pull = torch.tensor([evidence(people[name]) for name in sorted(people)]).T
