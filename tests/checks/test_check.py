@@ -27,13 +27,14 @@ def test_a_right_posterior_passes_and_its_error_is_its_spread_over_seeds():
     posteriors = [
         fitted(*simulations(1000)).build_posterior().set_default_x(X_O) for _ in range(48)
     ]
-    reports, draws = (
-        [p.check() for p in posteriors],
-        torch.stack([p.sample((8000,)) for p in posteriors]),
-    )
+    reports, stated, spreads = [p.check() for p in posteriors], [], []
     assert sum(report.ok for report in reports) >= 44
-    stated = torch.tensor([list(report.mean_errors.values()) for report in reports]).mean()
-    assert 0.5 < stated / (draws.mean(1).std(0) / draws.std(1).mean(0)).mean() < 2
+    # The stated error is that of a typical observation. One at the very centre has half of it.
+    for x in [X_O, *simulate(PRIOR.sample((7,)))]:
+        draws = torch.stack([p.sample((8000,), x) for p in posteriors[:16]])
+        spreads.append(draws.mean(1).std(0) / draws.std(1).mean(0))
+        stated += [list(p.check(x).mean_errors.values()) for p in posteriors[:4]]
+    assert 0.5 < torch.tensor(stated).mean() / torch.stack(spreads).mean() < 2
     assert "theta_2 ±0." in str(reports[0])
     assert len(reports[0].plot().axes) == 2
 

@@ -77,7 +77,8 @@ def test_a_rows_own_parameters_do_not_leak_into_its_summary(kind):
 
 @pytest.mark.filterwarnings("ignore::sbi_semple.SeMPLEWarning")
 def test_summaries_are_saved_and_survive_failed_and_exploding_runs(kind, monkeypatch):
-    monkeypatch.delitem(MODELS, "network")
+    # Deleting it would put it back last, and the order of the models is one of preference.
+    monkeypatch.setitem(MODELS, "network", lambda _: ())
     theta = PRIOR.sample((600,))
     x = SIMULATORS[kind](theta)
     x[0, 3], x[1], x[2, -1] = math.nan, 1e200 * x[1].double(), 1e30
