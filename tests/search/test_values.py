@@ -17,7 +17,8 @@ from seeds import SEED
 PRIOR, TRUTH = box([0.2, 0.5], [0.8, 2.0]), torch.tensor([[0.6, 1.2]])
 GRID = torch.cartesian_prod(torch.linspace(0.2, 0.8, 80), torch.linspace(0.5, 2.0, 80))
 PLACES, BEND = torch.linspace(0, 1, 120), 1 - (2 * math.pi * torch.fft.fftfreq(12)).cos()
-BUDGET = 4000
+# With 2,000, the series' network is half an SD off under one seed in eight.
+BUDGETS = {"curve": 2000, "series": 4000, "field": 2000}
 # Of a fit to those simulations, which pin some ten weights near the posterior, and of the draws.
 EFFECTIVE_SIZE = 100
 
@@ -56,7 +57,7 @@ def study(name):
     model = MODELS[name]
     x_o = model(TRUTH).sample()
     options = {"batched": True, "seed": SEED, "num_rounds": 2, "show_progress_bars": False}
-    return x_o, infer(lambda theta: model(theta).sample(), PRIOR, x_o, BUDGET, **options)
+    return x_o, infer(lambda theta: model(theta).sample(), PRIOR, x_o, BUDGETS[name], **options)
 
 
 @pytest.fixture(scope="module", params=MODELS)
