@@ -66,11 +66,16 @@ def test_bic_finds_the_true_size_and_returns_the_curve():
 
 def test_restarts_warm_start_and_pruning():
     theta, x = three_lines()
-    once, best = (GLLiM(6, seed=SEED).fit(theta, x, 3, num_restarts=n) for n in (1, 8))
-    assert best.trace[-1] > once.trace[-1]
+    gains = []
+    # The first of eight starts is the best one time in eight, so a single seed may show no gain.
+    for seed in range(SEED, SEED + 6):
+        once, best = (GLLiM(6, seed=seed).fit(theta, x, 3, num_restarts=n) for n in (1, 8))
+        gains.append(best.trace[-1] - once.trace[-1])
+    assert min(gains) >= 0
+    assert max(gains) > 0
     continued = once.fit(theta, x, 4, tol=0, warm_start=True)
     np.testing.assert_allclose(
-        continued.trace, GLLiM(6, seed=SEED).fit(theta, x, 7, tol=0).trace[3:]
+        continued.trace, GLLiM(6, seed=seed).fit(theta, x, 7, tol=0).trace[3:]
     )
     pruned = GLLiM(12, prune_threshold=0.08).fit(theta, x)._joint.log_weights.exp()
     assert len(pruned) < 12
