@@ -63,6 +63,15 @@ def _without(model: str) -> dict[str, Changed]:
     return {"methods.automatic.MODELS": Changed(lambda old: {k: old[k] for k in old if k != model})}
 
 
+TEXTBOOK = [
+    "regression",
+    "count_regression",
+    "autoregression",
+    "mixture",
+    "schools",
+    "growth",
+    "colony",
+]
 SEARCH, EXPERTS = "likelihood.experts.search.Search", "likelihood.experts"
 SWITCHES = {
     DEFAULT: Switch("The default"),
@@ -73,7 +82,7 @@ SWITCHES = {
     ),
     "cold-network": Switch(
         "The network starts afresh in each round",
-        "three_levels stochastic_cycle incomes",
+        "repeated_counts three_levels reported_cases stochastic_volatility stochastic_cycle",
         MANY,
         {"models.network.Learner._last": lambda _: None},
     ),
@@ -82,7 +91,10 @@ SWITCHES = {
         "No learned summaries", "garch mrna count_regression", FEW, _without("summaries")
     ),
     "equal-rounds": Switch(
-        "Four equal rounds", "regression growth autoregression", MANY, options={"num_rounds": 4}
+        "Four equal rounds",
+        " ".join(f"{name} {name}_wider" for name in TEXTBOOK),
+        MANY,
+        options={"num_rounds": 4},
     ),
     "no-focus": Switch(
         "Fit all simulations",
