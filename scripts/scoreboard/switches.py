@@ -13,7 +13,7 @@ from torch import Tensor
 from scoreboard.records import DEFAULT
 
 FEW, MANY = 1_000, 5_000
-# In SDs of the last parameter. It raises the short suite's mean C2ST by 0.007.
+# In SDs of the last parameter. It raises the short suite's mean C2ST by 0.011.
 PLANTED_SHIFT = 0.15
 
 
