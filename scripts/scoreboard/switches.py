@@ -10,6 +10,7 @@ from unittest.mock import patch
 import torch
 from torch import Tensor
 
+from scoreboard.problems import hidden, vague
 from scoreboard.records import DEFAULT
 
 FEW, MANY = 1_000, 5_000
@@ -63,15 +64,6 @@ def _without(model: str) -> dict[str, Changed]:
     return {"methods.automatic.MODELS": Changed(lambda old: {k: old[k] for k in old if k != model})}
 
 
-TEXTBOOK = [
-    "regression",
-    "count_regression",
-    "autoregression",
-    "mixture",
-    "schools",
-    "growth",
-    "colony",
-]
 SEARCH, EXPERTS = "likelihood.experts.search.Search", "likelihood.experts"
 SWITCHES = {
     DEFAULT: Switch("The default"),
@@ -82,7 +74,7 @@ SWITCHES = {
     ),
     "cold-network": Switch(
         "The network starts afresh in each round",
-        "repeated_counts three_levels reported_cases stochastic_volatility stochastic_cycle",
+        " ".join(hidden.DEVELOPED),
         MANY,
         {"models.network.Learner._last": lambda _: None},
     ),
@@ -91,10 +83,7 @@ SWITCHES = {
         "No learned summaries", "garch mrna count_regression", FEW, _without("summaries")
     ),
     "equal-rounds": Switch(
-        "Four equal rounds",
-        " ".join(f"{name} {name}_wider" for name in TEXTBOOK),
-        MANY,
-        options={"num_rounds": 4},
+        "Four equal rounds", " ".join(vague.DEVELOPED), MANY, options={"num_rounds": 4}
     ),
     "no-focus": Switch(
         "Fit all simulations",

@@ -73,9 +73,9 @@ def test_restarts_warm_start_and_pruning():
         gains.append(best.trace[-1] - once.trace[-1])
     assert min(gains) >= 0
     assert max(gains) > 0
-    continued = once.fit(theta, x, 4, tol=0, warm_start=True)
+    continued = GLLiM(6, seed=SEED).fit(theta, x, 3).fit(theta, x, 4, tol=0, warm_start=True)
     np.testing.assert_allclose(
-        continued.trace, GLLiM(6, seed=seed).fit(theta, x, 7, tol=0).trace[3:]
+        continued.trace, GLLiM(6, seed=SEED).fit(theta, x, 7, tol=0).trace[3:]
     )
     pruned = GLLiM(12, prune_threshold=0.08).fit(theta, x)._joint.log_weights.exp()
     assert len(pruned) < 12
